@@ -1,0 +1,55 @@
+"""Bayesian inference from contaminated and selection-biased catalogues."""
+
+import importlib
+import typing
+
+if typing.TYPE_CHECKING:
+    from jbeams import cosmology, densities, mixture, models
+    from jbeams._errors import FitWarning, InputError
+    from jbeams._fit import fit, numpyro_model
+    from jbeams._result import Result
+    from jbeams.io._csv import read
+    from jbeams.models._catalogue import Catalogue, Column
+    from jbeams.models._contract import Data, Model
+
+__all__ = [
+    "Catalogue",
+    "Column",
+    "Data",
+    "FitWarning",
+    "InputError",
+    "Model",
+    "Result",
+    "cosmology",
+    "densities",
+    "fit",
+    "mixture",
+    "models",
+    "numpyro_model",
+    "read",
+]
+
+# Names load on first use, so that `jbeams --help` does not wait for JAX.
+_HOMES = {
+    "_errors": ("FitWarning", "InputError"),
+    "_fit": ("fit", "numpyro_model"),
+    "_result": ("Result",),
+    "io._csv": ("read",),
+    "models._catalogue": ("Catalogue", "Column"),
+    "models._contract": ("Data", "Model"),
+}
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

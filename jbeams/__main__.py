@@ -1,0 +1,5 @@
+import sys
+
+from jbeams.cli import main
+
+sys.exit(main())

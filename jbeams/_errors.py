@@ -1,0 +1,26 @@
+"""What jbeams raises and warns with, and the phrases that its messages share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """Bad data or settings. The message names the place and the remedy, one problem to a line."""
+
+
+class FitWarning(UserWarning):
+    """Something that the user must know before trusting a result."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    return f"The choices are {listing(list(by_lower_case.values()), limit=40) or 'none'}."
+
+
+def listing(names: Sequence[str], limit: int = 6) -> str:
+    shown = ", ".join(names[:limit])
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"

@@ -1,0 +1,131 @@
+"""The façade: a model and a table in, a result out."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jbeams._errors import FitWarning, InputError
+from jbeams._result import Result, assemble
+from jbeams.inference._map import estimate_at_mode
+from jbeams.inference._modes import find_modes
+from jbeams.inference._numpyro import model_function
+from jbeams.inference._nuts import estimate_by_nuts
+from jbeams.inference._problem import Problem, pose
+from jbeams.inference._settings import Settings, checked
+from jbeams.io._progress import showing_progress
+from jbeams.models._contract import Model
+from jbeams.models._table import as_table
+
+
+def fit(
+    model: Model,
+    table: Any,
+    *,
+    systematics: Any = None,
+    method: Literal["nuts", "map"] | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    max_draws: int | None = None,
+    starts: int | None = None,
+    seed: int | None = None,
+    columns: Mapping[str, str] | None = None,
+    fix: Mapping[str, float | Sequence[float]] | None = None,
+    prior: Mapping[str, str] | None = None,
+    cuts: Mapping[str, Sequence[float]] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Fit a model to a catalogue, in float64. None leaves a setting at its default.
+
+    Args:
+        model: For example `jbeams.models.UnityDust()`.
+        table: From `jbeams.read`, or a mapping of columns, a DataFrame or an astropy Table.
+        systematics: A table of `name`, `systematic` and shifts `d_ROLE` of one standard deviation.
+        method: "nuts" (the default), or "map" for the mode and its Laplace approximation.
+        chains: 4 by default.
+        warmup: Draws for each chain to adapt in, 300 by default.
+        draws: For each chain. By default 1,000, and then more until the fit has converged.
+        max_draws: Where that ends, 10,000 by default.
+        starts: Of the search for the mode, 8 by default.
+        seed: 0 by default. The same seed gives the same draws on the same machine.
+        columns: The table's name for a role, as in `{"z": "zHD"}`.
+        fix: Values for parameters, as in `{"omega_m": 0.3}`.
+        prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`.
+        cuts: Ranges of the rows to keep, ends included, as in `{"z": (0.01, 1)}`.
+        progress: Whether to show it on standard error. By default, if that is a terminal.
+
+    Raises:
+        InputError: For bad data or settings.
+
+    Warns:
+        FitWarning: For each of the result's warnings, such as a failure to converge.
+    """
+    settings = _settings(
+        method=method,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        max_draws=max_draws,
+        starts=starts,
+        seed=seed,
+        columns=columns,
+        fix=fix,
+        prior=prior,
+        cuts=cuts,
+    )
+    result = solve(problem_of(model, table, systematics, settings), settings, progress)
+    _raise_warnings(result.warnings)
+    return result
+
+
+def numpyro_model(
+    model: Model,
+    table: Any,
+    *,
+    systematics: Any = None,
+    columns: Mapping[str, str] | None = None,
+    fix: Mapping[str, float | Sequence[float]] | None = None,
+    prior: Mapping[str, str] | None = None,
+    cuts: Mapping[str, Sequence[float]] | None = None,
+) -> Callable[[], None]:
+    """The posterior of `fit` as a plain NumPyro model, which takes no arguments.
+
+    It runs in JAX's global precision: call `numpyro.enable_x64()` first.
+    """
+    settings = _settings(columns=columns, fix=fix, prior=prior, cuts=cuts)
+    problem = problem_of(model, table, systematics, settings, float64=jax.config.jax_enable_x64)
+    _raise_warnings(problem.catalogue._warnings)
+    return model_function(problem)
+
+
+def problem_of(
+    model: Model, table: Any, systematics: Any, settings: Settings, float64: bool = True
+) -> Problem:
+    if not isinstance(model, Model):
+        raise InputError(f"Give a model such as jbeams.models.Beams(), not {model!r}.")
+    shifts = None if systematics is None else as_table(systematics, "the systematics")
+    with jax.enable_x64(float64):
+        return pose(model, as_table(table, "the table"), shifts, settings)
+
+
+def solve(problem: Problem, settings: Settings, show_progress: bool | None) -> Result:
+    rng = np.random.default_rng(settings.seed)
+    with jax.enable_x64(), showing_progress(show_progress) as progress:
+        modes = find_modes(problem, settings.starts, rng, progress)
+        if settings.method == "map":
+            estimate = estimate_at_mode(problem, modes, rng)
+        else:
+            estimate = estimate_by_nuts(problem, modes, settings, rng, progress)
+    return assemble(problem, settings, estimate)
+
+
+def _settings(**given: Any) -> Settings:
+    return checked(Settings, {key: value for key, value in given.items() if value is not None})
+
+
+def _raise_warnings(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)

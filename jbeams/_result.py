@@ -1,0 +1,100 @@
+"""The outcome of a fit."""
+
+import os
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jbeams.inference._arviz import as_inference_data, as_tree
+from jbeams.inference._estimate import Estimate
+from jbeams.inference._problem import Problem
+from jbeams.inference._settings import Settings
+from jbeams.inference._systematics import COEFFICIENTS
+from jbeams.io._results import FORMAT, claim_folder, write_result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `jbeams.fit` returns. It is not meant to be constructed by hand."""
+
+    _record: dict[str, Any]
+    _tree: xr.DataTree
+    _membership: pd.DataFrame
+    _config: dict[str, Any]
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter: mean, sd, q16, median, q84, ess and rhat."""
+        return pd.DataFrame.from_dict(self._record["parameters"], orient="index", dtype=float)
+
+    @property
+    def converged(self) -> bool:
+        """If not, `warnings` says why, and what to try."""
+        return self._record["diagnostics"]["converged"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record["warnings"])
+
+    @property
+    def membership(self) -> pd.DataFrame:
+        """The probability `p_SPECIES` of each object, by name and in input order."""
+        return self._membership.copy()
+
+    @property
+    def inference_data(self) -> Any:
+        """The draws for ArviZ. With the method map, they come from the Laplace approximation."""
+        return as_inference_data(self._tree.copy(deep=True))
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write summary.json, posterior.nc, objects.csv and config.toml."""
+        claim_folder(Path(folder), overwrite)
+        write_result(Path(folder), self._record, self._tree, self._membership, self._config)
+
+    def __repr__(self) -> str:
+        record, verdict = self._record, "converged" if self.converged else "NOT converged"
+        return f"<Result of {record['model']} on {record['n_objects']} objects: {verdict}>"
+
+
+def assemble(problem: Problem, settings: Settings, estimate: Estimate) -> Result:
+    model, catalogue = problem.posterior.model, problem.catalogue
+    header = {
+        "format": FORMAT,
+        "model": model.name or type(model).__name__,
+        "method": settings.method,
+    }
+    record = header | {
+        "n_objects": len(estimate.membership),
+        "parameters": {
+            name: {field: value if np.isfinite(value) else None for field, value in row.items()}
+            for name, row in estimate.summary.to_dict("index").items()
+        },
+        "diagnostics": estimate.diagnostics,
+        "warnings": [*catalogue._warnings, *estimate.warnings],
+    }
+
+    stored = dict.fromkeys([*(name for name, _ in problem.reported.values()), COEFFICIENTS])
+    groups: dict[str, Any] = {
+        "posterior": {name: estimate.values[name] for name in stored if name in estimate.values}
+    }
+    if estimate.statistics:
+        groups["sample_stats"] = estimate.statistics
+    tree = as_tree(groups, problem.labels)
+    for node in (tree, tree["posterior"]):  # ArviZ 0.23 shows only the group's attributes
+        node.attrs = header | {
+            "inference_library": "jbeams",
+            "inference_library_version": version("jbeams"),
+        }
+
+    config = {
+        **header,
+        **problem.files,
+        **model.model_dump(mode="json", exclude_none=True),
+        **settings.model_dump(exclude_none=True),
+        "columns": dict(catalogue._headers),
+    }
+    return Result(record, tree, estimate.membership, config)

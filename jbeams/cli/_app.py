@@ -1,0 +1,101 @@
+"""Arguments and help. The commands' bodies load late, since importing JAX takes seconds."""
+
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import App, CycloptsError, Parameter
+
+from jbeams._errors import InputError
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+app = App(
+    name="jbeams",
+    help="Bayesian inference from contaminated and selection-biased catalogues.",
+    version=lambda: version("jbeams"),
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+
+
+@app.command
+def fit(
+    model: str,
+    data: Path,
+    /,
+    *,
+    out: Path | None = None,
+    config: Path | None = None,
+    assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
+    json: bool = False,
+    method: Literal["nuts", "map"] | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    systematics: Path | None = None,
+    overwrite: bool = False,
+) -> int:
+    """Fit a model to a catalogue.
+
+    Example: `jbeams fit unity-dust supernovae.csv --set cosmology=flat-wcdm --out result`
+
+    Exit status: 0 done; 2 bad input or settings; 3 saved, but not converged.
+
+    Args:
+        model: beams or unity-dust.
+        data: The catalogue, as CSV.
+        out: Folder for the result. By default a new one, named after the model.
+        config: TOML file of settings, such as the config.toml of an earlier result.
+        assignments: One setting as KEY=VALUE, such as fix.omega_m=0.3. May be repeated.
+        json: Print the summary as JSON, and nothing else.
+        method: nuts (the default), or map for the mode and its Laplace approximation.
+        chains: Number of chains, 4 by default.
+        warmup: Warm-up draws for each chain, 300 by default.
+        draws: Draws for each chain. By default, as many as it takes to converge.
+        seed: Random seed, 0 by default.
+        systematics: CSV of name, systematic and shifts such as d_mB.
+        overwrite: Replace a result that is already in the folder.
+    """
+    from jbeams.cli._commands import run_fit
+
+    flags = {
+        "method": method,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "seed": seed,
+        "systematics": systematics and str(systematics),
+    }
+    return run_fit(model, data, config, assignments or [], flags, out, overwrite, as_json=json)
+
+
+@app.command
+def demo(*, out: Path | None = None, overwrite: bool = False) -> int:
+    """Simulate a magnitude-limited supernova survey with outliers, and fit it.
+
+    Example: `jbeams demo --out demo`
+
+    Args:
+        out: Folder for the result. By default a new one, jbeams-demo.
+        overwrite: Replace a result that is already in the folder.
+    """
+    from jbeams.cli._commands import run_demo
+
+    return run_demo(out, overwrite)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        return app(arguments, exit_on_error=False, print_error=False) or 0
+    except (CycloptsError, InputError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return _INTERRUPTED

@@ -1,0 +1,67 @@
+"""Results as tables on standard output."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import rich.box
+import rich.console
+import rich.table
+
+from jbeams._result import Result
+
+_ESTIMATES = ("mean", "sd", "q16", "median", "q84")
+_SHORT = 40
+
+
+def print_summary(result: Result) -> None:
+    summary = result.summary()
+    scalars = summary[["[" not in name for name in summary.index]]
+    shown = summary if len(summary) <= _SHORT or scalars.empty else scalars
+    rows = [
+        (
+            name,
+            *(_rounded(row[field], row["sd"]) for field in _ESTIMATES),
+            *(
+                "" if math.isnan(row[f]) else f"{row[f]:.{n}f}"
+                for f, n in (("ess", 0), ("rhat", 3))
+            ),
+        )
+        for name, row in shown.iterrows()
+    ]
+    _print(("parameter", *summary.columns), rows)
+    if len(shown) < len(summary):
+        print(f"{len(summary) - len(shown)} elements of vectors are in summary.json.")
+
+
+def print_truth(result: Result, truth: Mapping[str, Any]) -> None:
+    rows = [
+        (
+            name,
+            *(_rounded(value, row["sd"]) for value in (truth[name], row["mean"], row["sd"])),
+            f"{(row['mean'] - truth[name]) / row['sd']:+.1f}",
+        )
+        for name, row in result.summary().iterrows()
+        if name in truth
+    ]
+    _print(("parameter", "truth", "mean", "sd", "(mean - truth) / sd"), rows)
+
+
+def _rounded(value: float, sd: float) -> str:
+    """To the second digit of the standard deviation."""
+    if not (sd > 0 and math.isfinite(value) and math.isfinite(sd)):
+        return f"{value:.6g}"
+    decimals = 1 - math.floor(math.log10(sd))
+    if -4 <= decimals <= 7:
+        return f"{value:.{max(decimals, 0)}f}"
+    return f"{value:.{max(decimals + math.floor(math.log10(abs(value) or sd)), 0)}e}"
+
+
+def _print(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = rich.table.Table(*header, box=rich.box.SIMPLE_HEAD, show_edge=False)
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for row in rows:
+        table.add_row(*row)
+    # Wider than any table, so that no number is cut short to fit a window.
+    rich.console.Console(markup=False, emoji=False, highlight=False, width=400).print(table)

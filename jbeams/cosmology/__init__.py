@@ -1,0 +1,5 @@
+"""Differentiable cosmological distances."""
+
+from jbeams.cosmology._distances import distance_grid, distance_modulus
+
+__all__ = ["distance_grid", "distance_modulus"]

@@ -1,0 +1,79 @@
+"""Distance moduli for matter, curvature and w0-wa dark energy, without radiation."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.polynomial import chebyshev
+
+from jbeams._errors import InputError
+
+_HUBBLE_DISTANCE_MPC = 299_792.458 / 70
+_NODES = 32
+
+
+class DistanceGrid(NamedTuple):
+    """All of a set of distances that does not depend on the cosmology.
+
+    The comoving distance to each object is a fixed linear map, `weights`, of the expansion rate's
+    inverse at a few Chebyshev `nodes` in ln(1 + z).
+    """
+
+    nodes: ArrayLike
+    weights: ArrayLike
+    zero_point: ArrayLike
+
+
+def distance_grid(z: np.typing.ArrayLike, z_hel: np.typing.ArrayLike | None = None) -> DistanceGrid:
+    """Prepare, in NumPy, for distances to CMB-frame redshifts `z`. `z_hel` defaults to `z`."""
+    z = np.atleast_1d(np.asarray(z, dtype=float))
+    z_hel = z if z_hel is None else np.asarray(z_hel, dtype=float)
+    if not np.all(np.isfinite(z) & (z > 0) & np.isfinite(z_hel) & (z_hel > -1)):
+        raise InputError("Distances need finite redshifts, with z > 0 and z_hel > -1.")
+    half_span = np.log1p(z.max()) / 2
+    points = chebyshev.chebpts1(_NODES)
+    nodes = half_span * (points + 1)
+    integrals = chebyshev.chebint(
+        np.linalg.inv(chebyshev.chebvander(points, _NODES - 1)), lbnd=-1, scl=half_span
+    )
+    weights = chebyshev.chebvander(np.log1p(z) / half_span - 1, _NODES) @ (
+        integrals * np.exp(nodes)
+    )
+    return DistanceGrid(nodes, weights, 5 * np.log10((1 + z_hel) * _HUBBLE_DISTANCE_MPC) + 25)
+
+
+def distance_modulus(
+    grid: DistanceGrid,
+    omega_m: ArrayLike,
+    *,
+    omega_de: ArrayLike | None = None,
+    w0: ArrayLike = -1.0,
+    wa: ArrayLike = 0.0,
+) -> Array:
+    """μ = 5 log10[(1 + z_hel) D_M / Mpc] + 25 for H0 = 70. Flat unless `omega_de` is given.
+
+    A universe that never reached the grid's highest redshift gives NaN.
+    """
+    log_growth = jnp.asarray(grid.nodes)
+    dark_energy = 1 - omega_m if omega_de is None else omega_de
+    curvature = 1 - omega_m - dark_energy
+    rate_squared = (
+        omega_m * jnp.exp(3 * log_growth)
+        + curvature * jnp.exp(2 * log_growth)
+        + dark_energy * jnp.exp(3 * (1 + w0 + wa) * log_growth + 3 * wa * jnp.expm1(-log_growth))
+    )
+    distance = jnp.matmul(grid.weights, rate_squared**-0.5)
+    if omega_de is not None:
+        distance *= _sinh_ratio(curvature * distance**2)
+    return 5 / math.log(10) * jnp.log(distance) + grid.zero_point
+
+
+def _sinh_ratio(square: Array) -> Array:
+    """sinh(x)/x as a series in x², smooth from closed universes (x² < 0) through flat to open."""
+    ratio = jnp.ones_like(square)
+    for order in range(24, 0, -2):
+        ratio = 1 + ratio * square * (1 / (order * (order + 1)))
+    return ratio

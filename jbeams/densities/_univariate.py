@@ -1,0 +1,59 @@
+"""Log-densities of one variable. Arguments broadcast, and results keep their precision."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jbeams.densities._tails import (
+    LOG_SQRT_2PI,
+    as_float,
+    log_cdf,
+    log_interval_mass,
+    log_scaled_cdf,
+)
+
+
+def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
+    """log N(x | mean, sd)."""
+    return -0.5 * ((as_float(x) - mean) / sd) ** 2 - jnp.log(sd) - LOG_SQRT_2PI
+
+
+def truncated_normal_logpdf(
+    x: ArrayLike,
+    mean: ArrayLike,
+    sd: ArrayLike,
+    lower: ArrayLike = -jnp.inf,
+    upper: ArrayLike = jnp.inf,
+) -> Array:
+    """A normal restricted to [lower, upper] and normalised there; −∞ outside."""
+    x = as_float(x)
+    inside = normal_logpdf(x, mean, sd) - log_interval_mass(lower, upper, mean, sd)
+    return jnp.where((x < lower) | (x > upper), -jnp.inf, inside)
+
+
+def normal_exponential_logpdf(
+    x: ArrayLike, mean: ArrayLike, sd: ArrayLike, tail: ArrayLike
+) -> Array:
+    """The density of N(mean, sd) + tail × a unit exponential. `tail` may be negative or zero."""
+    u, tail = (as_float(x) - mean) / sd, _nudged_from_zero(tail, sd)
+    return log_scaled_cdf(jnp.sign(tail) * (u - sd / tail)) - 0.5 * u**2 - jnp.log(jnp.abs(tail))
+
+
+def normal_exponential_logcdf(
+    x: ArrayLike, mean: ArrayLike, sd: ArrayLike, tail: ArrayLike
+) -> Array:
+    """The log-probability that N(mean, sd) + tail × a unit exponential lies below x."""
+    u, tail = (as_float(x) - mean) / sd, _nudged_from_zero(tail, sd)
+    side = jnp.sign(tail)
+    # The probability is Φ(u) (1 − side × ratio), and only a left tail has a ratio above 1.
+    log_ratio = log_scaled_cdf(side * (u - sd / tail)) - log_scaled_cdf(u)
+    above_one = log_ratio > 0
+    correction = jnp.log1p(-side * jnp.exp(jnp.where(above_one, -log_ratio, log_ratio)))
+    return log_cdf(u) + jnp.where(above_one, log_ratio, 0) + correction
+
+
+def _nudged_from_zero(tail: ArrayLike, sd: ArrayLike) -> Array:
+    """Added, not clipped, so that the derivative with respect to the tail survives."""
+    tail = as_float(tail)
+    smallest = float(jnp.finfo(tail.dtype).eps) ** 0.5 * sd
+    return jnp.where(jnp.abs(tail) < smallest, tail + 2 * smallest, tail)

@@ -1,0 +1,48 @@
+"""The only module that imports ArviZ, whose versions 0.23 and 1.x both have to work."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from jbeams.inference._parameters import Labels
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # 0.23 announces its successor on import
+    import arviz
+
+
+def ess_and_rhat(draws: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Bulk ESS and rank-normalised R-hat (Vehtari et al. 2021) of chain × draw × quantity."""
+    dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
+    with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain gives NaN, which fails
+        return arviz.ess(dataset, method="bulk")["x"].values, arviz.rhat(dataset)["x"].values
+
+
+def as_tree(groups: Mapping[str, Mapping[str, NDArray[Any]]], labels: Labels) -> xr.DataTree:
+    """Groups of chain × draw arrays, laid out by ArviZ's schema."""
+
+    def as_array(name: str, values: NDArray[Any]) -> xr.DataArray:
+        dims = ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(values.ndim - 2))]
+        coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
+        if name in labels and values.ndim == 3:
+            coords[dims[-1]] = np.array(labels[name], dtype=object)
+        return xr.DataArray(values, coords, dims)
+
+    return xr.DataTree.from_dict(
+        {
+            group: xr.Dataset({name: as_array(name, values) for name, values in arrays.items()})
+            for group, arrays in groups.items()
+        }
+    )
+
+
+def as_inference_data(tree: xr.DataTree) -> Any:
+    """What the installed ArviZ takes: `InferenceData` before 1.0, the tree itself since."""
+    if not arviz.__version__.startswith("0."):
+        return tree
+    groups = {name: group.to_dataset() for name, group in tree.children.items()}
+    return arviz.InferenceData(attrs=tree.attrs, **groups)

@@ -1,0 +1,24 @@
+"""What a method of inference hands back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jbeams.inference._evaluation import Values
+
+SUMMARY_FIELDS = ("mean", "sd", "q16", "median", "q84", "ess", "rhat")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`summary` has `SUMMARY_FIELDS` as columns; `values` and `statistics` go by chain and draw."""
+
+    summary: pd.DataFrame
+    values: Values
+    statistics: dict[str, NDArray[np.generic]]
+    membership: pd.DataFrame
+    diagnostics: dict[str, Any]
+    warnings: list[str]

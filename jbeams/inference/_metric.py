@@ -1,0 +1,44 @@
+"""The coordinates in which NUTS runs, and how draws correct them where the Hessian misleads."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jbeams.inference._lbfgs import Vector
+from jbeams.inference._modes import Matrix
+
+_DRAWS_PER_CORRECTION = 25  # with fewer, a sample covariance adds more noise than it removes
+
+
+class Whitening(NamedTuple):
+    """position = centre + basis @ whitened."""
+
+    centre: Vector
+    basis: Matrix
+
+    def whiten(self, position: Vector) -> Vector:
+        return np.linalg.solve(self.basis, position - self.centre)
+
+    def misfit(self, positions: Matrix) -> Vector:
+        """For each coordinate, the log of the ratio of the draws' variance to the assumed one."""
+        with np.errstate(divide="ignore"):
+            return np.log(positions.var(axis=0) / np.sum(self.basis**2, axis=1))
+
+    def corrected(self, positions: Matrix) -> "Whitening":
+        """Take the covariance of the worst coordinates from the draws, as many as they support.
+
+        The distribution of the others given those stays as it is. A small model thus gets the
+        whole sample covariance, and a large one keeps the Hessian where that is right.
+        """
+        count = len(positions)
+        worst = np.argsort(-np.abs(self.misfit(positions)))[
+            : max(1, count // _DRAWS_PER_CORRECTION)
+        ]
+        span, triangle = np.linalg.qr(self.basis[worst].T)
+        whitened = np.linalg.solve(triangle.T, (positions - self.centre)[:, worst].T)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(whitened)))
+        stretch = np.sqrt(np.maximum(variances, 1e-2))  # stuck chains must not freeze an axis
+        directions = span @ axes
+        return self._replace(
+            basis=self.basis + (self.basis @ directions * (stretch - 1)) @ directions.T
+        )

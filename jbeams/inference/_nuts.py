@@ -1,0 +1,109 @@
+"""NUTS from the mode onwards: warm up, draw until converged, and adapt where that fails."""
+
+import numpy as np
+
+from jbeams.inference._chains import Chains, Draws, joined
+from jbeams.inference._convergence import MIN_ESS, Assessment
+from jbeams.inference._estimate import Estimate
+from jbeams.inference._evaluation import mean_membership
+from jbeams.inference._lbfgs import Objective, Vector
+from jbeams.inference._map import describe_modes
+from jbeams.inference._metric import Whitening
+from jbeams.inference._modes import Matrix, Mode
+from jbeams.inference._posterior import compiled_potential
+from jbeams.inference._problem import Problem
+from jbeams.inference._settings import Settings
+from jbeams.inference._workers import Progress
+
+_FIRST_DRAWS = 1000
+_TARGETS = (0.8, 0.95, 0.99)  # acceptance rates: each new attempt takes smaller steps
+_POOR_FIT = np.log(10)  # of a variance to its whitening, past which starting again is quicker
+
+
+def estimate_by_nuts(
+    problem: Problem,
+    modes: list[Mode],
+    settings: Settings,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Estimate:
+    # Chains start in every rival mode, so that R-hat shows whether they pass between them.
+    objective = compiled_potential(problem.posterior)
+    starts = [_start_near(modes[i % len(modes)], objective, rng) for i in range(settings.chains)]
+    chains = Chains(problem.posterior, starts, rng, progress)
+    whitening = Whitening(modes[0].position, modes[0].basis)
+
+    for target in _TARGETS:
+        progress.begin("Warming up", settings.chains * settings.warmup)
+        whitening = _warm_up(chains, whitening, settings.warmup, target)
+        state = _draw(problem, chains, whitening, settings, may_give_up=target != _TARGETS[-1])
+        if not _worth_restarting(state, whitening):
+            break
+        whitening = whitening.corrected(_pooled(state.draws))
+
+    if len(modes) > 1:
+        remedy = describe_modes(problem, modes)
+    elif settings.draws is not None:
+        remedy = "Raise draws, or leave it out to draw until converged."
+    else:
+        remedy = "Raise max_draws and warmup, or give those parameters tighter priors."
+    progress.begin("Computing membership")
+    statistics = dict(state.draws)
+    membership = mean_membership(problem, statistics.pop("position"))
+    return Estimate(
+        state.summary,
+        state.values,
+        statistics,
+        membership,
+        state.diagnostics(),
+        state.warnings(remedy),
+    )
+
+
+def _start_near(mode: Mode, objective: Objective, rng: np.random.Generator) -> Vector:
+    """A draw from the Laplace approximation, pulled in for as long as that proves too wide."""
+    normals = rng.standard_normal(mode.position.size)
+    offset = mode.basis @ normals
+    while objective(mode.position + offset)[0] > mode.potential + normals @ normals + 10:
+        offset /= 2
+    return mode.position + offset
+
+
+def _warm_up(chains: Chains, whitening: Whitening, length: int, target: float) -> Whitening:
+    """Settle, measure the posterior's shape, then tune the step size for the corrected shape."""
+    settle = tune = length // 5
+    chains.run(settle, whitening, target)
+    whitening = whitening.corrected(_pooled(chains.run(length - settle - tune, whitening, target)))
+    chains.run(tune, whitening, target)
+    return whitening
+
+
+def _draw(
+    problem: Problem, chains: Chains, whitening: Whitening, settings: Settings, may_give_up: bool
+) -> Assessment:
+    limit = settings.draws or settings.max_draws
+    parts: list[Draws] = []
+    more = settings.draws or min(_FIRST_DRAWS, limit)
+    while True:
+        chains.progress.begin("Sampling further" if parts else "Sampling", settings.chains * more)
+        parts.append(chains.run(more, whitening))
+        state = Assessment.of(problem, joined(parts, axis=1))
+        if state.unmixed.empty or state.length >= limit:
+            return state
+        if may_give_up and _worth_restarting(state, whitening):
+            return state
+        shortfall = np.nan_to_num(1.2 * MIN_ESS / state.summary["ess"].min() - 1)
+        more = min(
+            100 * round(state.length * np.clip(shortfall, 0.3, 1) / 100), limit - state.length
+        )
+
+
+def _worth_restarting(state: Assessment, whitening: Whitening) -> bool:
+    """More draws cure neither divergences nor, soon enough, a poor whitening."""
+    if state.converged:
+        return False
+    return state.divergent or np.abs(whitening.misfit(_pooled(state.draws))).max() > _POOR_FIT
+
+
+def _pooled(draws: Draws) -> Matrix:
+    return np.concatenate(draws["position"])

@@ -1,0 +1,47 @@
+"""Settings from a TOML file and from KEY=VALUE pairs."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jbeams._errors import InputError
+from jbeams.io._results import FORMAT
+
+FILE_KEYS = ("systematics",)
+"""Settings that name a file. In a TOML file, a relative path starts from that file's folder."""
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    if (found := config.pop("format", FORMAT)) != FORMAT:
+        raise InputError(f"{path} has format {found!r}, not {FORMAT}. Install a newer jbeams.")
+    for key in FILE_KEYS:
+        if isinstance(config.get(key), str):
+            config[key] = str(path.parent / config[key])
+    return config
+
+
+def apply_assignments(config: dict[str, Any], assignments: Iterable[str]) -> None:
+    """A value is read as TOML, or else taken as a string."""
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in fix.omega_m=0.3.")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        # Only the first dot divides: the name of a sample may hold more.
+        section, dot, name = key.partition(".")
+        if not dot:
+            config[key] = value
+        elif isinstance(config.setdefault(section, {}), dict):
+            config[section][name.strip("\"'")] = value
+        else:
+            raise InputError(f"--set {assignment}: {section} is one value, and has no '{name}'.")

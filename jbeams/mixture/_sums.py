@@ -1,0 +1,75 @@
+"""Sums over species, from a table with a row for each object and a column for each species."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+Terms = Float[Array, "*objects species"]
+PerObject = Float[Array, "*objects"]
+
+
+def log_weight(weight: ArrayLike) -> Array:
+    """log(weight), whose derivative at a weight of zero is 0 where `jnp.log` leads to NaN.
+
+    That is right for a weight that stays zero nearby, as a given or a clipped one does. For the
+    derivative with respect to the weight itself, pass `weights` to `log_likelihoods`.
+    """
+    absent = jnp.equal(weight, 0)
+    return jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1, weight)))
+
+
+def log_likelihoods(log_terms: Terms, weights: ArrayLike | None = None) -> PerObject:
+    """log Σ_k weights_k exp(log_terms_k) for each object (Kunz et al. 2007, eq. 13).
+
+    Without `weights`, the terms are taken to include them. Terms may be −∞ and weights zero.
+    """
+    log_terms = jnp.asarray(log_terms)
+    if weights is None:
+        return _log_sum_exp(_columns(log_terms))
+    log_terms, weights = jnp.broadcast_arrays(log_terms, weights)
+    peak = _peak(_columns(log_terms + log_weight(weights)))
+    excess = log_terms - peak[..., None]
+    # A species of zero weight may fit better by more than a float can hold. The cap keeps the
+    # square of that ratio finite, which second derivatives need.
+    cap = 0.4 * math.log(jnp.finfo(excess.dtype).max)
+    excess = jnp.where((weights == 0) & (excess > cap), cap, excess)
+    return peak + jnp.log(jnp.sum(weights * jnp.exp(excess), axis=-1))
+
+
+def membership(log_terms: Terms) -> Terms:
+    """Each object's probability of belonging to each species, given the parameters."""
+    return jnp.stack(_total_and_shares(_columns(jnp.asarray(log_terms)))[1], axis=-1)
+
+
+def _columns(log_terms: Terms) -> list[PerObject]:
+    """Species are few, and a reduction along so short an axis does not vectorise."""
+    return list(jnp.unstack(log_terms, axis=-1))
+
+
+def _peak(columns: list[PerObject]) -> PerObject:
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, columns))
+    return jnp.where(jnp.isfinite(peak), peak, 0)
+
+
+def _total_and_shares(columns: list[PerObject]) -> tuple[PerObject, list[PerObject]]:
+    peak = _peak(columns)
+    scaled = [jnp.exp(column - peak) for column in columns]
+    total = functools.reduce(jnp.add, scaled)
+    return peak + jnp.log(total), [term / total for term in scaled]
+
+
+@jax.custom_jvp
+def _log_sum_exp(columns: list[PerObject]) -> PerObject:
+    return _total_and_shares(columns)[0]
+
+
+@_log_sum_exp.defjvp
+def _reuse_exponentials(
+    primals: tuple[list[PerObject]], tangents: tuple[list[PerObject]]
+) -> tuple[PerObject, PerObject]:
+    total, shares = _total_and_shares(*primals)
+    return total, functools.reduce(jnp.add, map(jnp.multiply, shares, *tangents))

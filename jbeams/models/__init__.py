@@ -1,0 +1,6 @@
+"""The built-in models."""
+
+from jbeams.models._beams import Beams
+from jbeams.models._unity_dust import UnityDust
+
+__all__ = ["Beams", "UnityDust"]

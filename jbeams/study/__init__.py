@@ -1,0 +1,3 @@
+"""Simulated catalogues whose truth is known. Nothing here is public."""
+
+__all__: list[str] = []

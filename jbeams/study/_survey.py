@@ -1,0 +1,101 @@
+"""A magnitude-limited supernova survey with outliers, in three tiers of depth."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jbeams.models import UnityDust
+from jbeams.models._catalogue import Catalogue
+from jbeams.models._light_curves import MEASURED
+from jbeams.models._table import as_table
+
+
+class _Tier(NamedTuple):
+    share: float
+    z_range: tuple[float, float]
+    m_cut: float
+
+
+# Each tier reaches redshifts at which it misses most supernovae.
+_TIERS = {
+    "deep": _Tier(0.3, (0.5, 1.3), 25.0),
+    "local": _Tier(0.3, (0.015, 0.08), 18.3),
+    "wide": _Tier(0.4, (0.1, 0.55), 22.8),
+}
+_SOFTNESS = 0.4
+
+TRUTH: dict[str, Any] = {
+    "omega_m": 0.3,
+    "abs_mag": -19.25,
+    "fast_offset": 0.17,
+    "alpha_fast": 0.22,
+    "alpha_slow": 0.16,
+    "beta_blue": 2.2,
+    "beta_red_low": 4.2,
+    "beta_red_high": 3.2,
+    "mass_step": 0.04,
+    "step_mass": 10.0,
+    "step_ratio": 0.6,
+    "step_ratio_cluster": 0.5,
+    "x1_mean_fast": -1.2,
+    "x1_mean_slow": 0.5,
+    "x1_sd_fast": 0.7,
+    "x1_sd_slow": 0.5,
+    "c_mean_fast": -0.05,
+    "c_mean_slow": -0.08,
+    "c_sd_fast": 0.055,
+    "c_sd_slow": 0.04,
+    "sigma_int_fast": 0.06,
+    "outlier_fraction": 0.03,
+    "outlier_sd_mB": 0.8,
+    "outlier_sd_x1": 2.0,
+    "outlier_sd_c": 0.2,
+    "outlier_sd_dust": 3.0,
+    "scatter_share": [0.5, 0.25, 0.25],
+    "dust_mean": [0.1, 0.1, 0.1, 0.07, 0.07, 0.07],
+    "slow_fraction": [0.45, 0.5, 0.55, 0.8, 0.8, 0.8],
+    "sigma_int": [0.09] * len(_TIERS),
+    "m_cut": [tier.m_cut for tier in _TIERS.values()],
+    "sigma_cut": [_SOFTNESS] * len(_TIERS),
+}
+
+
+def simulate_survey(n_objects: int, seed: int) -> pd.DataFrame:
+    """A table for `UnityDust`, drawn from that model at `TRUTH`."""
+    table, model = _design(n_objects, np.random.default_rng(seed)), UnityDust()
+    data = model.prepare(Catalogue(as_table(table, "the survey"), model.columns()))
+    truth = {name: np.asarray(value) for name, value in TRUTH.items()}
+    with jax.enable_x64():
+        measured = _simulate(model, jax.random.key(seed), truth, data)
+    return table.assign(**jax.device_get(measured))
+
+
+_simulate = jax.jit(UnityDust.simulate, static_argnums=0)
+
+
+def _design(n_objects: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Everything about the detected supernovae but their light curves."""
+    shares, z_ranges, m_cuts = map(np.array, zip(*_TIERS.values(), strict=True))
+    tier = np.searchsorted(np.cumsum(shares), (np.arange(n_objects) + 0.5) / n_objects)
+    depth = rng.beta(2, 2, n_objects)  # counts rise with volume, then fall to the limit
+    z = z_ranges[tier, 0] + depth * np.diff(z_ranges)[tier, 0]
+    fit_error, c_err = 0.025 + 0.03 * depth, 0.02 + 0.025 * depth
+    velocity_error = 5 / np.log(10) * 0.001 / z  # 300 km/s
+    return pd.DataFrame(
+        {
+            "name": [f"SN{index + 1}" for index in range(n_objects)],
+            "sample": np.array(list(_TIERS))[tier],
+            "z": z,
+            **dict.fromkeys(MEASURED, 0.0),
+            "mB_err": np.hypot(fit_error, velocity_error),
+            "x1_err": 0.1 + 0.4 * depth,
+            "c_err": c_err,
+            "cov_mB_c": 0.6 * fit_error * c_err,
+            "mass": rng.normal(10.1, 0.8, n_objects),
+            "mass_err": 0.15,
+            "m_cut": m_cuts[tier],
+            "sigma_cut": _SOFTNESS,
+        }
+    )

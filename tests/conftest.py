@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+from jbeams.cli import main
+from tests.support import beams_table
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def float64():
+    """For tests of building blocks. Fits run without it, as they do for users."""
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(os.environ.get("JBEAMS_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no public catalogues in {folder}; set JBEAMS_TEST_DATA")
+    return folder
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each program that XLA compiles."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs jbeams in a scratch folder with beams.csv; gives status, output and error output."""
+    monkeypatch.chdir(tmp_path)
+    beams_table().to_csv("beams.csv", index=False)
+
+    def run(*arguments):
+        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+
+    return run
