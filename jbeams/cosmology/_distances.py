@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
@@ -12,7 +13,6 @@ from numpy.polynomial import chebyshev
 from jbeams._errors import InputError
 
 _HUBBLE_DISTANCE_MPC = 299_792.458 / 70
-_NODES = 32
 
 
 class DistanceGrid(NamedTuple):
@@ -27,22 +27,24 @@ class DistanceGrid(NamedTuple):
     zero_point: ArrayLike
 
 
-def distance_grid(z: np.typing.ArrayLike, z_hel: np.typing.ArrayLike | None = None) -> DistanceGrid:
-    """Prepare, in NumPy, for distances to CMB-frame redshifts `z`. `z_hel` defaults to `z`."""
+def distance_grid(
+    z: npt.ArrayLike, z_hel: npt.ArrayLike | None = None, *, nodes: int = 64
+) -> DistanceGrid:
+    """Prepare, in NumPy, for distances to CMB-frame redshifts `z`. `z_hel` defaults to `z`.
+
+    The default `nodes` give 1e-6 mag out to z = 3 even for extreme w0 and wa. Flat ΛCDM needs 20.
+    """
     z = np.atleast_1d(np.asarray(z, dtype=float))
     z_hel = z if z_hel is None else np.asarray(z_hel, dtype=float)
     if not np.all(np.isfinite(z) & (z > 0) & np.isfinite(z_hel) & (z_hel > -1)):
         raise InputError("Distances need finite redshifts, with z > 0 and z_hel > -1.")
     half_span = np.log1p(z.max()) / 2
-    points = chebyshev.chebpts1(_NODES)
-    nodes = half_span * (points + 1)
-    integrals = chebyshev.chebint(
-        np.linalg.inv(chebyshev.chebvander(points, _NODES - 1)), lbnd=-1, scl=half_span
-    )
-    weights = chebyshev.chebvander(np.log1p(z) / half_span - 1, _NODES) @ (
-        integrals * np.exp(nodes)
-    )
-    return DistanceGrid(nodes, weights, 5 * np.log10((1 + z_hel) * _HUBBLE_DISTANCE_MPC) + 25)
+    points = chebyshev.chebpts1(nodes)
+    log_growth = half_span * (points + 1)
+    to_series = np.linalg.inv(chebyshev.chebvander(points, nodes - 1)) * np.exp(log_growth)
+    integrals = chebyshev.chebint(to_series, lbnd=-1, scl=half_span)
+    weights = chebyshev.chebvander(np.log1p(z) / half_span - 1, nodes) @ integrals
+    return DistanceGrid(log_growth, weights, 5 * np.log10((1 + z_hel) * _HUBBLE_DISTANCE_MPC) + 25)
 
 
 def distance_modulus(

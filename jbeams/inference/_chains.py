@@ -43,7 +43,7 @@ def _advance(
     """Up to a block of transitions. The step size adapts unless `target` is NaN."""
 
     def to_position(whitened: Array) -> Array:
-        return whitening.centre + jnp.matmul(whitening.basis, whitened)
+        return jnp.matmul(whitening.basis, whitened) + whitening.centre
 
     start, transition = hmc(lambda whitened: potential(to_position(whitened), posterior))
 

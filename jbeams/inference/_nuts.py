@@ -1,5 +1,7 @@
 """NUTS from the mode onwards: warm up, draw until converged, and adapt where that fails."""
 
+import math
+
 import numpy as np
 
 from jbeams.inference._chains import Chains, Draws, joined
@@ -92,10 +94,8 @@ def _draw(
             return state
         if may_give_up and _worth_restarting(state, whitening):
             return state
-        shortfall = np.nan_to_num(1.2 * MIN_ESS / state.summary["ess"].min() - 1)
-        more = min(
-            100 * round(state.length * np.clip(shortfall, 0.3, 1) / 100), limit - state.length
-        )
+        shortfall = np.nan_to_num(1.2 * MIN_ESS / state.summary["ess"].min() - 1, nan=1)
+        more = min(math.ceil(state.length * np.clip(shortfall, 0.5, 1)), limit - state.length)
 
 
 def _worth_restarting(state: Assessment, whitening: Whitening) -> bool:

@@ -77,19 +77,10 @@ class Space:
     def size(self) -> int:
         return sum(family.size for family in self.families)
 
-    @property
-    def owners(self) -> list[str]:
-        """The parameter to which each coordinate of a position belongs."""
-        return [
-            name
-            for family in self.families
-            for name in family.names
-            for _ in range(math.prod(family.position_shape))
-        ]
-
     def constrain(self, position: Array) -> tuple[dict[str, Array], Array]:
         """All parameters, fixed ones too, and the log-density of the prior on positions."""
-        values, log_prior = {}, jnp.zeros(())
+        values: dict[str, Array] = {}
+        log_prior = jnp.zeros(())
         for family, part in self._split(position):
             stacked, log_densities = jax.vmap(_constrain)(family.priors, part)
             values.update(zip(family.names, jnp.unstack(stacked), strict=True))

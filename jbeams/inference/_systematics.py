@@ -91,12 +91,12 @@ def prepare_shifts(
 
     rows = pd.Index(catalogue["name"]).get_indexer(entries["name"])
     kept = rows >= 0  # the others have left through cuts
-    systematics, names = pd.factorize(entries["systematic"], sort=True)
-    places, shape = (rows[kept], systematics[kept]), (len(catalogue["name"]), len(names))
+    systematics, labels = pd.factorize(entries["systematic"], sort=True)
+    places, shape = (rows[kept], systematics[kept]), (len(catalogue["name"]), len(labels))
     matrix = scipy.sparse.vstack(
         [scipy.sparse.coo_array((entries[f"d_{role}"][kept], places), shape) for role in roles]
     )
-    return tiled(matrix.tocsr(), roles), list(names)
+    return tiled(matrix.tocsr(), roles), list(labels)
 
 
 def tiled(matrix: scipy.sparse.csr_array, roles: tuple[str, ...]) -> Shifts:

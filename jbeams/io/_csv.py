@@ -27,7 +27,8 @@ def read(path: str | os.PathLike[str]) -> Table:
     try:
         with Path(path).open("rb") as raw:
             stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw
-            return _parse(io.TextIOWrapper(stream, encoding="utf-8-sig", newline=""), source)
+            with io.TextIOWrapper(stream, encoding="utf-8-sig", newline="") as text:
+                return _parse(text, source)
     except UnicodeDecodeError:
         raise InputError(f"{source} is not UTF-8 text. Save it as CSV in UTF-8.") from None
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
@@ -38,10 +39,12 @@ def read(path: str | os.PathLike[str]) -> Table:
 
 def _parse(text: Iterable[str], source: str) -> Table:
     reader = csv.reader(text, strict=True, skipinitialspace=True)
-    rows, lines = [], []
+    rows: list[list[str]] = []
+    lines = []
     try:
         for row in reader:
-            if "".join(row).strip():
+            # In a table of one column, a quoted blank is a missing value, not an empty row.
+            if "".join(row).strip() or (rows and len(row) == len(rows[0]) == 1):
                 rows.append(row)
                 lines.append(reader.line_num)
     except csv.Error as error:

@@ -52,9 +52,9 @@ class Beams(Model):
         """Flat in the means and in the logarithms of the widths, on the scale of the data."""
         y = data["y"]
         span = np.ptp(y) + (10 * np.median(data["y_err"]) if "y_err" in data else 0)
-        bulk = np.ptp(np.percentile(y, [25, 75])) or span  # a wild value must not raise the floor
+        narrowest = min(_centre_and_spread(data, species)[1] or span for species in _SPECIES)
         mean = dist.Uniform(y.min() - span, y.max() + span)
-        width = dist.LogUniform(1e-5 * bulk, 10 * span)
+        width = dist.LogUniform(1e-4 * narrowest, 10 * span)
         return {
             "mu_a": mean,
             "sigma_a": 0.0 if "y_err" in data else width,
@@ -65,11 +65,7 @@ class Beams(Model):
     def guess(self, data: Data) -> Mapping[str, float]:
         guess = {}
         for species in _SPECIES:
-            weights = np.exp(data[f"log_weight_{species}"]) ** 4 + 1e-12  # trust the sure objects
-            low, middle, high = np.quantile(
-                data["y"], [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf"
-            )
-            guess |= {f"mu_{species}": middle, f"sigma_{species}": (high - low) / 2}
+            guess[f"mu_{species}"], guess[f"sigma_{species}"] = _centre_and_spread(data, species)
         return guess
 
     def log_terms(self, parameters: Parameters, data: Data) -> Array:
@@ -89,6 +85,15 @@ class Beams(Model):
         noise = jax.random.normal(noise_key, is_a.shape)
         a, b = (mean + sd * noise for mean, sd in (_normal(parameters, data, s) for s in _SPECIES))
         return {"y": jnp.where(is_a, a, b)}
+
+
+def _centre_and_spread(data: Data, species: str) -> tuple[float, float]:
+    """Rough and robust, from the objects that most surely belong to the species."""
+    weights = np.exp(4 * data[f"log_weight_{species}"]) + 1e-12
+    low, middle, high = np.quantile(
+        data["y"], [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf"
+    )
+    return middle, (high - low) / 1.35
 
 
 def _normal(parameters: Parameters, data: Data, species: str) -> tuple[Array, Array]:

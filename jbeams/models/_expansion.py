@@ -14,6 +14,7 @@ Cosmology = Literal["flat-lcdm", "lcdm", "flat-wcdm", "flat-w0wa"]
 COSMOLOGY_GUESS = {"omega_m": 0.3, "omega_de": 0.7, "w0": -1.0, "wa": 0.0}
 
 _RANGES = {"omega_m": (0, 1), "omega_de": (0, 2), "w0": (-3, 1), "wa": (-10, 5)}
+_NODES = {"flat-lcdm": 20, "lcdm": 32, "flat-wcdm": 40, "flat-w0wa": 64}  # enough for all _RANGES
 _PARAMETERS = {
     "flat-lcdm": ("omega_m",),
     "lcdm": ("omega_m", "omega_de"),
@@ -26,8 +27,8 @@ def cosmology_priors(cosmology: Cosmology) -> dict[str, dist.Distribution]:
     return {name: dist.Uniform(*_RANGES[name]) for name in _PARAMETERS[cosmology]}
 
 
-def prepare_distances(catalogue: Catalogue) -> Data:
-    grid = distance_grid(catalogue["z"], catalogue.get("z_hel"))
+def prepare_distances(cosmology: Cosmology, catalogue: Catalogue) -> Data:
+    grid = distance_grid(catalogue["z"], catalogue.get("z_hel"), nodes=_NODES[cosmology])
     return Data(
         {"distance_weights": grid.weights, "distance_zero_point": grid.zero_point},
         {"distance_nodes": grid.nodes},

@@ -88,8 +88,8 @@ def as_table(columns: Any, source: str) -> Table:
 
 def _unmasked(column: Any) -> NDArray[Any]:
     """A masked value is missing, whatever number lies under the mask."""
-    if np.ma.is_masked(column):
-        return np.where(column.mask, np.array(None), np.asarray(column).astype(object))
+    if isinstance(column, np.ndarray) and np.ma.is_masked(column):
+        return np.where(np.ma.getmask(column), np.array(None), np.asarray(column).astype(object))
     return np.asarray(column)
 
 

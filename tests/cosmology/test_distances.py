@@ -7,6 +7,7 @@ from astropy.cosmology import w0waCDM
 
 from jbeams import InputError
 from jbeams.cosmology import distance_grid, distance_modulus
+from jbeams.models._expansion import _NODES
 from tests.support import finite_differences
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -35,8 +36,10 @@ def astropy_moduli(z, omega_m, omega_de=None, w0=-1.0, wa=0.0):
 @pytest.mark.parametrize("family", UNIVERSES)
 def test_a_millionth_of_a_magnitude_out_to_the_corners_of_the_priors(family):
     for universe in UNIVERSES[family]:
-        found, exact = distance_modulus(distance_grid(Z), **universe), astropy_moduli(Z, **universe)
-        np.testing.assert_allclose(found, exact, atol=1e-6, rtol=0, err_msg=str(universe))
+        exact = astropy_moduli(Z, **universe)
+        for grid in (distance_grid(Z), distance_grid(Z, nodes=_NODES[family])):
+            found = distance_modulus(grid, **universe)
+            np.testing.assert_allclose(found, exact, atol=1e-6, rtol=0, err_msg=str(universe))
 
 
 def test_the_heliocentric_redshift_sets_only_the_dimming():

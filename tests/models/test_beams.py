@@ -52,12 +52,13 @@ def test_units_do_not_matter(scale, offset):
     np.testing.assert_allclose(moved["sd"] / scale, plain["sd"], rtol=0.01)
 
 
-def test_one_wild_value_does_not_move_the_first_species():
+def test_species_whose_widths_differ_ten_million_fold():
     table = beams_table()
-    table.loc[500, "y"] = 1e7
+    table["y"] *= np.where(table["y"].abs() > 0.45, 1e6, 1)
     summary = jbeams.fit(Beams(), table, method="map").summary()
-    for name in ("mu_a", "sigma_a"):
-        assert abs(summary.loc[name, "mean"] - TRUTH[name]) < 0.02
+    narrow = table["y"][table["y"].abs() <= 0.45]
+    assert summary.loc["mu_a", "mean"] == pytest.approx(narrow.mean(), abs=1e-4)
+    assert summary.loc["sigma_a", "mean"] == pytest.approx(narrow.std(), rel=0.01)
 
 
 @pytest.mark.usefixtures("float64")

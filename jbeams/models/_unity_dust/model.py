@@ -40,7 +40,8 @@ class UnityDust(Model):
         return LIGHT_CURVE_COLUMNS
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        curves, distances = prepare_light_curves(catalogue), prepare_distances(catalogue)
+        curves = prepare_light_curves(catalogue)
+        distances = prepare_distances(self.cosmology, catalogue)
         objects = {**curves.objects, **distances.objects}
         if "mass" in curves:
             high_mass = ndtr((curves["mass"] - 10) / curves["mass_err"])

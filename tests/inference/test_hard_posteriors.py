@@ -1,0 +1,94 @@
+"""Where the Hessian misleads, a fit must either get it right or say that it has not."""
+
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jbeams
+from jbeams.densities import normal_logpdf
+from tests.support import assert_moments, fit_quietly, target
+
+
+def two_peaks(p):
+    """Peaks at ±3, far apart. The setting of `fix` gives their shares and widths."""
+    left = jnp.log(1 - p["share"]) + normal_logpdf(p["x"], -3, p["left_sd"])
+    return jnp.logaddexp(left, jnp.log(p["share"]) + normal_logpdf(p["x"], 3, 0.1))
+
+
+TWO_PEAKS = target({"x": dist.Uniform(-5, 5), "share": 0.5, "left_sd": 0.1}, two_peaks)
+ON_A_BOUND = target({"x": dist.Uniform(0, 100)}, lambda p: -20 * p["x"])
+# A spike on a broad base: the Hessian at the mode is hundreds of times too sharp.
+SPIKE = target(
+    {"x": dist.Normal(0, 100)}, lambda p: -0.5 * p["x"] ** 2 - 0.1 * jnp.sqrt(p["x"] ** 2 + 1e-12)
+)
+
+
+def test_nuts_is_right_for_a_mode_on_a_bound():
+    result = fit_quietly(*ON_A_BOUND)
+    assert result.converged
+    assert_moments(result.summary().loc["x"], mean=0.05, sd=0.05, kurtosis=9)
+
+
+def test_map_says_that_a_mode_is_on_a_bound():
+    with pytest.warns(jbeams.FitWarning, match="x reaches a bound of the prior"):
+        result = jbeams.fit(*ON_A_BOUND, method="map")
+    assert result.summary().loc["x", "q16"] > 0
+
+
+def test_nuts_recovers_from_a_hessian_that_is_far_too_sharp():
+    x = np.linspace(-8, 8, 16001)
+    weights = np.exp(-0.5 * x**2 - 0.1 * np.abs(x)) * stats.norm.pdf(x, 0, 100)
+    result = fit_quietly(*SPIKE)
+    assert result.converged
+    assert_moments(result.summary().loc["x"], 0, np.sqrt(np.average(x**2, weights=weights)))
+
+
+def test_map_says_that_a_posterior_is_far_from_normal():
+    assert any("x is far from normal" in w for w in fit_quietly(*SPIKE, method="map").warnings)
+
+
+@pytest.mark.parametrize("method", ["map", "nuts"])
+def test_two_modes_of_like_mass_are_named(method):
+    result = fit_quietly(*TWO_PEAKS, method=method, max_draws=1000, fix={"share": 0.7})
+    assert not result.converged
+    assert re.search(r"several modes, at x = [\d.]+ \(70%\), -[\d.]+ \(30%\)", result.warnings[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mode_with_the_mass_beats_a_higher_one(seed):
+    fix = {"share": 0.999, "left_sd": 1e-5}
+    priors = {"x": "uniform(-3.0001, 5)"}
+    result = fit_quietly(*TWO_PEAKS, method="map", fix=fix, prior=priors, seed=seed)
+    assert result.converged
+    assert result.summary().loc["x", "mean"] == pytest.approx(3, abs=0.01)
+
+
+def test_a_start_on_a_saddle_moves_off_it():
+    result = fit_quietly(*TWO_PEAKS, method="map", starts=1)
+    assert abs(result.summary().loc["x", "mean"]) == pytest.approx(3, abs=0.01)
+
+
+def test_a_funnel_is_not_passed_as_converged():
+    funnel = target(
+        {"log_sd": dist.Normal(0, 3), "x": dist.Normal(np.zeros(9), 1000)},
+        lambda p: normal_logpdf(p["x"], 0, jnp.exp(p["log_sd"])).sum(),
+    )
+    result = fit_quietly(*funnel, max_draws=1000, chains=2)
+    assert not result.converged
+    assert result.warnings[0].startswith("Not converged")
+
+
+def test_an_edge_inside_the_prior_is_reported_as_divergences():
+    edge = target({"x": dist.Normal(0, 1)}, lambda p: jnp.where(p["x"] > -0.3, 0 * p["x"], jnp.nan))
+    result = fit_quietly(*edge, draws=500)
+    assert not result.converged
+    assert any("diverged" in warning and "edge" in warning for warning in result.warnings)
+
+
+def test_a_model_that_is_undefined_everywhere_names_the_row():
+    with pytest.raises(jbeams.InputError, match=r"not finite at any start.*row 1"):
+        jbeams.fit(*target({"x": dist.Uniform(0, 1)}, lambda p: jnp.log(-p["x"])))

@@ -1,0 +1,34 @@
+import json
+
+import pandas as pd
+import pytest
+
+import jbeams
+from jbeams.models import UnityDust
+from tests.support import problem
+
+
+@pytest.fixture
+def union3(public_data):
+    folder = public_data / "union3"
+    reference = json.loads((folder / "reference.json").read_text())["parameters"]
+    return folder / "union3.csv", folder / "union3_systematics.csv.gz", pd.DataFrame(reference).T
+
+
+def test_the_release_is_read_whole(union3):
+    posed = problem(UnityDust(), jbeams.read(union3[0]), jbeams.read(union3[1]))
+    assert len(posed.catalogue["name"]) == 2085
+    assert (len(posed.labels["sigma_int"]), len(posed.labels["systematics"])) == (25, 515)
+    assert {name for name in posed.reported if "[" not in name} == set(union3[2].index)
+
+
+@pytest.mark.slow
+def test_the_default_fit_gives_the_published_result(union3, command):
+    table, systematics, reference = union3
+    status, out, err = command("fit", "unity-dust", table, "--systematics", systematics, "--json")
+    assert status == 0, err
+    summary = pd.DataFrame(json.loads(out)["parameters"]).T
+    assert summary.loc["omega_m", "mean"] == pytest.approx(0.334, abs=0.005)
+    assert 0.022 < summary.loc["omega_m", "sd"] < 0.027
+    offsets = (summary.loc[reference.index, "mean"] - reference["mean"]) / reference["sd"]
+    assert offsets.abs().max() < 0.3
