@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jbeams.inference._arviz import ess_and_rhat
+from jbeams.inference._arviz import bulk_ess
 
 # Without these, glibc's heap fragments under the baseline's one long loop, to over 20 GB.
 BASELINE_ALLOCATOR = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"}
@@ -58,8 +58,7 @@ def run_baseline(table, systematics, scratch, cores, names):
     cost = measure([script, table, systematics, out], cores, BASELINE_ALLOCATOR)
     with np.load(out) as stored:
         draws, steps = np.column_stack([stored[name] for name in names]), stored["num_steps"].mean()
-    # One chain has no R-hat, but its two halves do.
-    ess, _ = ess_and_rhat(draws.reshape(2, -1, len(names)))
+    ess = bulk_ess(draws[None])
     summary = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1), "ess": ess}
     return cost | {"steps": steps}, pd.DataFrame(summary, names)
 

@@ -15,11 +15,20 @@ with warnings.catch_warnings():
     import arviz
 
 
-def ess_and_rhat(draws: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Bulk ESS and rank-normalised R-hat (Vehtari et al. 2021) of chain × draw × quantity."""
-    dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
+def bulk_ess(draws: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of each quantity, from chain × draw × quantity (Vehtari et al. 2021)."""
+    return _diagnose(arviz.ess, draws, method="bulk")
+
+
+def rhat(draws: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Rank-normalised, of each quantity, from chain × draw × quantity."""
+    return _diagnose(arviz.rhat, draws, method="rank")
+
+
+def _diagnose(diagnostic: Any, draws: NDArray[np.float64], method: str) -> NDArray[np.float64]:
+    dataset = xr.Dataset({"x": (("quantity", "chain", "draw"), np.moveaxis(draws, -1, 0).copy())})
     with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain gives NaN, which fails
-        return arviz.ess(dataset, method="bulk")["x"].values, arviz.rhat(dataset)["x"].values
+        return diagnostic(dataset, method=method)["x"].values
 
 
 def as_tree(groups: Mapping[str, Mapping[str, NDArray[Any]]], labels: Labels) -> xr.DataTree:

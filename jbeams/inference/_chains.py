@@ -22,7 +22,9 @@ from jbeams.inference._workers import Progress, in_parallel, stop_if_cancelled
 MAX_TREE_DEPTH = 10
 
 _BLOCK = 25  # transitions between returns to Python, for progress and Ctrl-C
-_start_averaging, _update_averaging = dual_averaging()
+# Gentler than the usual 0.05: whitening puts the first step size near its mark, and every swing
+# to a small one costs a long trajectory.
+_start_averaging, _update_averaging = dual_averaging(gamma=0.2)
 
 Draws = dict[str, NDArray[Any]]
 """`position` and the sampler's statistics under ArviZ's names, each by chain and draw."""

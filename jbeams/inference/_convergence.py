@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jbeams._errors import listing
-from jbeams.inference._arviz import ess_and_rhat
+from jbeams.inference._arviz import bulk_ess, rhat
 from jbeams.inference._chains import MAX_TREE_DEPTH, Draws
 from jbeams.inference._estimate import SUMMARY_FIELDS
 from jbeams.inference._evaluation import Values, quantities, reported
@@ -37,7 +37,8 @@ class Assessment:
             pooled.mean(axis=0),
             pooled.std(axis=0, ddof=1),
             *np.quantile(pooled, [0.16, 0.5, 0.84], axis=0),
-            *ess_and_rhat(by_chain),
+            bulk_ess(by_chain),
+            rhat(by_chain),
         )
         summary = pd.DataFrame(
             dict(zip(SUMMARY_FIELDS, columns, strict=True)), list(problem.reported)
@@ -99,7 +100,7 @@ class Assessment:
                 "makes sampling slow. Some parameters are nearly degenerate: consider fixing one."
             )
         if COEFFICIENTS in self.values:
-            loose = np.sum(ess_and_rhat(self.values[COEFFICIENTS])[1] > _MAX_NUISANCE_RHAT)
+            loose = np.sum(rhat(self.values[COEFFICIENTS]) > _MAX_NUISANCE_RHAT)
             if loose:
                 messages.append(
                     f"{loose} coefficients of systematics have R-hat above {_MAX_NUISANCE_RHAT}. "

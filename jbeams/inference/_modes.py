@@ -52,6 +52,7 @@ def find_modes(
 
     Modes are those of the density of positions, so one never lies on a bound itself.
     """
+    progress.begin("Compiling")
     objective = compiled_potential(problem.posterior)
     starts, basis = _starts(problem, n_starts, rng, objective)
     progress.begin("Finding the mode", len(starts))

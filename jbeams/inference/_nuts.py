@@ -18,7 +18,7 @@ from jbeams.inference._settings import Settings
 from jbeams.inference._workers import Progress
 
 _FIRST_DRAWS = 1000
-_TARGETS = (0.8, 0.95, 0.99)  # acceptance rates: each new attempt takes smaller steps
+_TARGETS = (0.85, 0.95, 0.99)  # acceptance rates: each new attempt takes smaller steps
 _POOR_FIT = np.log(10)  # of a variance to its whitening, past which starting again is quicker
 
 
