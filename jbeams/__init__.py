@@ -5,12 +5,15 @@ import typing
 
 if typing.TYPE_CHECKING:
     from jbeams import cosmology, densities, mixture, models
+    from jbeams._compare import compare
     from jbeams._errors import FitWarning, InputError
     from jbeams._fit import fit, numpyro_model
     from jbeams._result import Result
-    from jbeams.io._csv import read
+    from jbeams.io._covariance import read_covariance
+    from jbeams.io._tables import read
     from jbeams.models._catalogue import Catalogue, Column
     from jbeams.models._contract import Data, Model
+    from jbeams.models._mixture import MixtureModel
 
 __all__ = [
     "Catalogue",
@@ -18,8 +21,10 @@ __all__ = [
     "Data",
     "FitWarning",
     "InputError",
+    "MixtureModel",
     "Model",
     "Result",
+    "compare",
     "cosmology",
     "densities",
     "fit",
@@ -27,6 +32,7 @@ __all__ = [
     "models",
     "numpyro_model",
     "read",
+    "read_covariance",
 ]
 
 # Names load on first use, so that `jbeams --help` does not wait for JAX.
@@ -34,9 +40,12 @@ _HOMES = {
     "_errors": ("FitWarning", "InputError"),
     "_fit": ("fit", "numpyro_model"),
     "_result": ("Result",),
-    "io._csv": ("read",),
+    "io._tables": ("read",),
     "models._catalogue": ("Catalogue", "Column"),
     "models._contract": ("Data", "Model"),
+    "models._mixture": ("MixtureModel",),
+    "_compare": ("compare",),
+    "io._covariance": ("read_covariance",),
 }
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -9,15 +10,17 @@ import numpy as np
 
 from jbeams._errors import FitWarning, InputError
 from jbeams._result import Result, assemble
+from jbeams.inference._covariance import Covariance
 from jbeams.inference._map import estimate_at_mode
 from jbeams.inference._modes import find_modes
 from jbeams.inference._numpyro import model_function
 from jbeams.inference._nuts import estimate_by_nuts
+from jbeams.inference._objects import LOO_OBJECTS
 from jbeams.inference._problem import Problem, pose
 from jbeams.inference._settings import Settings, checked
 from jbeams.io._progress import showing_progress
 from jbeams.models._contract import Model
-from jbeams.models._table import as_table
+from jbeams.models._table import Table, as_table
 
 
 def fit(
@@ -25,6 +28,8 @@ def fit(
     table: Any,
     *,
     systematics: Any = None,
+    cov: Any = None,
+    sys_cov: Any = None,
     method: Literal["nuts", "map"] | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -32,6 +37,8 @@ def fit(
     max_draws: int | None = None,
     starts: int | None = None,
     seed: int | None = None,
+    evidence: bool | None = None,
+    loo: bool | None = None,
     columns: Mapping[str, str] | None = None,
     fix: Mapping[str, float | Sequence[float]] | None = None,
     prior: Mapping[str, str] | None = None,
@@ -44,13 +51,17 @@ def fit(
         model: For example `jbeams.models.UnityDust()`.
         table: From `jbeams.read`, or a mapping of columns, a DataFrame or an astropy Table.
         systematics: A table of `name`, `systematic` and shifts `d_ROLE` of one standard deviation.
+        cov: The whole covariance of the measured column, as an array, in place of its errors.
+        sys_cov: A covariance to add to those errors.
         method: "nuts" (the default), or "map" for the mode and its Laplace approximation.
         chains: 4 by default.
         warmup: Draws for each chain to adapt in, 300 by default.
         draws: For each chain. By default 1,000, and then more until the fit has converged.
         max_draws: Where that ends, 10,000 by default.
-        starts: Of the search for the mode, 8 by default.
+        starts: Of the search for the mode. By default 32, or 8 with over 20 free parameters.
         seed: 0 by default. The same seed gives the same draws on the same machine.
+        evidence: Whether to compute it, by bridge sampling.
+        loo: Whether to compute PSIS-LOO, for `compare`. By default, for up to 5,000 objects.
         columns: The table's name for a role, as in `{"z": "zHD"}`.
         fix: Values for parameters, as in `{"omega_m": 0.3}`.
         prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`.
@@ -71,12 +82,15 @@ def fit(
         max_draws=max_draws,
         starts=starts,
         seed=seed,
+        evidence=evidence,
+        loo=loo,
         columns=columns,
         fix=fix,
         prior=prior,
         cuts=cuts,
     )
-    result = solve(problem_of(model, table, systematics, settings), settings, progress)
+    problem = problem_of(model, table, settings, systematics, cov, sys_cov)
+    result = solve(problem, settings, progress, _files(systematics))
     _raise_warnings(result.warnings)
     return result
 
@@ -86,6 +100,8 @@ def numpyro_model(
     table: Any,
     *,
     systematics: Any = None,
+    cov: Any = None,
+    sys_cov: Any = None,
     columns: Mapping[str, str] | None = None,
     fix: Mapping[str, float | Sequence[float]] | None = None,
     prior: Mapping[str, str] | None = None,
@@ -96,30 +112,58 @@ def numpyro_model(
     It runs in JAX's global precision: call `numpyro.enable_x64()` first.
     """
     settings = _settings(columns=columns, fix=fix, prior=prior, cuts=cuts)
-    problem = problem_of(model, table, systematics, settings, float64=jax.config.jax_enable_x64)
+    problem = problem_of(
+        model, table, settings, systematics, cov, sys_cov, jax.config.jax_enable_x64
+    )
     _raise_warnings(problem.catalogue._warnings)
     return model_function(problem)
 
 
 def problem_of(
-    model: Model, table: Any, systematics: Any, settings: Settings, float64: bool = True
+    model: Model,
+    table: Any,
+    settings: Settings,
+    systematics: Any = None,
+    cov: Any = None,
+    sys_cov: Any = None,
+    float64: bool = True,
+    sources: Mapping[str, str] | None = None,
 ) -> Problem:
+    """`sources` gives the files that covariances came from, for messages."""
     if not isinstance(model, Model):
         raise InputError(f"Give a model such as jbeams.models.Beams(), not {model!r}.")
+    covariances = [
+        Covariance(matrix, (sources or {}).get(key, key), whole=key == "cov")
+        for key, matrix in (("cov", cov), ("sys_cov", sys_cov))
+        if matrix is not None
+    ]
+    if len(covariances) > 1:
+        raise InputError("cov is the whole covariance, so sys_cov cannot add to it. Give one.")
     shifts = None if systematics is None else as_table(systematics, "the systematics")
     with jax.enable_x64(float64):
-        return pose(model, as_table(table, "the table"), shifts, settings)
+        return pose(model, as_table(table, "the table"), settings, shifts, *covariances)
 
 
-def solve(problem: Problem, settings: Settings, show_progress: bool | None) -> Result:
+def solve(
+    problem: Problem, settings: Settings, show_progress: bool | None, files: Mapping[str, str]
+) -> Result:
+    """`files` are the inputs, beside the catalogue, that a repeat of the fit needs."""
+    settings = settings.resolved(
+        len(problem.catalogue["name"]), problem.posterior.space.size, LOO_OBJECTS
+    )
     rng = np.random.default_rng(settings.seed)
     with jax.enable_x64(), showing_progress(show_progress) as progress:
-        modes = find_modes(problem, settings.starts, rng, progress)
+        modes = find_modes(problem, settings.starts or 1, rng, progress)
         if settings.method == "map":
             estimate = estimate_at_mode(problem, modes, rng)
         else:
             estimate = estimate_by_nuts(problem, modes, settings, rng, progress)
-    return assemble(problem, settings, estimate)
+    return assemble(problem, settings, estimate, files)
+
+
+def _files(systematics: Any) -> dict[str, str]:
+    from_file = isinstance(systematics, Table) and systematics._lines is not None
+    return {"systematics": str(Path(systematics._source).absolute())} if from_file else {}
 
 
 def _settings(**given: Any) -> Settings:

@@ -1,6 +1,7 @@
 """The outcome of a fit."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +15,7 @@ from jbeams.inference._arviz import as_inference_data, as_tree
 from jbeams.inference._estimate import Estimate
 from jbeams.inference._problem import Problem
 from jbeams.inference._settings import Settings
-from jbeams.inference._systematics import COEFFICIENTS
+from jbeams.inference._shifts import COEFFICIENTS
 from jbeams.io._results import FORMAT, claim_folder, write_result
 
 
@@ -35,6 +36,12 @@ class Result:
     def converged(self) -> bool:
         """If not, `warnings` says why, and what to try."""
         return self._record["diagnostics"]["converged"]
+
+    @property
+    def log_evidence(self) -> tuple[float, float] | None:
+        """Its value and its error, if the fit was asked for it."""
+        found = self._record.get("log_evidence")
+        return found and (found["value"], found["error"])
 
     @property
     def warnings(self) -> list[str]:
@@ -60,7 +67,9 @@ class Result:
         return f"<Result of {record['model']} on {record['n_objects']} objects: {verdict}>"
 
 
-def assemble(problem: Problem, settings: Settings, estimate: Estimate) -> Result:
+def assemble(
+    problem: Problem, settings: Settings, estimate: Estimate, files: Mapping[str, str]
+) -> Result:
     model, catalogue = problem.posterior.model, problem.catalogue
     header = {
         "format": FORMAT,
@@ -70,11 +79,16 @@ def assemble(problem: Problem, settings: Settings, estimate: Estimate) -> Result
     record = header | {
         "n_objects": len(estimate.membership),
         "parameters": {
-            name: {field: value if np.isfinite(value) else None for field, value in row.items()}
-            for name, row in estimate.summary.to_dict("index").items()
+            name: _for_json(row) for name, row in estimate.summary.to_dict("index").items()
         },
         "diagnostics": estimate.diagnostics,
-        "warnings": [*catalogue._warnings, *estimate.warnings],
+        **({"log_evidence": _for_json(estimate.log_evidence)} if estimate.log_evidence else {}),
+        "warnings": [
+            *catalogue._warnings,
+            *estimate.warnings,
+            *model._review(estimate.summary, problem.data),
+        ],
+        "data": problem.fingerprint,
     }
 
     stored = dict.fromkeys([*(name for name, _ in problem.reported.values()), COEFFICIENTS])
@@ -84,6 +98,10 @@ def assemble(problem: Problem, settings: Settings, estimate: Estimate) -> Result
     if estimate.statistics:
         groups["sample_stats"] = estimate.statistics
     tree = as_tree(groups, problem.labels)
+    if estimate.loo is not None:
+        tree["loo"] = xr.Dataset(
+            {name: ("object", values) for name, values in estimate.loo.items()}
+        )
     for node in (tree, tree["posterior"]):  # ArviZ 0.23 shows only the group's attributes
         node.attrs = header | {
             "inference_library": "jbeams",
@@ -92,9 +110,13 @@ def assemble(problem: Problem, settings: Settings, estimate: Estimate) -> Result
 
     config = {
         **header,
-        **problem.files,
+        **files,
         **model.model_dump(mode="json", exclude_none=True),
         **settings.model_dump(exclude_none=True),
         "columns": dict(catalogue._headers),
     }
     return Result(record, tree, estimate.membership, config)
+
+
+def _for_json(numbers: Mapping[str, float]) -> dict[str, float | None]:
+    return {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}

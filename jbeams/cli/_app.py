@@ -38,6 +38,9 @@ def fit(
     draws: int | None = None,
     seed: int | None = None,
     systematics: Path | None = None,
+    cov: Path | None = None,
+    sys_cov: Path | None = None,
+    evidence: bool = False,
     overwrite: bool = False,
 ) -> int:
     """Fit a model to a catalogue.
@@ -47,8 +50,8 @@ def fit(
     Exit status: 0 done; 2 bad input or settings; 3 saved, but not converged.
 
     Args:
-        model: beams or unity-dust.
-        data: The catalogue, as CSV.
+        model: beams, line, hubble or unity-dust.
+        data: The catalogue: CSV, columns between spaces, or an SNANA table.
         out: Folder for the result. By default a new one, named after the model.
         config: TOML file of settings, such as the config.toml of an earlier result.
         assignments: One setting as KEY=VALUE, such as fix.omega_m=0.3. May be repeated.
@@ -59,6 +62,9 @@ def fit(
         draws: Draws for each chain. By default, as many as it takes to converge.
         seed: Random seed, 0 by default.
         systematics: CSV of name, systematic and shifts such as d_mB.
+        cov: The whole covariance of the measured column, in place of its errors.
+        sys_cov: A covariance to add to the table's errors.
+        evidence: Compute the evidence, by bridge sampling.
         overwrite: Replace a result that is already in the folder.
     """
     from jbeams.cli._commands import run_fit
@@ -69,9 +75,53 @@ def fit(
         "warmup": warmup,
         "draws": draws,
         "seed": seed,
-        "systematics": systematics and str(systematics),
+        "systematics": systematics,
+        "cov": cov,
+        "sys_cov": sys_cov,
+        "evidence": evidence or None,
     }
     return run_fit(model, data, config, assignments or [], flags, out, overwrite, as_json=json)
+
+
+@app.command
+def simulate(
+    scenario: str,
+    /,
+    *,
+    out: Path,
+    assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> int:
+    """Write a simulated catalogue, and beside it a TOML file with its truth and settings.
+
+    Example: `jbeams simulate beams --out mock.csv --set sim.shift=0.2`
+
+    Args:
+        scenario: beams, line or hubble.
+        out: The CSV file to write.
+        assignments: One setting as KEY=VALUE, such as sim.n=5000. May be repeated.
+        seed: Random seed.
+        overwrite: Replace files even if they are not from an earlier simulation.
+    """
+    from jbeams.cli._commands import run_simulate
+
+    return run_simulate(scenario, out, assignments or [], seed, overwrite)
+
+
+@app.command
+def compare(*folders: Path, json: bool = False) -> int:
+    """Rank fits of the same data by their evidence and PSIS-LOO.
+
+    Example: `jbeams compare two-species three-species`
+
+    Args:
+        folders: Results of jbeams fit. For the evidence, fit with --evidence.
+        json: Print the table as JSON, and nothing else.
+    """
+    from jbeams.cli._commands import run_compare
+
+    return run_compare(folders, as_json=json)
 
 
 @app.command

@@ -1,22 +1,27 @@
 """What the commands do."""
 
 import itertools
+import json
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jbeams import models
+from jbeams._compare import comparison
 from jbeams._errors import InputError, listing, suggestion
 from jbeams._fit import problem_of, solve
 from jbeams._result import Result
-from jbeams.cli._tables import print_summary, print_truth
+from jbeams.cli._tables import print_comparison, print_summary, print_truth
 from jbeams.inference._problem import Problem
 from jbeams.inference._settings import Settings, checked
 from jbeams.io._config import FILE_KEYS, apply_assignments, read_config
-from jbeams.io._csv import read
+from jbeams.io._covariance import read_covariance
 from jbeams.io._results import claim_folder, summary_text
+from jbeams.io._simulation import write_simulation
+from jbeams.io._tables import read
 from jbeams.models._contract import Model
+from jbeams.study._scenarios import SCENARIOS
 from jbeams.study._survey import TRUTH, simulate_survey
 
 _NOT_CONVERGED = 3
@@ -40,12 +45,16 @@ def run_fit(
     config = {} if config_file is None else read_config(config_file)
     apply_assignments(config, assignments)
     config |= {key: value for key, value in flags.items() if value is not None}
-    systematics = config.pop("systematics", None)
+    files = {key: str(config.pop(key)) for key in FILE_KEYS if key in config}
     model, settings = _model_and_settings(model_name, config)
-    shifts = None if systematics is None else read(str(systematics))
-    problem = problem_of(model, read(data), shifts, settings)
+    table = read(data)
+    extras: dict[str, Any] = {
+        key: (read if key == "systematics" else read_covariance)(path)
+        for key, path in files.items()
+    }
+    problem = problem_of(model, table, settings, sources=files, **extras)
     _announce_columns(problem)
-    result, folder = _solve_and_save(problem, settings, out, model_name, overwrite)
+    result, folder = _solve_and_save(problem, settings, files, out, model_name, overwrite)
     if as_json:
         sys.stdout.write(summary_text(result._record))
     else:
@@ -56,11 +65,54 @@ def run_fit(
 def run_demo(out: Path | None, overwrite: bool) -> int:
     _say(f"Simulating {_DEMO_SIZE} supernovae in three magnitude-limited surveys, with outliers")
     survey, settings = simulate_survey(_DEMO_SIZE, seed=0), Settings()
-    problem = problem_of(models.UnityDust(), survey, None, settings)
-    result, folder = _solve_and_save(problem, settings, out, "demo", overwrite)
+    problem = problem_of(models.UnityDust(), survey, settings)
+    result, folder = _solve_and_save(problem, settings, {}, out, "demo", overwrite)
     survey.to_csv(folder / "survey.csv", index=False)
     print_truth(result, TRUTH)
     return _conclude(result, folder)
+
+
+def run_simulate(
+    name: str, out: Path, assignments: Sequence[str], seed: int, overwrite: bool
+) -> int:
+    if name not in SCENARIOS:
+        raise InputError(f"There is no scenario '{name}'. {suggestion(name, SCENARIOS)}")
+    config: dict[str, Any] = {"sim": {}}
+    apply_assignments(config, assignments)
+    own = config.pop("sim")
+    if config or not isinstance(own, dict):
+        key, known = (
+            next(iter(config), "sim"),
+            (f"sim.{key}" for key in SCENARIOS[name].model_fields),
+        )
+        raise InputError(
+            f"The keys of a scenario start with 'sim.'. {suggestion(f'sim.{key}', known)}"
+        )
+    scenario = checked(SCENARIOS[name], own, prefix="sim.")
+    table = scenario.catalogue(checked(Settings, {"seed": seed}).seed)
+    record = {
+        "model": scenario.model.name,
+        **scenario.fit_settings(),
+        "sim": {"seed": seed, **scenario.model_dump()},
+    }
+    beside = write_simulation(out, table, record, overwrite)
+    _say(
+        f"Wrote {len(table)} objects. To fit them: "
+        f"jbeams fit {scenario.model.name} {out} --config {beside}"
+    )
+    return 0
+
+
+def run_compare(folders: Sequence[Path], as_json: bool) -> int:
+    table, warnings = comparison(folders)
+    if as_json:
+        fits = json.loads(table.reset_index().to_json(orient="records", double_precision=15))
+        sys.stdout.write(summary_text({"fits": fits, "warnings": warnings}))
+    else:
+        print_comparison(table)
+    for warning in warnings:
+        _say(f"warning: {warning}")
+    return 0
 
 
 def _model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Settings]:
@@ -83,11 +135,17 @@ def _announce_columns(problem: Problem) -> None:
 
 
 def _solve_and_save(
-    problem: Problem, settings: Settings, out: Path | None, label: str, overwrite: bool
+    problem: Problem,
+    settings: Settings,
+    files: Mapping[str, str],
+    out: Path | None,
+    label: str,
+    overwrite: bool,
 ) -> tuple[Result, Path]:
     folder = out or _unused_folder(f"jbeams-{label}")
     claim_folder(folder, overwrite)
-    result = solve(problem, settings, show_progress=True)
+    absolute = {key: str(Path(path).absolute()) for key, path in files.items()}
+    result = solve(problem, settings, show_progress=True, files=absolute)
     result.save(folder, overwrite=overwrite)
     return result, folder
 

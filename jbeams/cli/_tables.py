@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import rich.box
 import rich.console
 import rich.table
@@ -32,6 +33,30 @@ def print_summary(result: Result) -> None:
     _print(("parameter", *summary.columns), rows)
     if len(shown) < len(summary):
         print(f"{len(summary) - len(shown)} elements of vectors are in summary.json.")
+    if evidence := result.log_evidence:
+        value, error = (math.nan if number is None else number for number in evidence)
+        print(f"log evidence: {_with_error(value, error)}")
+
+
+def print_comparison(table: pd.DataFrame) -> None:
+    rows = [
+        (
+            name,
+            row["model"],
+            "yes" if row["converged"] else "NO",
+            _with_error(row["log_evidence"], row["log_evidence_err"]),
+            *(
+                "" if math.isnan(row[key]) else f"{row[key]:.2f}"
+                for key in ("d_log_evidence", "elpd_loo")
+            ),
+            _with_error(row["d_elpd_loo"], row["d_elpd_loo_err"]),
+        )
+        for name, row in table.iterrows()
+    ]
+    _print(
+        ("fit", "model", "converged", "log evidence", "difference", "elpd (LOO)", "difference"),
+        rows,
+    )
 
 
 def print_truth(result: Result, truth: Mapping[str, Any]) -> None:
@@ -45,6 +70,10 @@ def print_truth(result: Result, truth: Mapping[str, Any]) -> None:
         if name in truth
     ]
     _print(("parameter", "truth", "mean", "sd", "(mean - truth) / sd"), rows)
+
+
+def _with_error(value: float, error: float) -> str:
+    return "" if math.isnan(value) else f"{_rounded(value, error)} +/- {_rounded(error, error)}"
 
 
 def _rounded(value: float, sd: float) -> str:

@@ -100,12 +100,16 @@ def _vectorised() -> bool:
 
 @dataclass
 class Chains:
-    """Chains that go on from where they stopped. All share one step size."""
+    """Chains that go on from where they stopped. All share one step size.
+
+    `fold` gives positions one labelling of exchangeable species.
+    """
 
     posterior: Posterior
     positions: Sequence[Vector]
     rng: np.random.Generator
     progress: Progress
+    fold: Callable[[NDArray[np.float64]], NDArray[np.float64]]
 
     def __post_init__(self) -> None:
         self.log_step = -0.25 * np.log(self.posterior.space.size)  # about right for a unit normal
@@ -134,6 +138,7 @@ class Chains:
         if not np.isnan(target):
             self.log_step = np.median(mean_log_steps)
         draws = joined(parts, axis=0)
+        draws["position"] = self.fold(draws["position"])
         self.positions = list(draws["position"][:, -1])
         return draws
 

@@ -12,7 +12,7 @@ from jbeams.inference._chains import MAX_TREE_DEPTH, Draws
 from jbeams.inference._estimate import SUMMARY_FIELDS
 from jbeams.inference._evaluation import Values, quantities, reported
 from jbeams.inference._problem import Problem
-from jbeams.inference._systematics import COEFFICIENTS
+from jbeams.inference._shifts import COEFFICIENTS
 
 MAX_RHAT = 1.01
 MIN_ESS = 400

@@ -22,3 +22,5 @@ class Estimate:
     membership: pd.DataFrame
     diagnostics: dict[str, Any]
     warnings: list[str]
+    loo: pd.DataFrame | None = None
+    log_evidence: dict[str, float] | None = None

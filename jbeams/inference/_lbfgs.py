@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from jbeams.inference._workers import stop_if_cancelled
 
 Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
 Objective = Callable[[Vector], tuple[float, Vector]]
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)

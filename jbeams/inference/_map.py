@@ -5,9 +5,10 @@ import pandas as pd
 
 from jbeams._errors import listing
 from jbeams.inference._estimate import SUMMARY_FIELDS, Estimate
-from jbeams.inference._evaluation import mean_membership, quantities, reported
-from jbeams.inference._lbfgs import Vector
-from jbeams.inference._modes import Matrix, Mode, mass_shares
+from jbeams.inference._evaluation import quantities, reported
+from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._modes import Mode, mass_shares
+from jbeams.inference._objects import assess_objects
 from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem
 
@@ -51,7 +52,7 @@ def estimate_at_mode(problem: Problem, modes: list[Mode], rng: np.random.Generat
         summary,
         quantities(problem, draws),
         {},
-        mean_membership(problem, mode.position),
+        assess_objects(problem, mode.position)[0],
         {"converged": mode.settled and len(modes) == 1, "divergences": 0},
         warnings,
     )

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jbeams.inference._lbfgs import Vector
-from jbeams.inference._modes import Matrix
+from jbeams.inference._lbfgs import Matrix, Vector
 
 _DRAWS_PER_CORRECTION = 25  # with fewer, a sample covariance adds more noise than it removes
 

@@ -1,27 +1,28 @@
 """The search for the posterior's modes, and the Laplace approximation at each."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import softmax
 
 from jbeams._errors import InputError
-from jbeams.inference._lbfgs import Objective, Point, Vector, minimise
+from jbeams.inference._lbfgs import Matrix, Objective, Point, Vector, minimise
 from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem
+from jbeams.inference._symmetry import images, in_preferred_order
 from jbeams.inference._workers import Progress, in_parallel, stop_if_cancelled
-
-Matrix = NDArray[np.float64]
 
 RIVAL_SHARE = 0.01
 """A mode with this share of the posterior's mass must not be passed over."""
 
 _DEEPEST_RIVAL = 25.0  # in log-density below the best mode; a wide mode can make up for less
 _MAX_REFINEMENTS = 6
-_DIFFERENCE_STEPS = 10.0 ** -np.arange(3, 15, 2)
+# The first is a tenth of a standard deviation once whitened: wide enough to even out the small
+# kinks that clipped weights put into a likelihood.
+_DIFFERENCE_STEPS = 10.0 ** -np.arange(1, 15, 2)
 _WIDEST = 30.0  # how far a flat direction is stretched in one refinement
 
 
@@ -68,9 +69,9 @@ def find_modes(
         # The guess is refined however low it lies: priors far wider than the posterior stall
         # the first descent.
         hopeless = modes and end.value > modes[0].potential + _DEEPEST_RIVAL and end is not ends[0]
-        if not hopeless and _is_new(end.position, modes):
-            found = _refine(objective, end.position, basis)
-            if _is_new(found.position, modes):
+        if not hopeless and _is_new(problem, end.position, modes):
+            found = _refine(objective, in_preferred_order(problem, end.position), basis)
+            if _is_new(problem, found.position, modes):
                 modes = sorted([*modes, found], key=lambda mode: mode.potential)
     if not modes[0].settled:  # its mass means nothing, so there is no comparing
         return modes[:1]
@@ -78,8 +79,9 @@ def find_modes(
     return list(itertools.compress(modes, mass_shares(modes) >= RIVAL_SHARE))
 
 
-def _is_new(position: Vector, modes: list[Mode]) -> bool:
-    return all(mode.distance_to(position) > 1 for mode in modes)
+def _is_new(problem: Problem, position: Vector, modes: list[Mode]) -> bool:
+    labellings = images(problem, position[None])[:, 0]
+    return all(mode.distance_to(image) > 1 for mode in modes for image in labellings)
 
 
 def mass_shares(modes: list[Mode]) -> Vector:
@@ -89,28 +91,29 @@ def mass_shares(modes: list[Mode]) -> Vector:
 def _starts(
     problem: Problem, count: int, rng: np.random.Generator, objective: Objective
 ) -> tuple[list[Vector], Matrix]:
-    """The model's guess and points spread over the prior, with the prior's widths as a basis."""
+    """The model's guesses and points spread over the prior, with the prior's widths as a basis."""
     space = problem.posterior.space
     low, median, high = (
         np.asarray(space.quantile(np.full(space.size, level))) for level in (0.16, 0.5, 0.84)
     )
-    values = problem.posterior.model.guess(problem.data)
-    guess = np.asarray(space.locate({name: np.asarray(v, float) for name, v in values.items()}))
-    starts = [np.where(np.isfinite(guess), guess, median)]
+    guesses, starts = problem.posterior.model.guess(problem.data), []
+    for values in [guesses] if isinstance(guesses, Mapping) else guesses[: (count + 1) // 2]:
+        known = {name: np.asarray(v, float) for name, v in values.items()}
+        guess = np.asarray(space.locate(known))
+        starts.append(np.where(np.isfinite(guess), guess, median))
     # A Latin hypercube: every parameter starts once in each slice of its prior.
-    slices = rng.permuted(np.tile(np.arange(count - 1), (space.size, 1)), axis=1).T
+    slices = rng.permuted(np.tile(np.arange(count - len(starts)), (space.size, 1)), axis=1).T
     for row in slices:
-        start = np.asarray(space.quantile((row + rng.uniform(0.1, 0.9, space.size)) / len(slices)))
-        for _ in range(8):
-            if np.isfinite(objective(start)[0]):
-                starts.append(start)
-                break
-            start = (start + starts[0]) / 2
-    if not np.isfinite(objective(starts[0])[0]):
-        first = starts.pop(0)
-        if not starts:
-            raise _undefined_everywhere(problem, first)
-    return starts, np.diag((high - low) / 2)
+        levels = (row + rng.uniform(0.1, 0.9, space.size)) / len(slices)
+        starts.append(np.asarray(space.quantile(levels)))
+
+    defined: list[Vector] = []
+    for start in starts:  # one where the model is undefined moves towards the first
+        nearer = (starts[0] + (start - starts[0]) / 2**halvings for halvings in range(8))
+        defined += itertools.islice((p for p in nearer if np.isfinite(objective(p)[0])), 1)
+    if not defined:
+        raise _undefined_everywhere(problem, starts[0])
+    return defined, np.diag((high - low) / 2)
 
 
 def _undefined_everywhere(problem: Problem, position: Vector) -> InputError:
@@ -138,7 +141,7 @@ def _descend(objective: Objective, start: Vector, basis: Matrix, tolerance: floa
 def _refine(objective: Objective, position: Vector, basis: Matrix) -> Mode:
     """Whiten by the Hessian and descend again, until neither changes anything."""
     for _ in range(_MAX_REFINEMENTS):
-        matrix = hessian(objective, position, basis)
+        matrix, descent = _probe(objective, position, basis)
         # Scaling the diagonal first keeps the small eigenvalues' digits.
         scales = np.sqrt(np.maximum(np.abs(np.diag(matrix)), _WIDEST**-2))
         curvatures, axes = np.linalg.eigh(matrix / np.outer(scales, scales))
@@ -149,25 +152,29 @@ def _refine(objective: Objective, position: Vector, basis: Matrix) -> Mode:
                 (start + step * basis[:, 0] for step in (0, -0.1, 0.1)),
                 key=lambda p: objective(p)[0],
             )
-        position, value, slope = _descend(objective, position, basis, tolerance=1e-8)
+        position, value, _ = _descend(objective, position, basis, tolerance=1e-8)
         moved = np.linalg.norm(np.linalg.solve(basis, position - start))
         white = np.all(np.abs(np.log2([*scales**2, *np.maximum(curvatures, 0.1)])) < 1)
-        if white and max(moved, np.linalg.norm(slope)) < 0.05:
+        if white and moved < 0.05 and descent < 0.005:
             return Mode(position, value, basis, settled=True)
     return Mode(position, value, basis, settled=False)
 
 
-def hessian(objective: Objective, position: Vector, basis: Matrix) -> Matrix:
-    """In the given basis, by central differences of the gradient, which is already compiled."""
+def _probe(objective: Objective, position: Vector, basis: Matrix) -> tuple[Matrix, float]:
+    """The Hessian in the given basis, and the most that the potential fell at any step taken.
+
+    It comes from central differences of the gradient, which is already compiled.
+    """
     value, _ = objective(position)
 
-    def along(axis: Vector) -> Vector:
+    def along(axis: Vector) -> tuple[Vector, float]:
         stop_if_cancelled()
         for step in _DIFFERENCE_STEPS:
             (high, ahead), (low, behind) = (objective(position + s * axis) for s in (step, -step))
-            if abs(high + low - 2 * value) < 1e-3:  # the step is well inside the peak
+            if abs(high + low - 2 * value) < 1:  # the step is inside the peak
                 break
-        return (ahead - behind) / (2 * step)
+        return (ahead - behind) / (2 * step), value - min(high, low)
 
-    matrix = np.array(in_parallel(along, list(basis.T))) @ basis
-    return (matrix + matrix.T) / 2
+    rows, falls = zip(*in_parallel(along, list(basis.T)), strict=True)
+    matrix = np.array(rows) @ basis
+    return (matrix + matrix.T) / 2, max(falls)

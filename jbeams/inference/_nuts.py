@@ -1,5 +1,6 @@
 """NUTS from the mode onwards: warm up, draw until converged, and adapt where that fails."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,14 +8,16 @@ import numpy as np
 from jbeams.inference._chains import Chains, Draws, joined
 from jbeams.inference._convergence import MIN_ESS, Assessment
 from jbeams.inference._estimate import Estimate
-from jbeams.inference._evaluation import mean_membership
-from jbeams.inference._lbfgs import Objective, Vector
+from jbeams.inference._evidence import log_evidence
+from jbeams.inference._lbfgs import Matrix, Objective, Vector
 from jbeams.inference._map import describe_modes
 from jbeams.inference._metric import Whitening
-from jbeams.inference._modes import Matrix, Mode
+from jbeams.inference._modes import Mode
+from jbeams.inference._objects import assess_objects
 from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem
 from jbeams.inference._settings import Settings
+from jbeams.inference._symmetry import folded
 from jbeams.inference._workers import Progress
 
 _FIRST_DRAWS = 1000
@@ -32,7 +35,8 @@ def estimate_by_nuts(
     # Chains start in every rival mode, so that R-hat shows whether they pass between them.
     objective = compiled_potential(problem.posterior)
     starts = [_start_near(modes[i % len(modes)], objective, rng) for i in range(settings.chains)]
-    chains = Chains(problem.posterior, starts, rng, progress)
+    fold = functools.partial(folded, problem, centre=modes[0].position, basis=modes[0].basis)
+    chains = Chains(problem.posterior, starts, rng, progress, fold)
     whitening = Whitening(modes[0].position, modes[0].basis)
 
     for target in _TARGETS:
@@ -49,16 +53,23 @@ def estimate_by_nuts(
         remedy = "Raise draws, or leave it out to draw until converged."
     else:
         remedy = "Raise max_draws and warmup, or give those parameters tighter priors."
+    warnings, statistics, evidence = state.warnings(remedy), dict(state.draws), None
+    positions = statistics.pop("position")
     progress.begin("Computing membership")
-    statistics = dict(state.draws)
-    membership = mean_membership(problem, statistics.pop("position"))
+    membership, loo = assess_objects(problem, positions, bool(settings.loo))
+    if settings.evidence:
+        progress.begin("Computing the evidence")
+        found = log_evidence(problem, positions, modes[0], rng)
+        evidence, warnings = found._asdict(), warnings + found.warnings()
     return Estimate(
         state.summary,
         state.values,
         statistics,
         membership,
         state.diagnostics(),
-        state.warnings(remedy),
+        warnings,
+        loo,
+        evidence,
     )
 
 

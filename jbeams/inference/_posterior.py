@@ -1,6 +1,7 @@
 """A model, its priors and its data as one pytree: the argument of every compiled function."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jbeams.inference._lbfgs import Objective, Vector
+from jbeams.inference._shifts import COEFFICIENTS, Shifts
 from jbeams.inference._space import Space, static
-from jbeams.inference._systematics import COEFFICIENTS, Shifts
 from jbeams.mixture import log_likelihoods
 from jbeams.models._contract import Data, Model, Parameters
 
@@ -24,11 +25,13 @@ class Posterior:
     shifts: Shifts | None
     model: Model = static()
 
+    def shifted_data(self, parameters: Parameters) -> Data:
+        if self.shifts is None:
+            return self.data
+        return self.shifts.apply(parameters[COEFFICIENTS], self.data)
+
     def log_terms(self, parameters: Parameters) -> Array:
-        data = self.data
-        if self.shifts is not None:
-            data = self.shifts.apply(parameters[COEFFICIENTS], data)
-        return self.model.log_terms(parameters, data)
+        return self.model.log_terms(parameters, self.shifted_data(parameters))
 
     def log_likelihood(self, parameters: Parameters) -> Array:
         return log_likelihoods(self.log_terms(parameters)).sum()
@@ -63,15 +66,23 @@ potential.defvjp(potential_and_gradient, lambda gradient, cotangent: (cotangent 
 
 def compiled_potential(posterior: Posterior) -> Objective:
     """`potential_and_gradient` for loops in Python, on NumPy arrays."""
-    leaves, form = jax.tree.flatten(posterior)  # once: it takes as long as a small gradient
+    at = bound(potential_and_gradient, posterior)
 
     def objective(position: Vector) -> tuple[float, Vector]:
-        value, gradient = _from_leaves(position, leaves, form)
+        value, gradient = at(position)
         return float(value), np.asarray(gradient)
 
     return objective
 
 
-@functools.partial(jax.jit, static_argnames="form")
-def _from_leaves(position: Array, leaves: list[Array], form: Any) -> tuple[Array, Array]:
-    return potential_and_gradient(position, jax.tree.unflatten(form, leaves))
+def bound(
+    function: Callable[[Array, Posterior], Any], posterior: Posterior
+) -> Callable[[Vector], Any]:
+    """`function` compiled, of a position alone, for calling many times."""
+    leaves, form = jax.tree.flatten(posterior)  # once: it takes as long as a small gradient
+    return lambda position: _from_leaves(position, leaves, form, function)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _from_leaves(position: Array, leaves: list[Array], form: Any, function: Any) -> Any:
+    return function(position, jax.tree.unflatten(form, leaves))

@@ -1,20 +1,24 @@
 """From a model, tables and settings to a posterior, with the names that results need."""
 
+import hashlib
 import math
 import string
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import NDArray
 
 from jbeams._errors import InputError
+from jbeams.inference._covariance import Covariance, absorb, relaxed
 from jbeams.inference._parameters import Labels, Resolved, element_names, resolve
 from jbeams.inference._posterior import Posterior
 from jbeams.inference._settings import Settings
+from jbeams.inference._shifts import COEFFICIENTS, Directions, combined
 from jbeams.inference._space import Space
-from jbeams.inference._systematics import COEFFICIENTS, prepare_shifts
+from jbeams.inference._systematics import read_systematics
 from jbeams.models._catalogue import Catalogue
 from jbeams.models._contract import Data, Model
 from jbeams.models._table import Table
@@ -22,8 +26,12 @@ from jbeams.models._table import Table
 
 @dataclass(frozen=True)
 class Problem:
-    """`reported` maps each name of the summary to a quantity and a flat index into it. `files`
-    has the inputs, beside the catalogue, that a repeat of the fit needs."""
+    """
+    Attributes:
+        reported: For each name of the summary, a quantity and a flat index into it.
+        symmetries: Orders of the species that leave the posterior as it is.
+        fingerprint: Tells whether two fits had the same data.
+    """
 
     posterior: Posterior
     catalogue: Catalogue
@@ -32,15 +40,37 @@ class Problem:
     labels: Labels
     species: list[str]
     reported: dict[str, tuple[str, int]]
-    files: dict[str, str]
+    symmetries: NDArray[np.int_]
+    fingerprint: dict[str, Any]
 
 
-def pose(model: Model, table: Table, systematics: Table | None, settings: Settings) -> Problem:
-    catalogue = Catalogue(table, model.columns(), settings.columns, settings.cuts)
+def pose(
+    model: Model,
+    table: Table,
+    settings: Settings,
+    systematics: Table | None = None,
+    covariance: Covariance | None = None,
+) -> Problem:
+    columns = model.columns() if covariance is None else relaxed(model.columns(), covariance)
+    catalogue = Catalogue(table, columns, settings.columns, settings.cuts)
+    model = model._resolved(catalogue)
+    columns = model.columns()
+    catalogue._keep_only(columns)
+    fingerprint = _fingerprint(catalogue, model)
+
+    sources: list[Directions] = []
+    if systematics is not None:
+        sources.append(read_systematics(systematics, catalogue, columns))
+    if covariance and (
+        shared := absorb(covariance, catalogue, columns, model._takes_whole_covariance())
+    ):
+        sources.append(shared)
+
     data = model.prepare(catalogue)
     priors, labels, shifts = dict(model.priors(data)), dict(data.labels), None
-    if systematics is not None:
-        shifts, labels[COEFFICIENTS] = prepare_shifts(systematics, catalogue, model.columns())
+    if sources:
+        shifts = combined(sources, len(catalogue["name"]))
+        labels[COEFFICIENTS] = [label for source in sources for label in source.labels]
         priors[COEFFICIENTS] = dist.Normal(np.zeros(len(labels[COEFFICIENTS])), 1.0)
     parameters = resolve(priors, labels, settings)
     posterior = jax.device_put(Posterior(Space.of(parameters), data, shifts, model))
@@ -53,15 +83,36 @@ def pose(model: Model, table: Table, systematics: Table | None, settings: Settin
         for index, element in enumerate(element_names(name, quantities[name].shape, labels))
         if not parameters.is_fixed(element, name)
     }
-    shape = jax.eval_shape(Posterior.log_terms, posterior, quantities).shape
-    n_objects, n_species = len(catalogue["name"]), math.prod(shape[1:])
-    species = list(model.species_names(data) or string.ascii_lowercase[:n_species])
+    if not reported:
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
+    species = _species(posterior, quantities, data, len(catalogue["name"]))
+    overridden = {name.partition("[")[0] for name in (*settings.fix, *settings.prior)}
+    symmetries = model._symmetries(data, overridden)
+    return Problem(
+        posterior, catalogue, data, parameters, labels, species, reported, symmetries, fingerprint
+    )
+
+
+def _species(posterior: Posterior, parameters: Any, data: Data, n_objects: int) -> list[str]:
+    shape = jax.eval_shape(Posterior.log_terms, posterior, parameters).shape
+    species = list(
+        posterior.model._all_species(data) or string.ascii_lowercase[: math.prod(shape[1:])]
+    )
     if shape != (n_objects, len(species)):
         raise InputError(
-            f"{type(model).__name__}.log_terms gives shape {shape}. It must have a row for each "
-            f"object and a column for each species: {(n_objects, len(species))}."
+            f"{type(posterior.model).__name__}.log_terms gives shape {shape}. It must have a row "
+            f"for each object and a column for each species: {(n_objects, len(species))}."
         )
-    files = {}
-    if systematics is not None and systematics._lines is not None:
-        files["systematics"] = str(Path(systematics._source).absolute())
-    return Problem(posterior, catalogue, data, parameters, labels, species, reported, files)
+    return species
+
+
+def _fingerprint(catalogue: Catalogue, model: Model) -> dict[str, Any]:
+    """Prior weights of species are left out: they are part of a model, not of the data."""
+    return {
+        "measured": [column.role for column in model.columns() if column.shiftable],
+        "hashes": {
+            role: hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()[:16]
+            for role, values in catalogue.items()
+            if values.dtype.kind == "f" and not role.startswith(("prob", "chi2_", "confirmed"))
+        },
+    }

@@ -1,7 +1,7 @@
 """The settings that every fit has, whatever its model."""
 
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import pydantic
 from pydantic import Field, FiniteFloat
@@ -27,16 +27,30 @@ class Settings(pydantic.BaseModel):
     warmup: int = Field(default=300, ge=20)
     draws: int | None = Field(default=None, ge=4)
     max_draws: int = Field(default=10_000, ge=4)
-    starts: int = Field(default=8, ge=1)
+    starts: int | None = Field(default=None, ge=1)
+    evidence: bool = False
+    loo: bool | None = None
     seed: int = Field(default=0, ge=0, lt=2**63)
     columns: dict[str, str] = {}
     fix: dict[str, FiniteFloat | list[FiniteFloat]] = {}
     prior: dict[str, str] = {}
     cuts: dict[str, Annotated[tuple[float, float], pydantic.AfterValidator(_ordered)]] = {}
 
+    @pydantic.model_validator(mode="after")
+    def _needs_draws(self) -> Self:
+        if self.method == "map" and (self.evidence or self.loo):
+            raise ValueError("The settings evidence and loo need draws: use the method nuts")
+        return self
+
+    def resolved(self, n_objects: int, n_coordinates: int, loo_limit: int) -> Self:
+        """With the defaults that depend on the size of the problem."""
+        loo = self.method == "nuts" and n_objects <= loo_limit if self.loo is None else self.loo
+        starts = self.starts or (32 if n_coordinates <= 20 else 8)
+        return self.model_copy(update={"starts": starts, "loo": loo})
+
 
 def checked(
-    kind: type[Checked], values: Mapping[str, Any], also_known: Iterable[str] = ()
+    kind: type[Checked], values: Mapping[str, Any], also_known: Iterable[str] = (), prefix: str = ""
 ) -> Checked:
     """Build a model or settings, with pydantic's complaints put as messages for the user."""
     try:
@@ -44,11 +58,12 @@ def checked(
     except pydantic.ValidationError as failure:
         problems = {}
         for error in failure.errors():
-            key = ".".join(str(part) for part in error["loc"][:2])
+            key = prefix + ".".join(str(part) for part in error["loc"][:2])
             if error["type"] == "extra_forbidden":
-                known = [*kind.model_fields, *also_known]
+                known = [prefix + name for name in (*kind.model_fields, *also_known)]
                 problems[key] = f"There is no setting '{key}'. {suggestion(key, known)}"
             else:
                 reason = error["msg"].removeprefix("Value error, ")
-                problems.setdefault(key, f"Setting {key} = {error['input']!r}: {reason}.")
+                setting = f"Setting {key} = {error['input']!r}: " if key else ""
+                problems.setdefault(key, f"{setting}{reason}.")
         raise InputError("\n".join(problems.values())) from None

@@ -8,7 +8,7 @@ from typing import Any
 from jbeams._errors import InputError
 from jbeams.io._results import FORMAT
 
-FILE_KEYS = ("systematics",)
+FILE_KEYS = ("systematics", "cov", "sys_cov")
 """Settings that name a file. In a TOML file, a relative path starts from that file's folder."""
 
 
@@ -21,6 +21,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     if (found := config.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"{path} has format {found!r}, not {FORMAT}. Install a newer jbeams.")
+    config.pop("sim", None)  # the record of a simulation, which has no say in a fit
     for key in FILE_KEYS:
         if isinstance(config.get(key), str):
             config[key] = str(path.parent / config[key])

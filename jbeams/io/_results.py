@@ -3,7 +3,8 @@
 import json
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -47,16 +48,37 @@ def write_result(
     membership: pd.DataFrame,
     config: Mapping[str, Any],
 ) -> None:
-    """All files are written aside first, so a failure leaves the folder as it was."""
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
-        posterior, objects, settings, overview = paths = [Path(aside, name) for name in _FILES]
+    with written_aside(folder, _FILES) as (posterior, objects, settings, overview):
         draws.to_netcdf(posterior, engine="h5netcdf")
         membership.to_csv(objects, lineterminator="\n")
         settings.write_text(tomli_w.dumps(config), encoding="utf-8")
         overview.write_text(summary_text(summary), encoding="utf-8")
+
+
+@contextmanager
+def written_aside(folder: Path, names: Sequence[str]) -> Iterator[list[Path]]:
+    """Paths to write to, which move into `folder` once all are whole. A failure leaves it as it
+    was, and the last file is never there beside an old and a new one."""
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
+        paths = [Path(aside, name) for name in names]
+        yield paths
         for path in paths:
             with path.open("rb+") as written:
                 os.fsync(written.fileno())
-        (folder / overview.name).unlink(missing_ok=True)
+        (folder / names[-1]).unlink(missing_ok=True)
         for path in paths:
             path.replace(folder / path.name)
+
+
+def read_for_comparison(folder: Path) -> tuple[dict[str, Any], xr.DataTree]:
+    """The summary and the contents of posterior.nc."""
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        if summary["format"] != FORMAT:
+            raise InputError(f"{folder} has format {summary['format']!r}. Install a newer jbeams.")
+        with xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
+            return summary, tree.load()
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder} holds no result that can be read ({error}).") from None

@@ -1,6 +1,8 @@
 """The built-in models."""
 
 from jbeams.models._beams import Beams
+from jbeams.models._hubble import Hubble
+from jbeams.models._line import Line
 from jbeams.models._unity_dust import UnityDust
 
-__all__ = ["Beams", "UnityDust"]
+__all__ = ["Beams", "Hubble", "Line", "UnityDust"]

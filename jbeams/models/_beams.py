@@ -1,104 +1,196 @@
-"""BEAMS: the mean of one population, from a sample that another contaminates."""
+"""BEAMS: the mean of one population, from a sample that others contaminate."""
 
-from collections.abc import Mapping, Sequence
-from typing import Literal
+import itertools
+import string
+from collections.abc import Collection, Mapping, Sequence
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
+import pydantic
 from jax import Array
+from numpy.typing import NDArray
 
-from jbeams.densities import normal_logpdf
+from jbeams._errors import InputError
+from jbeams.mixture._rules import Floats
 from jbeams.models._catalogue import Catalogue, Column
-from jbeams.models._contract import Data, Model, Parameters, Priors
+from jbeams.models._contract import Data, Guess, Parameters, Priors
+from jbeams.models._normal_species import Normal, NormalSpecies
+from jbeams.models._probabilities import REST
+from jbeams.models._weighted_sample import WeightedSample
 
-_SPECIES = ("a", "b")
+_LETTERS = string.ascii_lowercase
+_MOST_EXCHANGEABLE = 6  # every one of their orders is tried at every draw
+_RANDOM_GUESSES = 15
+_FLOOR = 1e-3  # of the widths' prior, in units of the narrowest rough spread
 
 
-class Beams(Model):
-    """Two normal species, with a given probability that each object is of the first.
+class Beams(NormalSpecies):
+    """Normal species a, b, … of unknown means and widths (Kunz et al. 2007, eqs. 13 and 22).
 
-    Kunz, Bassett & Hlozek (2007), eqs. 13 and 14.
+    Attributes:
+        species: How many. By default 2, or as many as the table has columns `prob_a`, `prob_b`, ….
     """
 
     name = "beams"
 
-    weights: Literal["given"] = "given"
-    species: Literal[2] = 2
+    species: int | None = pydantic.Field(default=None, ge=1, le=len(_LETTERS))
+
+    def species_names(self) -> Sequence[str]:
+        return list(_LETTERS[: self.species or 2])
 
     def columns(self) -> Sequence[Column]:
         return [
             Column("y", shiftable=True),
             Column("y_err", required=False, above=0),
-            Column("prob", within=(0, 1)),
-            Column("confirmed", kind="flag", required=False),
+            Column("bin", kind="text", required=False),
+            *super().columns(),
         ]
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        y = catalogue["y"]
+        y, data = catalogue["y"], super().prepare(catalogue)
         if "y_err" not in catalogue:
-            catalogue.reject(
-                np.full(y.size, np.ptp(y) == 0),
-                ["y"],
-                "is the only value, so no width can be fitted.",
-            )
-        prob = np.where(catalogue.get("confirmed", 0), 1.0, catalogue["prob"])
-        objects = {role: catalogue[role] for role in ("y", "y_err") if role in catalogue}
-        with np.errstate(divide="ignore"):
-            return Data(objects | {"log_weight_a": np.log(prob), "log_weight_b": np.log1p(-prob)})
+            alike = np.full(y.size, np.ptp(y) == 0)
+            catalogue.reject(alike, ["y"], "is the only value, so no width can be fitted.")
+        if "bin" not in catalogue:
+            return data
+        index, bins = pd.factorize(catalogue["bin"], sort=True)
+        order = np.argsort(pd.to_numeric(bins, errors="coerce"), kind="stable")  # 2 before 10
+        labels = {
+            f"{part}_{s}": list(bins[order])
+            for s in self.species_names()
+            for part in ("mu", "sigma")
+        }
+        return Data(
+            {**data.objects, "bin": np.argsort(order)[index]}, labels={**data.labels, **labels}
+        )
 
     def priors(self, data: Data) -> Priors:
         """Flat in the means and in the logarithms of the widths, on the scale of the data."""
-        y = data["y"]
-        span = np.ptp(y) + (10 * np.median(data["y_err"]) if "y_err" in data else 0)
-        narrowest = min(_centre_and_spread(data, species)[1] or span for species in _SPECIES)
-        mean = dist.Uniform(y.min() - span, y.max() + span)
-        width = dist.LogUniform(1e-4 * narrowest, 10 * span)
-        return {
-            "mu_a": mean,
-            "sigma_a": 0.0 if "y_err" in data else width,
-            "mu_b": mean,
-            "sigma_b": width,
-        }
+        y, span = data["y"], _span(data)
+        each_bin = np.ones(len(data.labels["mu_a"])) if "bin" in data else 1.0
+        priors: dict[str, dist.Distribution | Floats | float] = {}
+        for species in self.species_names():
+            priors[f"mu_{species}"] = dist.Uniform((y.min() - span) * each_bin, y.max() + span)
+            priors[f"sigma_{species}"] = dist.LogUniform(
+                self._least_width(data) * each_bin, 10 * span
+            )
+        if "y_err" in data:
+            priors["sigma_a"] = 0 * each_bin
+        return {**priors, **super().priors(data)}
 
-    def guess(self, data: Data) -> Mapping[str, float]:
-        guess = {}
-        for species in _SPECIES:
-            guess[f"mu_{species}"], guess[f"sigma_{species}"] = _centre_and_spread(data, species)
-        return guess
+    def guess(self, data: Data) -> Sequence[Guess]:
+        """Species that the table does not place start evenly spread among the data, and then at
+        random."""
+        rng, samples = np.random.default_rng(0), self._samples(data)
+        anchored = {*self._listed(data), *(["a"] if "confirmed" in data else [])}
+        vague = [species for species in samples if species not in anchored]
+        attempts = [(np.arange(len(vague)) + 0.5) / max(len(vague), 1)]
+        attempts += list(rng.uniform(0.02, 0.98, (_RANDOM_GUESSES if vague else 0, len(vague))))
+        guesses = []
+        for levels in attempts:
+            guess: dict[str, Floats | float] = {"shift": 0.0, "fraction_catch_all": 0.05}
+            for species, sample in samples.items():
+                level, narrowing = 0.5, 1.0
+                if species in vague:
+                    level, narrowing = (
+                        levels[vague.index(species)],
+                        len(vague) * rng.uniform(0.5, 2),
+                    )
+                guess[f"mu_{species}"] = sample.quantile(level)
+                guess[f"sigma_{species}"] = sample.spread() / narrowing
+            guesses.append(guess)
+        return guesses
 
-    def log_terms(self, parameters: Parameters, data: Data) -> Array:
-        terms = [
-            data[f"log_weight_{species}"]
-            + normal_logpdf(data["y"], *_normal(parameters, data, species))
-            for species in _SPECIES
+    def _normals(self, parameters: Parameters, data: Data) -> Sequence[Normal]:
+        normals = []
+        for species in self.species_names():
+            mean, sd = parameters[f"mu_{species}"], parameters[f"sigma_{species}"]
+            if "bin" in data:
+                mean, sd = mean[data["bin"]], sd[data["bin"]]
+            normals.append((mean, jnp.sqrt(sd**2 + data["y_err"] ** 2) if "y_err" in data else sd))
+        return normals
+
+    def _possible_species(self) -> Sequence[str]:
+        return list(_LETTERS[: self.species])
+
+    def _resolved(self, catalogue: Catalogue) -> Self:
+        if self.species is not None:
+            return super()._resolved(catalogue)
+        listed = [
+            n for n, s in enumerate(_LETTERS, 1) if {f"prob_{s}", f"chi2_{s}"} & set(catalogue)
         ]
-        return jnp.stack(terms, axis=-1)
+        return self.model_copy(update={"species": max([2, *listed])})._resolved(catalogue)
 
-    def species_names(self, data: Data) -> Sequence[str]:
-        return _SPECIES
+    def _samples(self, data: Data) -> dict[str, WeightedSample]:
+        """For each species, the objects that most surely belong to it."""
+        listed, samples = self._listed(data), {}
+        for species in self.species_names():
+            weights = np.ones_like(data["y"])
+            if listed:
+                given = np.asarray(listed.get(species, listed.get(REST)))
+                weights = (given if self._shifts else np.exp(given)) ** 4
+            elif "confirmed" in data:
+                weights *= data["confirmed"] == (species == "a")
+            samples[species] = WeightedSample(data["y"], weights, data.objects.get("bin"))
+        return samples
 
-    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        species_key, noise_key = jax.random.split(key)
-        is_a = jax.random.bernoulli(species_key, jnp.exp(data["log_weight_a"]))
-        noise = jax.random.normal(noise_key, is_a.shape)
-        a, b = (mean + sd * noise for mean, sd in (_normal(parameters, data, s) for s in _SPECIES))
-        return {"y": jnp.where(is_a, a, b)}
+    def _least_width(self, data: Data) -> float:
+        spreads = np.array([sample.spread() for sample in self._samples(data).values()])
+        return _FLOOR * np.min(spreads, where=spreads > 0, initial=_span(data))
+
+    def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        floor = self._least_width(data)
+        widths = summary.loc[summary.index.str.startswith("sigma_"), "q84"]
+        return super()._review(summary, data) + [
+            f"{name} lies at {floor:.3g}, the lower end of its default prior. If the species is "
+            f"that narrow, set prior.{name}; if it has shrunk onto one value, fit fewer species."
+            for name in widths.index[widths.between(floor, 1.5 * floor)]
+        ]
+
+    def _symmetries(self, data: Data, overridden: Collection[str]) -> NDArray[np.int_]:
+        """Species are exchangeable unless the table or a setting tells them apart."""
+        names = self.species_names()
+        alike = [] if "share" in overridden else list(data.labels.get("share", ()))
+        anchored = "confirmed" in data or "y_err" in data or "fraction" in overridden
+        if self.weights == "global" and not anchored:
+            alike.append("a")
+        places = sorted(
+            names.index(s) for s in alike if not {f"mu_{s}", f"sigma_{s}"} & {*overridden}
+        )
+        if len(places) > _MOST_EXCHANGEABLE:
+            raise InputError(
+                f"Nothing tells {len(places)} species apart; {_MOST_EXCHANGEABLE} is the limit. "
+                "Fit fewer, or give some a column prob_SPECIES or a prior of their own."
+            )
+        permutations = np.array(list(itertools.permutations(places)), dtype=int)
+        orders = np.tile(np.arange(len(names)), (len(permutations), 1))
+        orders[:, places] = permutations
+        return orders
+
+    def _relabelled(self, parameters: Parameters, order: Array, data: Data) -> Mapping[str, Array]:
+        names, moved = self.species_names(), dict(parameters)
+        for part in ("mu", "sigma"):
+            keys = [f"{part}_{species}" for species in names]
+            moved.update(
+                zip(keys, jnp.stack([parameters[key] for key in keys])[order], strict=True)
+            )
+        sharing = np.array([i for i, s in enumerate(names) if i and s not in self._listed(data)])
+        first = parameters.get("fraction", 0.0)
+        weights = jnp.zeros(len(names)).at[0].set(first)
+        weights = weights.at[sharing].set((1 - first) * parameters.get("share", 1.0))[order]
+        return moved | {"fraction": weights[0], "share": weights[sharing] / weights[sharing].sum()}
+
+    def _disorder(self, parameters: Mapping[str, Floats]) -> tuple[float, ...]:
+        """A species three times narrower than all others comes first, then rising means."""
+        names = self.species_names()
+        first, *others = (np.mean(parameters[f"sigma_{species}"]) for species in names)
+        return float(3 * first > min(others)), *(
+            np.mean(parameters[f"mu_{species}"]) for species in names
+        )
 
 
-def _centre_and_spread(data: Data, species: str) -> tuple[float, float]:
-    """Rough and robust, from the objects that most surely belong to the species."""
-    weights = np.exp(4 * data[f"log_weight_{species}"]) + 1e-12
-    low, middle, high = np.quantile(
-        data["y"], [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf"
-    )
-    return middle, (high - low) / 1.35
-
-
-def _normal(parameters: Parameters, data: Data, species: str) -> tuple[Array, Array]:
-    """The mean and standard deviation of a species' measured values."""
-    sd = parameters[f"sigma_{species}"]
-    return parameters[f"mu_{species}"], jnp.sqrt(
-        sd**2 + data["y_err"] ** 2
-    ) if "y_err" in data else sd
+def _span(data: Data) -> float:
+    return np.ptp(data["y"]) + (10 * np.median(data["y_err"]) if "y_err" in data else 0)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from jbeams._errors import InputError, suggestion
+from jbeams._errors import InputError, listing, suggestion
 from jbeams.models._table import Table
 
 _ROWS_SHOWN = 5
@@ -18,8 +18,12 @@ _ROWS_SHOWN = 5
 class Column:
     """A column that a model reads, and the values that it may hold.
 
-    `shiftable` lets a table of systematics move the values. `prepare` must then pass the column
-    on under its role, and precompute nothing from it.
+    Attributes:
+        role: What the model calls it, and the header to look for, in any letter case.
+        aliases: Other headers to look for, in order of preference.
+        blanks: Whether a number may be missing. The model then gets NaN.
+        shiftable: Marks a measured value, which systematics and covariances may move. `prepare`
+            must pass it on under its role, and precompute nothing from it for `log_terms`.
     """
 
     role: str
@@ -28,6 +32,8 @@ class Column:
     required: bool = True
     above: float = -math.inf
     within: tuple[float, float] = (-math.inf, math.inf)
+    aliases: tuple[str, ...] = ()
+    blanks: bool = False
     shiftable: bool = False
 
 
@@ -46,18 +52,20 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self._table = table
         self._headers = _find_headers(table, declared, headers or {})
         self._rows = np.arange(table._n_rows)
+        self._source = table._source
         self._warnings: list[str] = []
+        self._covariance: NDArray[np.float64] | None = None
+        self._errors_replaced = False
         self._values: dict[str, NDArray[Any]] = {
             role: table._text(header) if declared[role].kind == "text" else table._numbers(header)
             for role, header in self._headers.items()
         }
         self._values.setdefault("name", (self._rows + 1).astype(str))
         self._all_names = self._values["name"]
+        if not self._rows.size:
+            raise InputError(f"{table._source}: there are no rows to fit.")
         for role, limits in (cuts or {}).items():
             self._cut(role, *limits)
-        if not self._rows.size:
-            reason = "the cuts leave no rows. Widen them" if cuts else "there are no rows to fit"
-            raise InputError(f"{table._source}: {reason}.")
         problems = [line for role in self._headers for line in self._check(declared[role])]
         if problems:
             raise InputError("\n".join(problems))
@@ -87,13 +95,24 @@ class Catalogue(Mapping[str, NDArray[Any]]):
                 f"cuts.{role}: the fit reads no such column of numbers. {suggestion(role, numeric)}"
             )
         # A row without a number stays, to be reported by the checks.
-        keep = ~((self[role] < low) | (self[role] > high))
-        if not keep.all():
-            self.warn(
-                f"cuts.{role} = [{low:g}, {high:g}] removed {np.sum(~keep)} of {keep.size} rows."
-            )
-        self._rows = self._rows[keep]
-        self._values = {name: values[keep] for name, values in self.items()}
+        self._drop((self[role] < low) | (self[role] > high), f"cuts.{role} = [{low:g}, {high:g}]")
+
+    def _drop(self, gone: NDArray[np.bool_], cause: str) -> None:
+        if gone.all():
+            raise InputError(f"{self._source}: {cause} leaves no rows to fit.")
+        if gone.any():
+            rows = listing([str(row + 1) for row in self._rows[gone]])
+            self.warn(f"{cause} removed {gone.sum()} of {gone.size} rows: {rows}.")
+        self._rows = self._rows[~gone]
+        self._values = {role: values[~gone] for role, values in self.items()}
+
+    def _keep_only(self, columns: Sequence[Column]) -> None:
+        for role in set(self._headers) - {"name", *(column.role for column in columns)}:
+            del self._headers[role], self._values[role]
+
+    def _require(self, roles: Sequence[str]) -> None:
+        """For columns whose need shows only once the table is known."""
+        _find_headers(self._table, {role: Column(role) for role in roles if role not in self}, {})
 
     def _check(self, column: Column) -> Iterator[str]:
         values, (low, high) = self[column.role], column.within
@@ -101,8 +120,12 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             rules = {"is blank. Fill it in.": values == ""}
         else:
             finite = np.isfinite(values)
+            unreadable = ~finite
+            if column.blanks:
+                cells = self._table._text(self._headers[column.role], self._rows[unreadable])
+                unreadable[~finite] = ~np.isin(cells, ["", "nan", "NaN"])
             rules = {
-                "is not a finite number. Correct it, or remove the row.": ~finite,
+                "is not a finite number. Correct it, or remove the row.": unreadable,
                 f"must be above {column.above:g}.": finite & (values <= column.above),
                 f"must lie between {low:g} and {high:g}.": finite
                 & ((values < low) | (values > high)),
@@ -130,7 +153,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
 def _find_headers(
     table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str]
 ) -> dict[str, str]:
-    """The table's header for each role that it fills. An exact match goes before any other case."""
+    """The table's header for each role that it fills."""
     problems = [
         f"columns.{role}: the model reads no such column. {suggestion(role, declared)}"
         for role in chosen
@@ -139,9 +162,7 @@ def _find_headers(
     found = {}
     for role, column in declared.items():
         wanted = chosen.get(role, role)
-        matches = [header for header in table if header == wanted] or [
-            header for header in table if header.lower() == wanted.lower()
-        ]
+        matches = _matching(table, [wanted] if role in chosen else [role, *column.aliases])
         remedy = f"choose one with the setting columns.{role}=NAME"
         if len(matches) == 1:
             found[role] = matches[0]
@@ -155,3 +176,11 @@ def _find_headers(
     if problems:
         raise InputError("\n".join(problems))
     return found
+
+
+def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
+    """The headers of the first candidate that has any. Its exact spelling goes before others."""
+    for wanted in candidates:
+        if matches := [header for header in table if header.lower() == wanted.lower()]:
+            return [wanted] if wanted in matches else matches
+    return []

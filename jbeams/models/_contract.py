@@ -1,20 +1,24 @@
 """What a model must say about itself. The engine derives everything else."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
+import pandas as pd
 import pydantic
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 
 from jbeams.models._catalogue import Catalogue, Column
 
 Parameters = Mapping[str, Array]
-Priors = Mapping[str, Distribution | float]
+Priors = Mapping[str, Distribution | ArrayLike]
+Guess = Mapping[str, ArrayLike]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -77,7 +81,7 @@ class Model(pydantic.BaseModel, abc.ABC):
     def log_terms(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:
         """In pure JAX: log(weight × density × detection / normalisation)."""
 
-    def species_names(self, data: Data) -> Sequence[str] | None:
+    def species_names(self) -> Sequence[str] | None:
         """A name for each column of `log_terms`; None gives a, b, and so on.
 
         Columns of the same name are added up in the membership.
@@ -88,10 +92,47 @@ class Model(pydantic.BaseModel, abc.ABC):
         """In pure JAX: further quantities to report."""
         return {}
 
-    def guess(self, data: Data) -> Mapping[str, ArrayLike]:
-        """Rough values of some parameters, as one of the starts of the search for the mode."""
+    def guess(self, data: Data) -> Guess | Sequence[Guess]:
+        """Rough values of some parameters, or several sets: starts of the search for the mode."""
         return {}
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         """In pure JAX: new measured columns, by role, for the objects of `data`."""
         raise NotImplementedError(f"{type(self).__name__} has no simulator.")
+
+    # What follows is between the engine and the built-in models, and may change.
+
+    def _resolved(self, catalogue: Catalogue) -> Self:
+        """This model, with the settings decided whose defaults depend on the table."""
+        return self
+
+    def _all_species(self, data: Data) -> Sequence[str] | None:
+        """`species_names`, and any that the data call for."""
+        return self.species_names()
+
+    def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        """Warnings about what the fit has found."""
+        return []
+
+    def _takes_whole_covariance(self) -> bool:
+        """Whether `prepare` deals with a covariance itself, sparing the engine's coefficients."""
+        return False
+
+    def _held_out(self, parameters: Parameters, data: Data) -> Array | None:
+        """Each object's log-density given the others, if they are not independent."""
+        return None
+
+    def _symmetries(self, data: Data, overridden: Collection[str]) -> NDArray[np.int_]:
+        """Rows of orders of the species that leave the posterior as it is, the plain order first.
+
+        `overridden` are the parameters with a prior or value from the settings.
+        """
+        return np.zeros((1, 0), dtype=int)
+
+    def _relabelled(self, parameters: Parameters, order: Array, data: Data) -> Parameters:
+        """In pure JAX: the parameters with the species put into one of those orders."""
+        return parameters
+
+    def _disorder(self, parameters: Mapping[str, NDArray[np.float64]]) -> tuple[float, ...]:
+        """Of equivalent labellings, results show the one for which this is least."""
+        return ()

@@ -2,8 +2,10 @@
 
 from typing import Literal
 
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpy.typing import NDArray
 
 from jbeams.cosmology._distances import DistanceGrid, distance_grid, distance_modulus
 from jbeams.models._catalogue import Catalogue
@@ -38,3 +40,9 @@ def prepare_distances(cosmology: Cosmology, catalogue: Catalogue) -> Data:
 def distance_moduli(cosmology: Cosmology, parameters: Parameters, data: Data) -> Array:
     grid = DistanceGrid(*(data[f"distance_{part}"] for part in DistanceGrid._fields))
     return distance_modulus(grid, **{name: parameters[name] for name in _PARAMETERS[cosmology]})
+
+
+def rough_moduli(data: Data) -> NDArray[np.float64]:
+    """In NumPy, for flat ΛCDM at `COSMOLOGY_GUESS`: to centre priors and guesses on."""
+    rate = np.sqrt(1 + COSMOLOGY_GUESS["omega_m"] * np.expm1(3 * data["distance_nodes"]))
+    return 5 * np.log10(data["distance_weights"] @ (1 / rate)) + data["distance_zero_point"]

@@ -36,6 +36,9 @@ class Table(Mapping[str, NDArray[Any]]):
                 return numbers
         return self._text(column)
 
+    def __contains__(self, column: object) -> bool:
+        return column in self._cells
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._cells)
 

@@ -2,14 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jbeams.models import UnityDust
-from jbeams.models._catalogue import Catalogue
 from jbeams.models._light_curves import MEASURED
-from jbeams.models._table import as_table
+from jbeams.study._scenarios import measurements
 
 
 class _Tier(NamedTuple):
@@ -64,15 +62,7 @@ TRUTH: dict[str, Any] = {
 
 def simulate_survey(n_objects: int, seed: int) -> pd.DataFrame:
     """A table for `UnityDust`, drawn from that model at `TRUTH`."""
-    table, model = _design(n_objects, np.random.default_rng(seed)), UnityDust()
-    data = model.prepare(Catalogue(as_table(table, "the survey"), model.columns()))
-    truth = {name: np.asarray(value) for name, value in TRUTH.items()}
-    with jax.enable_x64():
-        measured = _simulate(model, jax.random.key(seed), truth, data)
-    return table.assign(**jax.device_get(measured))
-
-
-_simulate = jax.jit(UnityDust.simulate, static_argnums=0)
+    return measurements(UnityDust(), _design(n_objects, np.random.default_rng(seed)), TRUTH, seed)
 
 
 def _design(n_objects: int, rng: np.random.Generator) -> pd.DataFrame:

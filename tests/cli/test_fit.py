@@ -95,7 +95,7 @@ def test_no_result_is_overwritten_unasked(command):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("y,p\n1,1\n", "bad.csv: column 'prob' is missing; the header has y, p"),
+        ("m,prob\n1,1\n", "bad.csv: column 'y' is missing; the header has m, prob"),
         ("y,prob\n1,1\n\nabc,1\n", "bad.csv, row 2 (line 4), column y: 'abc' is not a finite"),
         ("y,y_err,prob\n1,-0.1,1\n", "bad.csv, row 1 (line 2), column y_err: '-0.1' must be above"),
         ("name,y,prob\nA,1,1\nB,2,70\n", "row 2 (line 3), object B, column prob: '70' must lie"),

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import jbeams
-from jbeams.inference._systematics import Shifts, tiled
+from jbeams.inference._shifts import Shifts, tiled
 from jbeams.models import Beams
 from tests.support import problem
 

@@ -72,7 +72,7 @@ class UnityDust(Model):
         )
         return jnp.stack([fast, slow, outlier], axis=-1)
 
-    def species_names(self, data: Data) -> Sequence[str]:
+    def species_names(self) -> Sequence[str]:
         return ("ia", "ia", "outlier")
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:

@@ -1,0 +1,120 @@
+"""Which of several fits of the same data is the better model."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jbeams._errors import FitWarning, InputError, listing
+from jbeams._result import Result
+from jbeams.io._results import read_for_comparison
+
+Fit = Result | str | os.PathLike[str]
+
+_MAX_PARETO_K = 0.7
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """The evidence and PSIS-LOO of results or saved folders, a row for each, the best first.
+
+    The order follows the evidence if every fit has one, and otherwise PSIS-LOO. Differences are
+    from the first row, and what a fit lacks is NaN.
+
+    Raises:
+        InputError: If the fits had different data.
+
+    Warns:
+        FitWarning: If a fit has not converged, or PSIS-LOO is unreliable.
+    """
+    table, messages = comparison(fits)
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return table
+
+
+def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, list[str]]:
+    if not isinstance(fits, Mapping):
+        fits = {str(n if isinstance(fit, Result) else fit): fit for n, fit in enumerate(fits)}
+    if len(fits) < 2:
+        raise InputError("A comparison needs two fits or more.")
+    stored = {name: _contents(fit) for name, fit in fits.items()}
+    records = {name: record for name, (record, _) in stored.items()}
+    _require_same_data(records)
+
+    evidence = pd.DataFrame(
+        [record.get("log_evidence", {}) for record in records.values()],
+        list(records),
+        ["value", "error"],
+        float,
+    )
+    nothing = np.full(next(iter(records.values()))["n_objects"], np.nan)
+    elpd, pareto_k = (
+        pd.DataFrame(
+            {
+                n: tree["loo"][part].values if "loo" in tree else nothing
+                for n, (_, tree) in stored.items()
+            }
+        )
+        for part in ("elpd", "pareto_k")
+    )
+    total = elpd.sum(skipna=False)
+    score = evidence["value"] if evidence["value"].notna().all() else total
+    if score.isna().any():
+        raise InputError(
+            f"{listing(list(score.index[score.isna()]))} cannot be ranked. Fit all by NUTS with "
+            "--evidence, or with --set loo=true."
+        )
+    order = score.sort_values(ascending=False).index
+    differences = elpd.sub(elpd[order[0]], axis=0)
+    table = pd.DataFrame(
+        {
+            "model": {name: record["model"] for name, record in records.items()},
+            "converged": {name: r["diagnostics"]["converged"] for name, r in records.items()},
+            "log_evidence": evidence["value"],
+            "log_evidence_err": evidence["error"],
+            "d_log_evidence": evidence["value"] - evidence["value"][order[0]],
+            "elpd_loo": total,
+            "d_elpd_loo": differences.sum(skipna=False),
+            "d_elpd_loo_err": differences.std() * np.sqrt(len(elpd)),
+        }
+    ).loc[order]
+
+    messages = [
+        f"{name} has not converged, so its figures may be wrong."
+        for name in order[~table["converged"]]
+    ]
+    messages += [
+        f"{name}: PSIS-LOO is unreliable for {count} of {len(elpd)} objects, "
+        f"whose Pareto k is over {_MAX_PARETO_K}."
+        for name, count in (pareto_k > _MAX_PARETO_K).sum().items()
+        if count
+    ]
+    return table.rename_axis("fit"), messages
+
+
+def _contents(fit: Fit) -> tuple[dict[str, Any], xr.DataTree]:
+    return (fit._record, fit._tree) if isinstance(fit, Result) else read_for_comparison(Path(fit))
+
+
+def _require_same_data(records: Mapping[str, dict[str, Any]]) -> None:
+    for (first, a), (second, b) in itertools.combinations(records.items(), 2):
+        ours, theirs = a["data"]["hashes"], b["data"]["hashes"]
+        common = [role for role in ours if role in theirs]
+        if a["n_objects"] != b["n_objects"]:
+            difference = f"they have {a['n_objects']} and {b['n_objects']} objects"
+        elif a["data"]["measured"] != b["data"]["measured"] or not common:
+            difference = "they model different columns"
+        elif unlike := [role for role in common if ours[role] != theirs[role]]:
+            difference = f"they differ in {listing(unlike)}"
+        else:
+            continue
+        raise InputError(
+            f"{first} and {second} are fits of different data: {difference}. Only fits of the "
+            "same rows, in the same order, can be compared."
+        )

@@ -1,0 +1,149 @@
+"""A covariance between objects, as errors of their own plus shifts that they share."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from jbeams._errors import InputError
+from jbeams.inference._shifts import Directions
+from jbeams.mixture._rules import Floats
+from jbeams.models._catalogue import Catalogue, Column
+
+_ASYMMETRY = 1e-3  # in a correlation: what printing with few digits can leave
+_NEGLIGIBLE = 1e-5  # a mode's variance, relative to the objects' own
+
+
+class Covariance(NamedTuple):
+    """`whole` if it replaces the table's errors, and does not add to them."""
+
+    matrix: Any
+    source: str
+    whole: bool
+
+
+def relaxed(columns: Sequence[Column], covariance: Covariance) -> list[Column]:
+    """With a covariance, the table's errors may be zero; with a whole one, also absent."""
+    error = f"{_measured(columns, covariance)}_err"
+    return [
+        dataclasses.replace(
+            c, above=-np.inf, within=(0, np.inf), required=c.required and not covariance.whole
+        )
+        if c.role == error
+        else c
+        for c in columns
+    ]
+
+
+def absorb(
+    covariance: Covariance, catalogue: Catalogue, columns: Sequence[Column], keep_whole: bool
+) -> Directions | None:
+    """Put the diagonal part into the catalogue's errors, and return the rest.
+
+    With `keep_whole`, the rest goes into the catalogue too, for a model with a dense likelihood.
+    """
+    role = _measured(columns, covariance)
+    error = f"{role}_err"
+    if all(column.role != error for column in columns):
+        raise InputError(f"{covariance.source}: this model has no column {error} to go with it.")
+    total = _checked(covariance, catalogue)
+    own = catalogue.get(error)
+    if own is None and not covariance.whole:  # the model's own scatter is the only diagonal
+        scale = np.full(len(total), np.sqrt(np.abs(total).max()) or 1)
+        if (shared := _factor(total, scale)) is None:
+            raise InputError(
+                f"{covariance.source} is not positive semi-definite. Check its entries."
+            )
+        return _directions(role, shared)
+    if own is not None and not covariance.whole:
+        total = total + np.diag(own**2)
+    _require_positive(total, covariance, catalogue)
+
+    catalogue._errors_replaced = covariance.whole
+    catalogue._values[error] = sd = np.sqrt(np.diag(total))
+    if np.count_nonzero(total) == len(total):
+        return None
+    if keep_whole:
+        catalogue._covariance = total
+        return None
+    # The table's errors usually leave a remainder of low rank. Failing that, take the largest
+    # share of the diagonal that leaves a valid one.
+    shared = None if own is None or not own.all() else _factor(total - np.diag(own**2), own)
+    if own is None or shared is None:
+        own = sd * np.sqrt(scipy.linalg.eigvalsh(total / np.outer(sd, sd), subset_by_index=(0, 0)))
+        shared = _factor(total - np.diag(own**2), own, lenient=True)
+    catalogue._values[error] = own
+    return _directions(role, shared)
+
+
+def _measured(columns: Sequence[Column], covariance: Covariance) -> str:
+    roles = [column.role for column in columns if column.shiftable]
+    if len(roles) != 1:
+        raise InputError(
+            f"{covariance.source}: a covariance suits a model of one measured column, and this "
+            f"one has {len(roles)}. Give shared errors as systematics."
+        )
+    return roles[0]
+
+
+def _checked(covariance: Covariance, catalogue: Catalogue) -> Floats:
+    """The symmetric matrix of the rows that the cuts have left."""
+    source, n_rows = covariance.source, catalogue._table._n_rows
+    try:
+        matrix = np.asarray(covariance.matrix, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{source} is no array of numbers. For a file, use jbeams.read_covariance."
+        ) from None
+    if matrix.shape != (n_rows, n_rows):
+        raise InputError(
+            f"{source} has shape {matrix.shape}, but {catalogue._source} has {n_rows} rows. It "
+            "needs a row and a column for each, in the same order, before any cuts."
+        )
+
+    def refuse(bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            row, column = np.unravel_index(bad.argmax(), bad.shape)
+            raise InputError(
+                f"{source}, row {row + 1}, column {column + 1}: {matrix[row, column]:g} {problem}"
+            )
+
+    refuse(~np.isfinite(matrix), "is not a finite number.")
+    refuse(np.diag(np.diag(matrix) < 0), "is a negative variance.")
+    sd = np.sqrt(np.diag(matrix))
+    lopsided = np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(sd, sd)
+    refuse(lopsided, "differs from its mirror image. A covariance must be symmetric.")
+    kept = matrix[np.ix_(catalogue._rows, catalogue._rows)]
+    return (kept + kept.T) / 2
+
+
+def _require_positive(total: Floats, covariance: Covariance, catalogue: Catalogue) -> None:
+    _, failed = scipy.linalg.lapack.dpotrf(total, lower=True)
+    if failed:
+        row = catalogue._rows[failed - 1] + 1
+        hint = "Check it, and the errors that it adds to."
+        if covariance.whole:
+            hint = "If it holds systematics only, give it as sys_cov (--sys-cov)."
+        raise InputError(
+            f"{covariance.source}, row {row}, column {row}: up to here the covariance is not "
+            f"positive definite. {hint}"
+        )
+
+
+def _factor(matrix: Floats, scale: Floats, lenient: bool = False) -> Floats | None:
+    """A with A Aᵀ = matrix, of as few columns as will do; None if there is no such A."""
+    variances, modes = np.linalg.eigh(matrix / np.outer(scale, scale))
+    if variances[0] < -_NEGLIGIBLE and not lenient:
+        return None
+    kept = variances > _NEGLIGIBLE
+    return (scale[:, None] * modes[:, kept] * np.sqrt(variances[kept]))[:, ::-1]
+
+
+def _directions(role: str, shared: Floats | None) -> Directions | None:
+    if shared is None or not shared.size:
+        return None
+    labels = [f"covariance mode {index + 1}" for index in range(shared.shape[1])]
+    return Directions({role: scipy.sparse.coo_array(shared)}, labels)

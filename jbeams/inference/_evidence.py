@@ -1,0 +1,92 @@
+"""The evidence from posterior draws, by bridge sampling (Meng & Wong 1996)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from jbeams.densities._tails import LOG_SQRT_2PI
+from jbeams.inference._arviz import mean_ess
+from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._metric import Whitening
+from jbeams.inference._modes import Mode
+from jbeams.inference._posterior import compiled_potential
+from jbeams.inference._problem import Problem
+from jbeams.inference._symmetry import folded
+from jbeams.inference._workers import in_parallel, stop_if_cancelled
+
+_ROUGH = 0.3  # an error past which the estimate of the error is itself poor
+
+
+class Evidence(NamedTuple):
+    value: float
+    error: float
+
+    def warnings(self) -> list[str]:
+        if self.error < _ROUGH:
+            return []
+        return [
+            f"The log-evidence is rough: its error of {self.error:.2g} may be too small, since "
+            "the posterior is far from normal. Raise draws."
+        ]
+
+
+def log_evidence(
+    problem: Problem, positions: NDArray[np.float64], mode: Mode, rng: np.random.Generator
+) -> Evidence:
+    """The first half of each chain shapes a normal proposal, and the second meets its draws."""
+    half = positions.shape[1] // 2
+    early, late = np.concatenate(positions[:, :half]), positions[:, half:]
+    proposal = Whitening(early.mean(axis=0), mode.basis).corrected(early)
+    proposed = (
+        proposal.centre + rng.standard_normal((2 * len(early), early.shape[1])) @ proposal.basis.T
+    )
+
+    # The draws cover one labelling of exchangeable species, so the integral must do so too.
+    inside = np.all(folded(problem, proposed, mode.position, mode.basis) == proposed, axis=1)
+    at_proposed = np.where(inside, _log_ratios(problem, proposal, proposed), -np.inf)
+    at_draws = _log_ratios(problem, proposal, np.concatenate(late)).reshape(late.shape[:2])
+    value, error = bridge(at_draws, at_proposed)
+    return Evidence(value + float(np.log(len(problem.symmetries))), error)
+
+
+def bridge(at_draws: Matrix, at_proposed: Vector) -> Evidence:
+    """From log(unnormalised posterior / proposal) at chain × draw, and at the proposal's draws.
+
+    The error is that of Frühwirth-Schnatter (2004), with the draws' autocorrelation.
+    """
+    log_odds = np.log(mean_ess(at_draws) / at_proposed.size)
+    if not (np.isfinite(at_proposed).any() and np.isfinite(log_odds)):
+        return Evidence(np.nan, np.inf)
+
+    def overlaps(value: float) -> tuple[Matrix, Vector]:
+        return expit(value - log_odds - at_draws), expit(at_proposed + log_odds - value)
+
+    def imbalance(value: float) -> float:
+        of_draws, of_proposed = overlaps(value)
+        return np.exp(log_odds) * of_draws.mean() - of_proposed.mean()
+
+    finite = np.r_[at_draws.ravel(), at_proposed[np.isfinite(at_proposed)]]
+    value = brentq(imbalance, np.median(at_draws) - 700, finite.max() + 50, xtol=1e-9)
+    of_draws, of_proposed = overlaps(value)
+    variance = (
+        of_draws.var() / of_draws.mean() ** 2 / mean_ess(of_draws)
+        + of_proposed.var() / of_proposed.mean() ** 2 / of_proposed.size
+    )
+    return Evidence(value, float(np.sqrt(variance)))
+
+
+def _log_ratios(problem: Problem, proposal: Whitening, positions: Matrix) -> Vector:
+    objective = compiled_potential(problem.posterior)
+
+    def potentials(rows: Matrix) -> list[float]:
+        stop_if_cancelled()
+        return [objective(row)[0] for row in rows]
+
+    whitened = np.linalg.solve(proposal.basis, (positions - proposal.centre).T)
+    log_proposal = (
+        -(0.5 * whitened**2 + LOG_SQRT_2PI).sum(axis=0) - np.linalg.slogdet(proposal.basis)[1]
+    )
+    return -np.concatenate(in_parallel(potentials, np.array_split(positions, 64))) - log_proposal
