@@ -53,7 +53,7 @@ def run_fit(
         for key, path in files.items()
     }
     problem = problem_of(model, table, settings, sources=files, **extras)
-    _announce_columns(problem)
+    _announce(problem)
     result, folder = _solve_and_save(problem, settings, files, out, model_name, overwrite)
     if as_json:
         sys.stdout.write(summary_text(result._record))
@@ -125,11 +125,13 @@ def _model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Setti
     return checked(_MODELS[name], own), checked(Settings, config, [*fields, *FILE_KEYS])
 
 
-def _announce_columns(problem: Problem) -> None:
+def _announce(problem: Problem) -> None:
     """A misspelt optional column would otherwise go unnoticed."""
     catalogue = problem.catalogue
     used = [h if h == role else f"{h} as {role}" for role, h in catalogue._headers.items()]
     _say(f"{len(catalogue['name'])} objects, with columns {', '.join(used)}")
+    if chosen := problem.posterior.model.model_dump(exclude_none=True):
+        _say(", ".join(f"{key} = {value}" for key, value in chosen.items()))
     if unused := [h for h in catalogue._table if h not in catalogue._headers.values()]:
         _say(f"Columns not used: {listing(unused, limit=12)}")
 

@@ -13,7 +13,7 @@ import pydantic
 from jax import Array
 from numpy.typing import NDArray
 
-from jbeams._errors import InputError
+from jbeams._errors import InputError, listing
 from jbeams.mixture._rules import Floats
 from jbeams.models._catalogue import Catalogue, Column
 from jbeams.models._contract import Data, Guess, Parameters, Priors
@@ -24,6 +24,7 @@ from jbeams.models._weighted_sample import WeightedSample
 _LETTERS = string.ascii_lowercase
 _MOST_EXCHANGEABLE = 6  # every one of their orders is tried at every draw
 _RANDOM_GUESSES = 15
+_FEW_OBJECTS = 5
 _FLOOR = 1e-3  # of the widths' prior, in units of the narrowest rough spread
 
 
@@ -144,11 +145,18 @@ class Beams(NormalSpecies):
     def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
         floor = self._least_width(data)
         widths = summary.loc[summary.index.str.startswith("sigma_"), "q84"]
-        return super()._review(summary, data) + [
+        collapsed = [
             f"{name} lies at {floor:.3g}, the lower end of its default prior. If the species is "
             f"that narrow, set prior.{name}; if it has shrunk onto one value, fit fewer species."
             for name in widths.index[widths.between(floor, 1.5 * floor)]
         ]
+        weights = summary.loc[summary.index.str.fullmatch(r"fraction|share\[.*"), "q16"]
+        empty = list(weights.index[weights * data["y"].size < _FEW_OBJECTS])
+        needless = [
+            f"{listing(empty)} may amount to fewer than {_FEW_OBJECTS} objects. A species that the "
+            "data do not need makes a fit slow and its labels unstable: try one species fewer."
+        ]
+        return super()._review(summary, data) + collapsed + needless * bool(empty)
 
     def _symmetries(self, data: Data, overridden: Collection[str]) -> NDArray[np.int_]:
         """Species are exchangeable unless the table or a setting tells them apart."""

@@ -11,6 +11,7 @@ import pandas as pd
 import pydantic
 from jaxtyping import Array, Float
 
+from jbeams._errors import InputError
 from jbeams.densities import normal_logpdf
 from jbeams.mixture import log_weight
 from jbeams.mixture._rules import Floats, shifted
@@ -101,6 +102,11 @@ class MixtureModel(Model):
         if self._fits_catch_all:
             priors["fraction_catch_all"] = dist.Uniform(0.0, 1.0)
         if self._has_catch_all(data):
+            if self.measured not in data:
+                raise InputError(
+                    f"A catch-all species needs the column '{self.measured}'. Name another in "
+                    f"{type(self).__name__}.measured, or give probabilities that add up to 1."
+                )
             values = data[self.measured]
             span = np.ptp(values) or 1.0
             priors["mu_catch_all"] = dist.Uniform(values.min() - span, values.max() + span)

@@ -7,7 +7,7 @@ from jbeams.mixture._rules import Floats
 
 
 class WeightedSample:
-    """Statistics come as one number, or one for each bin. Zero weights throughout count as equal."""
+    """Each statistic is one number, or one for each bin. Weights all zero count as equal."""
 
     def __init__(self, values: Floats, weights: Floats, bins: NDArray[np.int_] | None) -> None:
         self._shape = () if bins is None else (bins.max() + 1,)

@@ -47,3 +47,32 @@ def test_damaged_files_are_refused(tmp_path, content, message):
 def test_a_missing_value_in_the_only_column_is_not_taken_for_an_empty_row(tmp_path):
     (tmp_path / "table.csv").write_text('y\n1\n""\n2\n\n')
     np.testing.assert_array_equal(jbeams.read(tmp_path / "table.csv")["y"], [1, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "name z\n007  0.1\nb\t0.2\n",
+        "# about this table\nname z\n007 0.1\nb 0.2\n",
+        "# about this table\n#name z\n007 0.1\n\nb 0.2\n",
+        "#name z biascor\n007 0.1\nb 0.2\n",
+        "# about, this table\nVARNAMES: name z\nSN: 007 0.1\n# a remark\nSN: b 0.2\n",
+    ],
+)
+def test_tables_without_commas(tmp_path, content):
+    (tmp_path / "table.csv").write_text(content)
+    table = jbeams.read(tmp_path / "table.csv")
+    assert {key: list(table[key]) for key in table} == {"name": ["007", "b"], "z": [0.1, 0.2]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("VARNAMES: name z\nSN: a 0.1\nb 0.2\n", "line 3: .* must start with 'SN:'"),
+        ("#name z mu\na 0.1\nb 0.2\n", r"row 1 \(line 2\): 2 values"),
+    ],
+)
+def test_no_row_of_such_a_table_is_passed_over(tmp_path, content, message):
+    (tmp_path / "table.txt").write_text(content)
+    with pytest.raises(jbeams.InputError, match=message):
+        jbeams.read(tmp_path / "table.txt")

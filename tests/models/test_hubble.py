@@ -1,0 +1,84 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+from astropy.cosmology import FlatwCDM
+from scipy import stats
+
+import jbeams
+from jbeams.models import Hubble
+from jbeams.study._scenarios import HubbleScenario
+from tests.support import SIGMAS, fit_quietly, problem
+
+Z = np.array([0.05, 0.3, 0.7, 1.4])
+TABLE = {"z": Z, "mu": np.array([36.8, 41.1, 43.1, 45.2]), "mu_err": np.array([0.1, 0.2, 0.1, 0.3])}
+SHARED = 0.02 * np.exp(-np.abs(np.subtract.outer(Z, Z)))
+WHOLE = SHARED + np.diag(TABLE["mu_err"] ** 2)
+VALUES = {"omega_m": 0.25, "w0": -0.9, "offset": 0.1}
+EXPECTED = FlatwCDM(70, 0.25, w0=-0.9).distmod(Z).value + 0.1
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("given", [{"cov": WHOLE}, {"sys_cov": SHARED}])
+def test_without_a_mixture_the_likelihood_is_one_gaussian(given):
+    posed = problem(Hubble(cosmology="flat-wcdm"), TABLE, **given)
+    assert posed.posterior.shifts is None
+    joint = stats.multivariate_normal(EXPECTED, WHOLE).logpdf(TABLE["mu"])
+    assert float(posed.posterior.log_likelihood(VALUES)) == pytest.approx(joint)
+
+    model, data = posed.posterior.model, posed.posterior.data
+    for index, found in enumerate(model._held_out(VALUES, data)):
+        others = np.arange(4) != index
+        rest = stats.multivariate_normal(EXPECTED[others], WHOLE[np.ix_(others, others)])
+        assert float(found) == pytest.approx(joint - rest.logpdf(TABLE["mu"][others]))
+
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    draws = jax.vmap(lambda key: model.simulate(key, VALUES, data)["mu"])(keys)
+    sd = np.sqrt(np.diag(WHOLE))
+    assert np.abs((np.cov(draws.T) - WHOLE) / np.outer(sd, sd)).max() < SIGMAS * np.sqrt(2 / 20_000)
+
+
+@pytest.mark.parametrize("rule", [None, "shift", "global"])
+def test_contaminated_distances_give_the_truth(rule):
+    scenario = HubbleScenario()
+    table = scenario.catalogue(0)
+    result = fit_quietly(Hubble(weights=rule), table, method="map")
+    summary = result.summary()
+    assert result.converged
+    truth = [getattr(scenario, name) for name in summary.index]
+    assert ((summary["mean"] - truth) / summary["sd"]).abs().max() < SIGMAS
+    assert (
+        np.mean((result.membership["p_ia"].to_numpy() > 0.5) == (table["true_species"] == "ia"))
+        > 0.95
+    )
+
+
+def test_without_probabilities_every_object_is_a_ia():
+    result = jbeams.fit(Hubble(), HubbleScenario().catalogue(0).drop(columns="prob"), method="map")
+    assert list(result.summary().index) == ["omega_m", "offset"]
+    assert list(result.membership) == ["p_ia"]
+
+
+@pytest.mark.parametrize(
+    ("table", "option", "matrix", "omega_m", "sd"),
+    [
+        ("union3/lcparam_full.txt", "--cov", "union3/mag_covmat.txt", 0.358, 0.027),
+        ("union3/lcparam_full.txt", "--sys-cov", "union3/mag_covmat.txt", 0.358, 0.027),
+        ("des_dovekie/DES-Dovekie_HD.csv", "--cov", "des_dovekie/STATONLY.npz", 0.349, 0.011),
+    ],
+)
+def test_published_distances(command, public_data, table, option, matrix, omega_m, sd):
+    status, out, err = command(
+        "fit", "hubble", public_data / table, option, public_data / matrix, "--json"
+    )
+    assert status == 0, err
+    summary = json.loads(out)
+    assert (list(summary["parameters"]), summary["warnings"]) == (["omega_m", "offset"], [])
+    assert summary["parameters"]["omega_m"]["mean"] == pytest.approx(omega_m, abs=0.003)
+    assert summary["parameters"]["omega_m"]["sd"] == pytest.approx(sd, rel=0.1)
+
+
+def test_raw_magnitudes_taken_for_distances_are_pointed_out(public_data):
+    posed = problem(Hubble(), jbeams.read(public_data / "jla" / "jla_lcparams.txt"))
+    assert "Column mb is taken for distances" in posed.catalogue._warnings[0]
