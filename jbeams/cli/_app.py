@@ -1,5 +1,6 @@
 """Arguments and help. The commands' bodies load late, since importing JAX takes seconds."""
 
+import io
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -141,6 +142,8 @@ def demo(*, out: Path | None = None, overwrite: bool = False) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a sample's name may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return app(arguments, exit_on_error=False, print_error=False) or 0
     except (CycloptsError, InputError) as error:

@@ -64,8 +64,9 @@ def describe_modes(problem: Problem, modes: list[Mode]) -> str:
     _, sd, _ = _linearised(problem, modes[0])
     clearest = np.argmax(np.ptp(values, axis=0) / np.where(sd > 0, sd, np.inf))
     name = list(problem.reported)[clearest]
+    weighed = all(mode.settled for mode in modes)
     places = ", ".join(
-        f"{value:.4g} ({share:.0%})"
+        f"{value:.4g} ({share:.0%})" if weighed else f"{value:.4g}"
         for value, share in zip(values[:, clearest], mass_shares(modes), strict=True)
     )
     return (

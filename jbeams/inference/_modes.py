@@ -19,6 +19,7 @@ RIVAL_SHARE = 0.01
 """A mode with this share of the posterior's mass must not be passed over."""
 
 _DEEPEST_RIVAL = 25.0  # in log-density below the best mode; a wide mode can make up for less
+_DEEPEST_UNSETTLED = 3.0
 _MAX_REFINEMENTS = 6
 # The first is a tenth of a standard deviation once whitened: wide enough to even out the small
 # kinks that clipped weights put into a likelihood.
@@ -73,10 +74,17 @@ def find_modes(
             found = _refine(objective, in_preferred_order(problem, end.position), basis)
             if _is_new(problem, found.position, modes):
                 modes = sorted([*modes, found], key=lambda mode: mode.potential)
-    if not modes[0].settled:  # its mass means nothing, so there is no comparing
-        return modes[:1]
-    modes = sorted((mode for mode in modes if mode.settled), key=lambda mode: -mode.log_mass)
-    return list(itertools.compress(modes, mass_shares(modes) >= RIVAL_SHARE))
+    return _contenders(modes)
+
+
+def _contenders(modes: list[Mode]) -> list[Mode]:
+    """From modes in order of height. An unsettled one has no mass to go by, only its height."""
+    floor = modes[0].potential + _DEEPEST_UNSETTLED
+    unsettled = [mode for mode in modes if not mode.settled and mode.potential < floor]
+    if not modes[0].settled:
+        return [mode for mode in modes if mode.potential < floor]
+    settled = sorted((mode for mode in modes if mode.settled), key=lambda mode: -mode.log_mass)
+    return [*itertools.compress(settled, mass_shares(settled) >= RIVAL_SHARE), *unsettled]
 
 
 def _is_new(problem: Problem, position: Vector, modes: list[Mode]) -> bool:

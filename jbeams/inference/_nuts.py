@@ -12,7 +12,7 @@ from jbeams.inference._evidence import log_evidence
 from jbeams.inference._lbfgs import Matrix, Objective, Vector
 from jbeams.inference._map import describe_modes
 from jbeams.inference._metric import Whitening
-from jbeams.inference._modes import Mode
+from jbeams.inference._modes import Mode, mass_shares
 from jbeams.inference._objects import assess_objects
 from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem
@@ -22,6 +22,7 @@ from jbeams.inference._workers import Progress
 
 _FIRST_DRAWS = 1000
 _TARGETS = (0.85, 0.95, 0.99)  # acceptance rates: each new attempt takes smaller steps
+_WEIGHTY = 0.05  # the share of a mode that thousands of draws cannot miss by chance
 _POOR_FIT = np.log(10)  # of a variance to its whitening, past which starting again is quicker
 
 
@@ -54,7 +55,10 @@ def estimate_by_nuts(
     else:
         remedy = "Raise max_draws and warmup, or give those parameters tighter priors."
     warnings, statistics, evidence = state.warnings(remedy), dict(state.draws), None
-    positions = statistics.pop("position")
+    positions, diagnostics = statistics.pop("position"), state.diagnostics()
+    if state.unmixed.empty and _missed_a_rival(modes, _pooled(state.draws)):
+        warnings.insert(0, f"Not converged: the chains agree, but never reached a mode. {remedy}")
+        diagnostics["converged"] = False
     progress.begin("Computing membership")
     membership, loo = assess_objects(problem, positions, bool(settings.loo))
     if settings.evidence:
@@ -66,7 +70,7 @@ def estimate_by_nuts(
         state.values,
         statistics,
         membership,
-        state.diagnostics(),
+        diagnostics,
         warnings,
         loo,
         evidence,
@@ -114,6 +118,19 @@ def _worth_restarting(state: Assessment, whitening: Whitening) -> bool:
     if state.converged:
         return False
     return state.divergent or np.abs(whitening.misfit(_pooled(state.draws))).max() > _POOR_FIT
+
+
+def _missed_a_rival(modes: list[Mode], positions: Matrix) -> bool:
+    """R-hat cannot see a mode that all chains left during warm-up."""
+    settled = [mode for mode in modes if mode.settled]
+    if len(settled) < 2:
+        return False
+    whitening = np.linalg.inv(settled[0].basis).T
+    distances = [
+        np.linalg.norm((positions - mode.position) @ whitening, axis=1) for mode in settled
+    ]
+    visits = np.bincount(np.argmin(distances, axis=0), minlength=len(settled))
+    return bool(np.any((visits == 0) & (mass_shares(settled) >= _WEIGHTY)))
 
 
 def _pooled(draws: Draws) -> Matrix:

@@ -58,7 +58,7 @@ def _spaced_rows(lines: Sequence[str]) -> Rows:
         if header[-1:] == ["biascor"] and len(filled[comments][1]) == len(header) - 1:
             header.pop()
         yield number, header
-    yield from filled[comments:]
+    yield from ((number, row) for number, row in filled if row[0][0] != "#")
 
 
 def _snana_rows(lines: Sequence[str], source: str) -> Rows:

@@ -181,6 +181,10 @@ def _find_headers(
 def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
     """The headers of the first candidate that has any. Its exact spelling goes before others."""
     for wanted in candidates:
-        if matches := [header for header in table if header.lower() == wanted.lower()]:
+        if matches := [header for header in table if _plain(header) == _plain(wanted)]:
             return [wanted] if wanted in matches else matches
     return []
+
+
+def _plain(header: str) -> str:
+    return header.lower().replace(" ", "_").replace("-", "_")

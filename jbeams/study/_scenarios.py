@@ -112,6 +112,18 @@ class LineScenario(Scenario):
             {"x": np.sort(rng.uniform(-2, 2, self.n)), "y": 0.0, "y_err": self.y_err}
         )
 
+    def fit_settings(self) -> dict[str, Any]:
+        """So few points need priors: under the wide defaults, no line at all is a rival mode."""
+        ranges = {
+            "slope": (0.1, 1.9),
+            "intercept": (-0.9, 0.9),
+            "outlier_mean": (-2.4, 2.4),
+            "outlier_log_var": (-7.2, 5.2),
+        }
+        if not all(low < getattr(self, name) < high for name, (low, high) in ranges.items()):
+            return {}
+        return {"prior": {name: f"uniform{ends}" for name, ends in ranges.items()}}
+
 
 class HubbleScenario(Scenario):
     """Distances in flat ΛCDM, of which a tenth are of fainter supernovae of other types."""

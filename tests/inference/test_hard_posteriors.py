@@ -58,6 +58,28 @@ def test_two_modes_of_like_mass_are_named(method):
     assert re.search(r"several modes, at x = [\d.]+ \(70%\), -[\d.]+ \(30%\)", result.warnings[0])
 
 
+def test_chains_that_all_sit_in_one_of_two_modes_have_not_converged(monkeypatch):
+    chosen = []
+
+    def always_the_first(mode, objective, rng):
+        chosen.append(mode.position)
+        return chosen[0]
+
+    monkeypatch.setattr("jbeams.inference._nuts._start_near", always_the_first)
+    result = fit_quietly(*TWO_PEAKS, fix={"share": 0.7})
+    assert result.summary().loc["x", "rhat"] <= 1.01
+    assert not result.converged
+    assert "never reached a mode" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["map", "nuts"])
+def test_two_modes_without_a_hessian_are_both_seen(method):
+    cusps = target({"x": dist.Uniform(-5, 5)}, lambda p: -30 * jnp.abs(jnp.abs(p["x"]) - 3))
+    result = fit_quietly(*cusps, method=method, max_draws=1000)
+    assert not result.converged
+    assert any("several modes" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_mode_with_the_mass_beats_a_higher_one(seed):
     fix = {"share": 0.999, "left_sd": 1e-5}

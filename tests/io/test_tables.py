@@ -54,7 +54,7 @@ def test_a_missing_value_in_the_only_column_is_not_taken_for_an_empty_row(tmp_pa
     [
         "name z\n007  0.1\nb\t0.2\n",
         "# about this table\nname z\n007 0.1\nb 0.2\n",
-        "# about this table\n#name z\n007 0.1\n\nb 0.2\n",
+        "# about this table\n#name z\n007 0.1\n\n#gone 0.3\nb 0.2\n",
         "#name z biascor\n007 0.1\nb 0.2\n",
         "# about, this table\nVARNAMES: name z\nSN: 007 0.1\n# a remark\nSN: b 0.2\n",
     ],

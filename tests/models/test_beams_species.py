@@ -35,7 +35,9 @@ def many_fits(rule, shift):
     tables = (BeamsScenario(shift=shift).catalogue(seed) for seed in range(RUNS))
     results = [fit_quietly(Beams(weights=rule), table, method="map", starts=4) for table in tables]
     assert all(result.converged for result in results)
-    means, sds = (pd.DataFrame([r.summary()[key] for r in results], range(RUNS)) for key in ("mean", "sd"))
+    means, sds = (
+        pd.DataFrame([r.summary()[key] for r in results], range(RUNS)) for key in ("mean", "sd")
+    )
     return means, sds, results
 
 

@@ -45,6 +45,10 @@ def test_a_value_that_is_no_number_is_named(column):
         catalogue({"y": column})
 
 
+def test_a_header_may_be_written_as_words():
+    assert list(catalogue({"y": [1], "Y Err": [2]})["y_err"]) == [2]
+
+
 def test_all_problems_come_at_once_and_long_lists_are_counted():
     table = {
         "y": np.zeros(8),
