@@ -9,9 +9,9 @@ from scipy.special import expit
 
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.inference._arviz import mean_ess
+from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._metric import Whitening
-from jbeams.inference._modes import Mode
 from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem
 from jbeams.inference._symmetry import folded

@@ -6,8 +6,9 @@ import pandas as pd
 from jbeams._errors import listing
 from jbeams.inference._estimate import SUMMARY_FIELDS, Estimate
 from jbeams.inference._evaluation import quantities, reported
+from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
-from jbeams.inference._modes import Mode, mass_shares
+from jbeams.inference._modes import mass_shares
 from jbeams.inference._objects import assess_objects
 from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem

@@ -9,10 +9,11 @@ from jbeams.inference._chains import Chains, Draws, joined
 from jbeams.inference._convergence import MIN_ESS, Assessment
 from jbeams.inference._estimate import Estimate
 from jbeams.inference._evidence import log_evidence
+from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Objective, Vector
 from jbeams.inference._map import describe_modes
 from jbeams.inference._metric import Whitening
-from jbeams.inference._modes import Mode, mass_shares
+from jbeams.inference._modes import mass_shares
 from jbeams.inference._objects import assess_objects
 from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem
