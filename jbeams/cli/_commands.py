@@ -81,13 +81,9 @@ def run_simulate(
     apply_assignments(config, assignments)
     own = config.pop("sim")
     if config or not isinstance(own, dict):
-        key, known = (
-            next(iter(config), "sim"),
-            (f"sim.{key}" for key in SCENARIOS[name].model_fields),
-        )
-        raise InputError(
-            f"The keys of a scenario start with 'sim.'. {suggestion(f'sim.{key}', known)}"
-        )
+        known = (f"sim.{key}" for key in SCENARIOS[name].model_fields)
+        hint = suggestion(f"sim.{next(iter(config), 'n')}", known)
+        raise InputError(f"The keys of a scenario start with 'sim.'. {hint}")
     scenario = checked(SCENARIOS[name], own, prefix="sim.")
     table = scenario.catalogue(checked(Settings, {"seed": seed}).seed)
     record = {

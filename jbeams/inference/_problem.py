@@ -26,7 +26,8 @@ from jbeams.models._table import Table
 
 @dataclass(frozen=True)
 class Problem:
-    """
+    """All that a fit needs.
+
     Attributes:
         reported: For each name of the summary, a quantity and a flat index into it.
         symmetries: Orders of the species that leave the posterior as it is.
@@ -61,10 +62,9 @@ def pose(
     sources: list[Directions] = []
     if systematics is not None:
         sources.append(read_systematics(systematics, catalogue, columns))
-    if covariance and (
-        shared := absorb(covariance, catalogue, columns, model._takes_whole_covariance())
-    ):
-        sources.append(shared)
+    if covariance is not None:
+        shared = absorb(covariance, catalogue, columns, model._takes_whole_covariance())
+        sources += [shared] if shared else []
 
     data = model.prepare(catalogue)
     priors, labels, shifts = dict(model.priors(data)), dict(data.labels), None

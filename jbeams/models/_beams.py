@@ -70,14 +70,12 @@ class Beams(NormalSpecies):
 
     def priors(self, data: Data) -> Priors:
         """Flat in the means and in the logarithms of the widths, on the scale of the data."""
-        y, span = data["y"], _span(data)
+        y, span, floor = data["y"], _span(data), self._least_width(data)
         each_bin = np.ones(len(data.labels["mu_a"])) if "bin" in data else 1.0
         priors: dict[str, dist.Distribution | Floats | float] = {}
         for species in self.species_names():
             priors[f"mu_{species}"] = dist.Uniform((y.min() - span) * each_bin, y.max() + span)
-            priors[f"sigma_{species}"] = dist.LogUniform(
-                self._least_width(data) * each_bin, 10 * span
-            )
+            priors[f"sigma_{species}"] = dist.LogUniform(floor * each_bin, 10 * span)
         if "y_err" in data:
             priors["sigma_a"] = 0 * each_bin
         return {**priors, **super().priors(data)}
@@ -96,10 +94,8 @@ class Beams(NormalSpecies):
             for species, sample in samples.items():
                 level, narrowing = 0.5, 1.0
                 if species in vague:
-                    level, narrowing = (
-                        levels[vague.index(species)],
-                        len(vague) * rng.uniform(0.5, 2),
-                    )
+                    level = levels[vague.index(species)]
+                    narrowing = len(vague) * rng.uniform(0.5, 2)
                 guess[f"mu_{species}"] = sample.quantile(level)
                 guess[f"sigma_{species}"] = sample.spread() / narrowing
             guesses.append(guess)
@@ -145,18 +141,18 @@ class Beams(NormalSpecies):
     def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
         floor = self._least_width(data)
         widths = summary.loc[summary.index.str.startswith("sigma_"), "q84"]
-        collapsed = [
+        warnings = super()._review(summary, data) + [
             f"{name} lies at {floor:.3g}, the lower end of its default prior. If the species is "
             f"that narrow, set prior.{name}; if it has shrunk onto one value, fit fewer species."
             for name in widths.index[widths.between(floor, 1.5 * floor)]
         ]
         weights = summary.loc[summary.index.str.fullmatch(r"fraction|share\[.*"), "q16"]
-        empty = list(weights.index[weights * data["y"].size < _FEW_OBJECTS])
-        needless = [
-            f"{listing(empty)} may amount to fewer than {_FEW_OBJECTS} objects. A species that the "
-            "data do not need makes a fit slow and its labels unstable: try one species fewer."
-        ]
-        return super()._review(summary, data) + collapsed + needless * bool(empty)
+        if empty := list(weights.index[weights * data["y"].size < _FEW_OBJECTS]):
+            warnings.append(
+                f"{listing(empty)} may amount to fewer than {_FEW_OBJECTS} objects. A species that "
+                "the data do not need makes a fit slow and unstable: try one species fewer."
+            )
+        return warnings
 
     def _symmetries(self, data: Data, overridden: Collection[str]) -> NDArray[np.int_]:
         """Species are exchangeable unless the table or a setting tells them apart."""
@@ -195,9 +191,8 @@ class Beams(NormalSpecies):
         """A species three times narrower than all others comes first, then rising means."""
         names = self.species_names()
         first, *others = (np.mean(parameters[f"sigma_{species}"]) for species in names)
-        return float(3 * first > min(others)), *(
-            np.mean(parameters[f"mu_{species}"]) for species in names
-        )
+        means = (np.mean(parameters[f"mu_{species}"]) for species in names)
+        return float(3 * first > min(others)), *means
 
 
 def _span(data: Data) -> float:
