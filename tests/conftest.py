@@ -19,7 +19,7 @@ def float64():
 
 @pytest.fixture(scope="session")
 def public_data():
-    folder = Path(os.environ.get("JBEAMS_TEST_DATA", ROOT.parent / "shared" / "data"))
+    folder = ROOT / os.environ.get("JBEAMS_TEST_DATA", "../shared/data")  # tests change folder
     if not folder.is_dir():
         pytest.skip(f"no public catalogues in {folder}; set JBEAMS_TEST_DATA")
     return folder
