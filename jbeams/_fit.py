@@ -112,9 +112,8 @@ def numpyro_model(
     It runs in JAX's global precision: call `numpyro.enable_x64()` first.
     """
     settings = _settings(columns=columns, fix=fix, prior=prior, cuts=cuts)
-    problem = problem_of(
-        model, table, settings, systematics, cov, sys_cov, jax.config.jax_enable_x64
-    )
+    float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    problem = problem_of(model, table, settings, systematics, cov, sys_cov, float64)
     _raise_warnings(problem.catalogue._warnings)
     return model_function(problem)
 

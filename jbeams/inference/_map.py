@@ -108,4 +108,4 @@ def _not_normal(problem: Problem, mode: Mode, steps: Matrix) -> np.ndarray:
             for step in steps
         ]
     )
-    return ((falls < 1) | (falls > 4)).any(axis=1)
+    return (falls.min(axis=1) < 1) | (falls.max(axis=1) > 4)

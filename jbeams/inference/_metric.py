@@ -16,7 +16,7 @@ class Whitening(NamedTuple):
     basis: Matrix
 
     def whiten(self, position: Vector) -> Vector:
-        return np.linalg.solve(self.basis, position - self.centre)
+        return np.linalg.solve(self.basis, position - self.centre).astype(float)
 
     def misfit(self, positions: Matrix) -> Vector:
         """For each coordinate, the log of the ratio of the draws' variance to the assumed one."""

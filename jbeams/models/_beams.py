@@ -191,7 +191,7 @@ class Beams(NormalSpecies):
         """A species three times narrower than all others comes first, then rising means."""
         names = self.species_names()
         first, *others = (np.mean(parameters[f"sigma_{species}"]) for species in names)
-        means = (np.mean(parameters[f"mu_{species}"]) for species in names)
+        means = (float(np.mean(parameters[f"mu_{species}"])) for species in names)
         return float(3 * first > min(others)), *means
 
 
