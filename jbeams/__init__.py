@@ -11,12 +11,12 @@ if typing.TYPE_CHECKING:
     from jbeams._load import load
     from jbeams._result import Result
     from jbeams.inference._selection.settings import Selection
-    from jbeams.io._covariance import read_covariance
-    from jbeams.io._tables import read
-    from jbeams.models._catalogue import Catalogue
-    from jbeams.models._columns import Column
     from jbeams.models._contract import Data, Model
     from jbeams.models._mixture import MixtureModel
+    from jbeams.tables._catalogue import Catalogue
+    from jbeams.tables._columns import Column
+    from jbeams.tables._covariance import read_covariance
+    from jbeams.tables._reading import read
 
 __all__ = [
     "Catalogue",
@@ -50,13 +50,13 @@ _HOMES = {
     "_load": ("load",),
     "_result": ("Result",),
     "inference._selection.settings": ("Selection",),
-    "io._tables": ("read",),
-    "models._catalogue": ("Catalogue",),
-    "models._columns": ("Column",),
+    "tables._reading": ("read",),
+    "tables._catalogue": ("Catalogue",),
+    "tables._columns": ("Column",),
     "models._contract": ("Data", "Model"),
     "models._mixture": ("MixtureModel",),
     "_compare": ("compare",),
-    "io._covariance": ("read_covariance",),
+    "tables._covariance": ("read_covariance",),
 }
 
 

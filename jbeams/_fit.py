@@ -17,9 +17,9 @@ from jbeams.inference._numpyro import model_function
 from jbeams.inference._problem import Problem, pose
 from jbeams.inference._selection.settings import Selection
 from jbeams.inference._settings import Settings, checked
-from jbeams.io._provenance import of_input
 from jbeams.models._contract import Model
-from jbeams.models._table import Table, as_table
+from jbeams.results._provenance import of_input
+from jbeams.tables._table import Table, as_table
 
 
 def fit(
@@ -152,7 +152,7 @@ def numpyro_model(
     )
     float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     problem = problem_of(model, table, settings, systematics, cov, sys_cov, injections, float64)
-    _raise_warnings(problem.catalogue._warnings)
+    _raise_warnings(problem.catalogue.warnings)
     return model_function(problem)
 
 
@@ -186,9 +186,9 @@ def problem_of(
 
 def _files(**tables: Any) -> dict[str, str]:
     return {
-        key: str(Path(table._source).absolute())
+        key: str(Path(table.source).absolute())
         for key, table in tables.items()
-        if isinstance(table, Table) and table._file_hash is not None
+        if isinstance(table, Table) and table.file_hash is not None
     }
 
 

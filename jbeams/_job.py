@@ -15,12 +15,12 @@ from jbeams.inference._journal import Journal
 from jbeams.inference._methods import estimate
 from jbeams.inference._objects import LOO_OBJECTS
 from jbeams.inference._problem import Problem
+from jbeams.inference._progress import showing_progress
 from jbeams.inference._settings import Settings
-from jbeams.io._checkpoint import Checkpoint
-from jbeams.io._config import FILE_KEYS
-from jbeams.io._progress import showing_progress
-from jbeams.io._provenance import provenance
-from jbeams.io._results import FORMAT
+from jbeams.results._checkpoint import Checkpoint
+from jbeams.results._config import FILE_KEYS
+from jbeams.results._folder import FORMAT
+from jbeams.results._provenance import provenance
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Job:
             **files,
             **model.model_dump(mode="json", exclude_none=True),
             **decided.model_dump(exclude_none=True),
-            "columns": dict(problem.catalogue._headers),
+            "columns": dict(problem.catalogue.headers),
         }
         return cls(problem, settings, config, provenance(settings.seed, inputs), blind)
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from jbeams._errors import InputError
 from jbeams._result import Result
-from jbeams.io._checkpoint import CHECKPOINT, has_checkpoint
-from jbeams.io._results import read_result, read_settings, read_summary, reading
+from jbeams.results._checkpoint import CHECKPOINT, has_checkpoint
+from jbeams.results._folder import read_result, read_settings, read_summary, reading
 from jbeams.study import Study
 from jbeams.study._store import STUDY_FILES, read_runs
 

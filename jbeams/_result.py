@@ -20,10 +20,10 @@ from jbeams.inference._exhibits import Exhibits
 from jbeams.inference._problem import Problem
 from jbeams.inference._shifts import COEFFICIENTS
 from jbeams.inference._weights import LOG_WEIGHT
-from jbeams.io._display import html_table
-from jbeams.io._distances import binned_distances
-from jbeams.io._getdist import write_chains
-from jbeams.io._results import REPORT, Stored, claim_folder, result_files, write_result
+from jbeams.models._supernovae.nodes import binned_distances
+from jbeams.results._display import html_table
+from jbeams.results._folder import REPORT, Stored, claim_folder, result_files, write_result
+from jbeams.results._getdist import write_chains
 
 _EXHIBIT = "report_"
 
@@ -147,7 +147,7 @@ def assemble(
         "diagnostics": estimate.diagnostics,
         **({"log_evidence": _for_json(estimate.log_evidence)} if estimate.log_evidence else {}),
         "warnings": [
-            *problem.catalogue._warnings,
+            *problem.catalogue.warnings,
             *estimate.warnings,
             *problem.posterior.model._review(estimate.summary, problem.data),
         ],

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from jbeams.io._releases import MIRROR, RELEASES
+from jbeams.tables._releases import MIRROR, RELEASES
 from tests.support import serving
 
 ROOT = Path(__file__).parent.parent

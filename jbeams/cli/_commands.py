@@ -14,9 +14,9 @@ from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_comparison, print_study
 from jbeams.inference._settings import Settings, checked
-from jbeams.io._config import apply_assignments, read_config
-from jbeams.io._results import REPORT, read_result, summary_text
-from jbeams.io._simulation import write_simulation
+from jbeams.results._config import apply_assignments, read_config
+from jbeams.results._folder import REPORT, read_result, summary_text
+from jbeams.results._simulation import write_simulation
 from jbeams.study._scenarios import scenario_of
 from jbeams.study._study import conduct
 

@@ -4,7 +4,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from jbeams.io._releases import RELEASES, download, release_named
+from jbeams.tables._releases import RELEASES, download, release_named
 
 
 def run_fetch(name: str | None, out: Path | None) -> int:

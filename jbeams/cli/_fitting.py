@@ -17,17 +17,23 @@ from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_summary, print_truth
 from jbeams.inference._problem import Problem
 from jbeams.inference._settings import Settings, checked
-from jbeams.io._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
-from jbeams.io._config import FILE_KEYS, apply_assignments, read_config
-from jbeams.io._covariance import covariance_and_hash
-from jbeams.io._provenance import of_file, of_input
-from jbeams.io._results import claim_folder, read_result, result_files, summary_text, written_aside
-from jbeams.io._tables import read
 from jbeams.models._contract import Model
-from jbeams.models._expansion import DISTANCES
 from jbeams.models._registry import model_named
-from jbeams.models._table import as_table
+from jbeams.models._supernovae.expansion import DISTANCES
+from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
+from jbeams.results._config import FILE_KEYS, apply_assignments, read_config
+from jbeams.results._folder import (
+    claim_folder,
+    read_result,
+    result_files,
+    summary_text,
+    written_aside,
+)
+from jbeams.results._provenance import of_file, of_input
 from jbeams.study._scenarios.survey import TRUTH, simulate_survey
+from jbeams.tables._covariance import covariance_and_hash
+from jbeams.tables._reading import read
+from jbeams.tables._table import as_table
 
 _DEMO_SIZE = 800
 
@@ -110,7 +116,7 @@ def _read_all(paths: Mapping[str, str]) -> tuple[dict[str, Any], dict[str, dict[
                 contents[key], file_hash = covariance_and_hash(path)
             else:
                 contents[key] = read(path)
-                file_hash = contents[key]._hash()
+                file_hash = contents[key].sha256()
             inputs[key] = of_file(path, file_hash)
         except InputError as error:
             problems.append(str(error))
@@ -121,14 +127,14 @@ def _read_all(paths: Mapping[str, str]) -> tuple[dict[str, Any], dict[str, dict[
 def _announce(problem: Problem) -> None:
     """A misspelt optional column would otherwise go unnoticed."""
     catalogue = problem.catalogue
-    used = [h if h == role else f"{h} as {role}" for role, h in catalogue._headers.items()]
+    used = [h if h == role else f"{h} as {role}" for role, h in catalogue.headers.items()]
     say(f"{problem.n_objects} objects, with columns {', '.join(used)}")
     if chosen := problem.posterior.model.model_dump(exclude_none=True):
         say(", ".join(f"{key} = {value}" for key, value in chosen.items()))
     if problem.selection is not None:
         chosen = problem.selection.model_dump(exclude_defaults=True)
         say(", ".join(f"selection.{key} = {value}" for key, value in chosen.items()))
-    if unused := [h for h in catalogue._table if h not in catalogue._headers.values()]:
+    if unused := [h for h in catalogue.table if h not in catalogue.headers.values()]:
         say(f"Columns not used: {listing(unused, limit=12)}")
 
 

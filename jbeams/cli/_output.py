@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from jbeams._result import Result
-from jbeams.io._results import REPORT
+from jbeams.results._folder import REPORT
 from jbeams.study import Study
 
 NOT_CONVERGED = 3

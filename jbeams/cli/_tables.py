@@ -10,7 +10,7 @@ import rich.console
 import rich.table
 
 from jbeams._result import Result
-from jbeams.io._display import rounded, with_error
+from jbeams.results._display import rounded, with_error
 from jbeams.study import Study
 
 _ESTIMATES = ("mean", "sd", "q16", "median", "q84")

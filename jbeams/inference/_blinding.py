@@ -12,7 +12,7 @@ from jbeams.inference._estimate import Estimate
 from jbeams.inference._evaluation import Values
 from jbeams.inference._problem import Problem
 from jbeams.inference._settings import Settings
-from jbeams.models._expansion import COSMOLOGY_GUESS, DISTANCES
+from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS, DISTANCES
 
 # The largest shifts. Published phrases rely on these numbers and on the key's recipe.
 _REACH = {"omega_m": 0.1, "omega_de": 0.2, "w0": 0.3, "wa": 1.0}

@@ -11,8 +11,8 @@ import scipy.sparse
 from jbeams._errors import InputError, refuse
 from jbeams.inference._shifts import Directions
 from jbeams.mixture._rules import Floats
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
 
 _ASYMMETRY = 1e-3  # in a correlation: what printing with few digits can leave
 _NEGLIGIBLE = 1e-5  # a mode's variance, relative to the objects' own
@@ -92,7 +92,7 @@ def _measured(columns: Sequence[Column], covariance: Covariance) -> str:
 
 def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
     """The symmetric matrix of the rows that the cuts have left."""
-    source, n_rows = covariance.source, catalogue._table._n_rows
+    source, n_rows = covariance.source, catalogue.table.n_rows
     try:
         matrix = np.asarray(covariance.matrix, dtype=float)
     except (TypeError, ValueError):
@@ -101,7 +101,7 @@ def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
         ) from None
     if matrix.shape != (n_rows, n_rows):
         raise InputError(
-            f"{source} has shape {matrix.shape}, but {catalogue._source} has {n_rows} rows. It "
+            f"{source} has shape {matrix.shape}, but {catalogue.source} has {n_rows} rows. It "
             "needs a row and a column for each, in the same order, before any cuts."
         )
 
@@ -122,14 +122,14 @@ def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
             for fault, (row, column) in firsts.items()
         ]
     )
-    kept = matrix[np.ix_(catalogue._rows, catalogue._rows)]
+    kept = matrix[np.ix_(catalogue.rows, catalogue.rows)]
     return (kept + kept.T) / 2
 
 
 def _require_positive(total: Floats, covariance: Covariance, catalogue: Catalogue) -> None:
     _, failed = scipy.linalg.lapack.dpotrf(total, lower=True)
     if failed:
-        row = catalogue._rows[failed - 1] + 1
+        row = catalogue.rows[failed - 1] + 1
         hint = "Check it, and the errors that it adds to."
         if covariance.whole:
             hint = "If it holds systematics only, give it as sys_cov (--sys-cov)."

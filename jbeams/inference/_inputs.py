@@ -8,9 +8,9 @@ import pandas as pd
 from jbeams._errors import InputError, refuse
 from jbeams.inference._covariance import Covariance, checked_matrix
 from jbeams.inference._systematics import read_systematics
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
-from jbeams.models._table import Table
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
 
 
 def checked_catalogue(
@@ -53,12 +53,12 @@ def also_checking(covariance: Covariance | None, catalogue: Catalogue) -> Iterat
 
 
 def warn_of_correlations(catalogue: Catalogue, covariance: Covariance | None) -> None:
-    if covariance is None and "name" in catalogue._headers:
-        catalogue._note(
+    if covariance is None and "name" in catalogue.headers:
+        catalogue.note(
             pd.Index(catalogue["name"], dtype=object).duplicated(),
             "repeat an earlier name, and count as independent objects since there is no covariance",
         )
-    for header in catalogue._headers.values():
+    for header in catalogue.headers.values():
         if header.upper().endswith("_DIAG") and not (covariance and covariance.whole):
             catalogue.warn(
                 f"The errors in column {header} are meant for plots, and give wrong intervals. "

@@ -151,7 +151,7 @@ def _undefined_everywhere(problem: Problem, position: Vector) -> InputError:
     bad = ~np.isfinite(np.max(terms(problem.posterior), axis=1))
     where = ""
     if bad.any():
-        first = problem.catalogue._table._place(problem.catalogue._rows[bad][0])
+        first = problem.catalogue.table.place(problem.catalogue.rows[bad][0])
         where = f" It fails for {bad.sum()} of {bad.size} objects, first at {first}."
     return InputError(
         f"The log-density or its gradient is not finite at any start.{where} "

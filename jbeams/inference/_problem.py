@@ -25,9 +25,9 @@ from jbeams.inference._settings import Settings
 from jbeams.inference._shifts import COEFFICIENTS, Directions, combined
 from jbeams.inference._space import Space
 from jbeams.inference._systematics import read_systematics
-from jbeams.models._catalogue import Catalogue
 from jbeams.models._contract import Data, Model
-from jbeams.models._table import Table
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._table import Table
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def pose(
     catalogue = checked_catalogue(table, columns, headers, settings.cuts, systematics, covariance)
     model = model._resolved(catalogue)
     columns = model.columns()
-    catalogue._keep_only(columns)
+    catalogue.keep_only(columns)
     fingerprint = _fingerprint(catalogue, model)
     if model._is_chi2() and (settings.evidence or settings.loo):
         raise InputError(f"The chi2 of {model.name} is no density: it has no evidence and no loo.")

@@ -7,34 +7,34 @@ import scipy.sparse
 
 from jbeams._errors import InputError, refuse
 from jbeams.inference._shifts import Directions
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
-from jbeams.models._table import Table
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
 
 
 def read_systematics(table: Table, catalogue: Catalogue, columns: Sequence[Column]) -> Directions:
     """From rows of `name`, `systematic` and `d_ROLE`."""
     shiftable = [column.role for column in columns if column.shiftable]
     if not shiftable:
-        raise InputError(f"{table._source}: this model takes no systematics.")
-    if "name" not in catalogue._headers:
+        raise InputError(f"{table.source}: this model takes no systematics.")
+    if "name" not in catalogue.headers:
         raise InputError(
-            f"{catalogue._source}: systematics need a column 'name' to find their objects. "
+            f"{catalogue.source}: systematics need a column 'name' to find their objects. "
             "Add it, or choose one with the setting columns.name=NAME."
         )
-    problems = catalogue._describe(
+    problems = catalogue.describe(
         pd.Index(catalogue["name"]).duplicated(),
         ["name"],
         "is repeated, so systematics cannot tell these objects apart. Make the names unique.",
     )
     keys = [Column(role, kind="text") for role in ("name", "systematic")]
     named = Catalogue(table, keys)
-    problems += named._describe(
-        ~pd.Index(named["name"]).isin(catalogue._all_names),
+    problems += named.describe(
+        ~pd.Index(named["name"]).isin(catalogue.all_names),
         ["name"],
-        f"is not in {catalogue._source}. Correct the name, or remove the row.",
+        f"is not in {catalogue.source}. Correct the name, or remove the row.",
     )
-    problems += named._describe(
+    problems += named.describe(
         pd.MultiIndex.from_arrays([named["name"], named["systematic"]]).duplicated(),
         ["name", "systematic"],
         "repeat an earlier row. Give one row for each object and systematic.",
@@ -44,16 +44,16 @@ def read_systematics(table: Table, catalogue: Catalogue, columns: Sequence[Colum
     except InputError as error:
         raise InputError("\n".join([*problems, str(error)])) from None
     roles = tuple(role for role in shiftable if f"d_{role}" in entries)
-    used = entries._headers.values()
+    used = entries.headers.values()
     stray = [header for header in table if header.lower().startswith("d_") and header not in used]
     if stray or not roles:
         problem = (
             f"column {stray[0]} shifts nothing in this model" if stray else "there are no shifts"
         )
         names = ", ".join(f"d_{role}" for role in shiftable)
-        problems.append(f"{table._source}: {problem}. Give shifts in any of the columns {names}.")
+        problems.append(f"{table.source}: {problem}. Give shifts in any of the columns {names}.")
     refuse(problems)
-    for warning in entries._warnings:
+    for warning in entries.warnings:
         catalogue.warn(warning)
 
     rows = pd.Index(catalogue["name"]).get_indexer(entries["name"])

@@ -1,11 +1,11 @@
 """The built-in models."""
 
 from jbeams.models._beams import Beams
-from jbeams.models._hubble import Hubble
 from jbeams.models._line import Line
 from jbeams.models._selected import Selected
-from jbeams.models._tripp import Tripp
-from jbeams.models._unity import Unity
-from jbeams.models._unity_dust import UnityDust
+from jbeams.models._supernovae.hubble import Hubble
+from jbeams.models._supernovae.tripp import Tripp
+from jbeams.models._supernovae.unity import Unity
+from jbeams.models._supernovae.unity_dust import UnityDust
 
 __all__ = ["Beams", "Hubble", "Line", "Selected", "Tripp", "Unity", "UnityDust"]

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing
 from jbeams.mixture._rules import Floats
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
 from jbeams.models._contract import Data, Guess, Parameters, Priors
 from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.models._probabilities import REST
 from jbeams.models._weighted_sample import WeightedSample
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
 
 _LETTERS = string.ascii_lowercase
 _MOST_EXCHANGEABLE = 6  # every one of their orders is tried at every draw

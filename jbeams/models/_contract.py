@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
-from jbeams.models._table import Table
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
 
 Parameters = Mapping[str, Array]
 Priors = Mapping[str, Distribution | ArrayLike]

@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 from scipy.stats import siegelslopes
 
 from jbeams._errors import InputError
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
 from jbeams.models._contract import Data, Guess, Parameters, Priors
 from jbeams.models._normal_species import Normal, NormalSpecies
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
 
 _PAIRS = 15
 _ROBUST_SAMPLE = 500  # the repeated median takes the square of this

@@ -16,10 +16,10 @@ from jbeams.densities import normal_logpdf
 from jbeams.mixture import log_weight
 from jbeams.mixture._rules import Floats, shifted
 from jbeams.models import _probabilities as probabilities
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
 from jbeams.models._contract import Data, Model, Parameters, Priors
 from jbeams.models._probabilities import CATCH_ALL, REST
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
 
 Rule = Literal["given", "uncertain", "chi2", "shift", "catch-all", "shift+catch-all", "global"]
 
@@ -192,7 +192,7 @@ class MixtureModel(Model):
         given = probabilities.has_probabilities(catalogue)
         by_chi2 = not given and any(role.startswith("chi2_") for role in catalogue)
         if by_chi2 or rule == "chi2":
-            catalogue._require([f"chi2_{name}" for name in species])
+            catalogue.require([f"chi2_{name}" for name in species])
             typical = self.typical_chi2 or probabilities.typical_chi2(catalogue, species)
             probabilities.drop_hopeless(catalogue, species, typical)
         rule = rule or ("given" if given else "chi2" if by_chi2 else "global")

@@ -6,8 +6,8 @@ import numpy as np
 
 from jbeams._errors import InputError
 from jbeams.mixture._rules import Floats, from_chi2, mean_probability
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
 
 CATCH_ALL = "catch_all"
 REST = "rest"
@@ -32,7 +32,7 @@ def has_probabilities(catalogue: Catalogue) -> bool:
 
 def confirmed(catalogue: Catalogue) -> np.ndarray:
     """SNANA gives a supernova with a spectrum no probability."""
-    return (catalogue.get("confirmed", 0) == 1) | catalogue._has_sentinel("prob")
+    return (catalogue.get("confirmed", 0) == 1) | catalogue.has_sentinel("prob")
 
 
 def given_weights(
@@ -43,12 +43,12 @@ def given_weights(
     roles = {name: f"prob_{name}" for name in species if f"prob_{name}" in catalogue}
     first = species[0]
     if "prob" in catalogue and roles.setdefault(first, "prob") != "prob":
-        raise InputError(f"{catalogue._source} has both prob and prob_{first}. Remove one.")
+        raise InputError(f"{catalogue.source} has both prob and prob_{first}. Remove one.")
     unlisted = [name for name in species if name not in roles]
     if not roles or (first in unlisted and len(unlisted) > 1):
         raise InputError(
-            f"{catalogue._source}: column 'prob' is missing; the header has "
-            f"{', '.join(catalogue._table)}. Add it, choose one with the setting "
+            f"{catalogue.source}: column 'prob' is missing; the header has "
+            f"{', '.join(catalogue.table)}. Add it, choose one with the setting "
             "columns.prob=NAME, or fit one fraction for all with weights=global."
         )
 
@@ -99,7 +99,7 @@ def typical_chi2(catalogue: Catalogue, species: Sequence[str]) -> tuple[float, .
         own[:, 0] = sure
     if not own.any(axis=0).all():
         raise InputError(
-            f"{catalogue._source}: some template fits no object best, so its typical chi2 is "
+            f"{catalogue.source}: some template fits no object best, so its typical chi2 is "
             "unknown. Give one for each species with the setting typical_chi2=[...]."
         )
     return tuple(float(np.median(values[rows])) for values, rows in zip(chi2.T, own.T, strict=True))
@@ -111,7 +111,7 @@ def drop_hopeless(catalogue: Catalogue, species: Sequence[str], typical: Sequenc
             f"Setting typical_chi2: give {len(species)} numbers, one for each species."
         )
     hopeless = np.all(_chi2(catalogue, species) - typical >= _HOPELESS_CHI2, axis=1)
-    catalogue._drop(
+    catalogue.drop(
         hopeless & ~confirmed(catalogue),
         f"The rule that some chi2 is within {_HOPELESS_CHI2} of typical",
     )

@@ -11,13 +11,13 @@ import pydantic
 
 from jbeams._errors import InputError, listing
 from jbeams.mixture._rules import Floats
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
 from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors
 from jbeams.models._mixture import OptionalMixture
 from jbeams.models._normal_species import Normal, NormalSpecies
-from jbeams.models._table import Table
 from jbeams.models._weighted_sample import WeightedSample
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
 
 _SUFFIXES = {"target": "", "contaminant": "_contaminant"}
 _REACH = 10  # of the priors, in ranges of the data: what was seen may be only a tail

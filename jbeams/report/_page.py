@@ -14,10 +14,10 @@ import pandas as pd
 import tomli_w
 from matplotlib.figure import Figure
 
-from jbeams.io._display import rounded, with_error
-from jbeams.io._results import written_aside
 from jbeams.report import _catalogue, _posterior, _studies
 from jbeams.report._style import NotApplicable, main_parameters, styled
+from jbeams.results._display import rounded, with_error
+from jbeams.results._folder import written_aside
 from jbeams.study import Study
 
 if TYPE_CHECKING:

@@ -11,7 +11,6 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 from scipy import ndimage, stats
 
-from jbeams.io._getdist import draws_by_name
 from jbeams.report._catalogue import exhibit
 from jbeams.report._style import (
     BLUE,
@@ -28,6 +27,7 @@ from jbeams.report._style import (
     plain,
     styled,
 )
+from jbeams.results._getdist import draws_by_name
 
 if TYPE_CHECKING:
     from jbeams._result import Result

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jbeams._errors import InputError, suggestion
-from jbeams.io._getdist import SYMBOLS
+from jbeams.results._getdist import SYMBOLS
 
 Arguments = ParamSpec("Arguments")
 

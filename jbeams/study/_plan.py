@@ -15,14 +15,14 @@ from jbeams.inference._posterior import compiled_potential
 from jbeams.inference._problem import Problem, pose
 from jbeams.inference._selection.precision import assess_selection, precision_at
 from jbeams.inference._workers import Progress
-from jbeams.io._tables import read
-from jbeams.models._catalogue import Catalogue
 from jbeams.models._contract import Data
-from jbeams.models._table import as_table
 from jbeams.study._program import Inputs, Setup
 from jbeams.study._scenarios import Scenario
 from jbeams.study._settings import Variant
 from jbeams.study._simulation import Simulation, true_catalogue
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._reading import read
+from jbeams.tables._table import as_table
 
 _PILOT_STARTS = 4
 _BYTES_PER_OBJECT = 20_000  # for a gradient of the costliest model, with room to spare
@@ -96,7 +96,7 @@ def plan_of(variant: Variant, progress: Progress) -> Plan:
         systematics=None if systematics is None else as_table(systematics, "the systematics"),
         injections=None if settings.injections is None else read(settings.injections),
     )
-    roles = {h: role for role, h in problem.catalogue._headers.items() if h in measured}
+    roles = {h: role for role, h in problem.catalogue.headers.items() if h in measured}
     if not roles or not all(role in problem.data.objects for role in roles.values()):
         raise _not_passed_on(problem)
 
@@ -117,7 +117,7 @@ def plan_of(variant: Variant, progress: Progress) -> Plan:
         settings.draws if settings.method == "nuts" else None,
         settings.calibrate,
     )
-    warnings = list(problem.catalogue._warnings)
+    warnings = list(problem.catalogue.warnings)
     if problem.selection is not None:
         near = mode.position + rng.standard_normal((1, 100, mode.position.size)) @ mode.basis.T
         warnings += assess_selection(problem, near, precision_at(problem, near))[1]
@@ -127,7 +127,7 @@ def plan_of(variant: Variant, progress: Progress) -> Plan:
         setup,
         simulation,
         defaults,
-        dict(problem.catalogue._headers),
+        dict(problem.catalogue.headers),
         {header: measured[header] for header in roles},
         tuple(problem.reported),
         settings.warmup or (100 if mode.position.size <= 20 else 200),

@@ -12,9 +12,9 @@ from jbeams._errors import InputError, suggestion
 from jbeams.inference._gaussian_prior import GaussianPrior
 from jbeams.inference._selection.settings import Selection
 from jbeams.inference._settings import Settings, checked
-from jbeams.io._config import assign
 from jbeams.models._contract import Model
 from jbeams.models._registry import model_named
+from jbeams.results._config import assign
 from jbeams.study._scenarios import Scenario, scenario_of
 from jbeams.study._simulation import Simulation
 

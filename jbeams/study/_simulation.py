@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from jbeams._errors import InputError
-from jbeams.models._catalogue import Catalogue
 from jbeams.models._contract import Data, Model, Parameters
-from jbeams.models._table import as_table
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._table import as_table
 
 Truth = Mapping[str, ArrayLike]
 
@@ -65,10 +65,10 @@ class Simulation:
     def _drawn(self, rng: np.random.Generator) -> tuple[dict[str, Any], dict[str, Any]]:
         design = as_table(self.design(rng) if callable(self.design) else self.design, "the design")
         truth = self.truth(rng) if callable(self.truth) else self.truth
-        stand_in = np.linspace(0, 1, design._n_rows)
+        stand_in = np.linspace(0, 1, design.n_rows)
         absent = [c.role for c in self.model.columns() if c.shiftable and c.role not in design]
         return (
-            design._arrays() | dict.fromkeys(absent, stand_in),
+            design.arrays() | dict.fromkeys(absent, stand_in),
             {name: np.asarray(value, dtype=float) for name, value in truth.items()},
         )
 

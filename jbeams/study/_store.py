@@ -10,8 +10,8 @@ import pandas as pd
 import tomli_w
 
 from jbeams._errors import InputError
-from jbeams.io._checkpoint import require_same
-from jbeams.io._results import REPORT, claim_folder, summary_text, written_aside
+from jbeams.results._checkpoint import require_same
+from jbeams.results._folder import REPORT, claim_folder, summary_text, written_aside
 
 STUDY_FILES = ("runs.csv", "config.toml", "summary.json")
 

@@ -12,11 +12,11 @@ import jax
 import pandas as pd
 
 from jbeams._errors import FitWarning, InputError
-from jbeams.io._display import html_table
-from jbeams.io._progress import showing_progress
-from jbeams.io._provenance import provenance
-from jbeams.io._results import FORMAT
+from jbeams.inference._progress import showing_progress
 from jbeams.models._contract import Model
+from jbeams.results._display import html_table
+from jbeams.results._folder import FORMAT
+from jbeams.results._provenance import provenance
 from jbeams.study._executors import executor
 from jbeams.study._plan import Plan, plan_of
 from jbeams.study._scenarios import Scenario

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jbeams.inference._arviz import arviz
-from jbeams.io._display import rounded
+from jbeams.results._display import rounded
 
 FIT = ("fit", "beams", "beams.csv")
 

@@ -95,6 +95,6 @@ def test_a_full_disk_costs_no_draw_and_leaves_no_part_of_a_file(command, monkeyp
     recorded = json.loads(Path("result/summary.json").read_text())["provenance"]
     assert recorded["inputs"]["data"] == {
         "file": "beams.csv",
-        "sha256": jbeams.read("beams.csv")._hash(),
+        "sha256": jbeams.read("beams.csv").sha256(),
     }
     assert (recorded["seed"], recorded["versions"]["jbeams"]) == (0, jbeams.__version__)

@@ -14,7 +14,7 @@ from jbeams.inference._compiled.sampling import Effort
 from jbeams.inference._journal import Journal
 from jbeams.inference._metric import Whitening
 from jbeams.inference._posterior import potential_and_gradient
-from jbeams.io._progress import showing_progress
+from jbeams.inference._progress import showing_progress
 from jbeams.study._plan import plan_of
 from jbeams.study._program import run_lanes
 from jbeams.study._scenarios import scenario_of

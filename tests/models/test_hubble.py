@@ -84,4 +84,4 @@ def test_published_distances(command, public_data, table, option, matrix, omega_
 
 def test_raw_magnitudes_taken_for_distances_are_pointed_out(public_data):
     posed = problem(Hubble(), jbeams.read(public_data / "jla" / "jla_lcparams.txt"))
-    assert "Column mb is taken for distances" in posed.catalogue._warnings[0]
+    assert "Column mb is taken for distances" in posed.catalogue.warnings[0]

@@ -48,7 +48,7 @@ def test_several_classifiers_ask_for_a_choice(snana):
 def test_a_covariance_is_repaired_and_its_row_named(snana):
     posed = problem(Tripp(), snana)
     assert any(
-        "1 of 3 rows have a covariance" in w and "3 (c)" in w for w in posed.catalogue._warnings
+        "1 of 3 rows have a covariance" in w and "3 (c)" in w for w in posed.catalogue.warnings
     )
     assert posed.data["cov_x1_c"][2] == pytest.approx(0.99 * 0.5 * 0.05)
     assert posed.data["cov_x1_c"][0] == 1e-4
@@ -60,7 +60,7 @@ def test_a_covariance_is_repaired_and_its_row_named(snana):
 )
 def test_the_releases_need_their_known_repairs(public_data, path, count):
     posed = problem(Unity(contamination=False), jbeams.read(public_data / path))
-    (repair,) = (w for w in posed.catalogue._warnings if "positive definite" in w)
+    (repair,) = (w for w in posed.catalogue.warnings if "positive definite" in w)
     assert repair.startswith(f"{count} of ")
 
 

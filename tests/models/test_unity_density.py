@@ -15,7 +15,7 @@ import jbeams
 from jbeams import Data
 from jbeams.inference._posterior import compiled_potential
 from jbeams.models import Unity
-from jbeams.models._unity.population import BrokenLine
+from jbeams.models._supernovae.unity.population import BrokenLine
 from tests.support import SIGMAS, finite_differences, gauss_grid, problem
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -186,7 +186,7 @@ def test_a_missing_value_is_integrated_out(role):
     whole = problem(model, table).data
     table.loc[2, role] = np.nan
     posed = problem(model, table)
-    assert posed.catalogue._warnings == [f"1 of 5 rows lack {role}, which is integrated out: 3."]
+    assert posed.catalogue.warnings == [f"1 of 5 rows lack {role}, which is integrated out: 3."]
 
     nodes, weights = gauss_grid((-3, 3, 400))
     log_terms = jax.jit(model.log_terms)

@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from jbeams import Data
 from jbeams.inference._posterior import compiled_potential
 from jbeams.models import UnityDust
-from jbeams.models._unity_dust import density, populations
+from jbeams.models._supernovae.unity_dust import density, populations
 from jbeams.study._scenarios.survey import TRUTH
 from tests.support import SIGMAS, finite_differences, gauss_grid, problem
 

@@ -88,7 +88,7 @@ def test_a_probability_of_high_mass_stands_in_for_the_mass(survey):
 
 def test_what_the_model_leaves_unused_is_said(survey):
     table = survey.drop(columns="mass_err").assign(p_high_mass=0.5)
-    said = " ".join(problem(UnityDust(), table).catalogue._warnings)
+    said = " ".join(problem(UnityDust(), table).catalogue.warnings)
     assert all(f"column {name}" in said for name in ("p_high_mass", "mass_err"))
 
 

@@ -95,7 +95,7 @@ def test_weights_from_chi2_drop_hopeless_rows_unless_confirmed():
         found = weights("ab", rule, columns, {}, typical_chi2=(10, 20))
         np.testing.assert_allclose(found, expected[:kept], atol=1e-12)
     posed = problem(Flat(names="ab", typical_chi2=(10, 20)), {"y": Y, **CHI2})
-    assert "removed 1 of 3 rows: 3." in posed.catalogue._warnings[0]
+    assert "removed 1 of 3 rows: 3." in posed.catalogue.warnings[0]
 
 
 def test_typical_chi2_comes_from_the_table():

@@ -10,7 +10,7 @@ from jbeams.inference._evaluation import quantities
 from jbeams.inference._laplace import Mode
 from jbeams.inference._problem import Problem
 from jbeams.inference._shifts import COEFFICIENTS
-from jbeams.models._expansion import COSMOLOGY_GUESS
+from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS
 
 _NUDGE = 1e-4
 

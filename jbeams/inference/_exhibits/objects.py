@@ -58,7 +58,7 @@ def shown_objects(
     model, catalogue = part.model, problem.catalogue
     columns = jax.device_get(_diagram(centre, part))
     x_role, x_label, y_label = model._axes()
-    x = catalogue[x_role] if x_role else catalogue._rows + 1
+    x = catalogue[x_role] if x_role else catalogue.rows + 1
     if "fitted" in columns:
         columns["y"] = columns["fitted"] + columns["residual"]
     elif roles := [role for role in measured_roles(problem) if role in catalogue]:

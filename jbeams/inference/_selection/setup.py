@@ -11,11 +11,11 @@ from jbeams.inference._selection.correction import Correction
 from jbeams.inference._selection.cut import Cut
 from jbeams.inference._selection.integrals import ClosedForm, FreshDraws, Injections
 from jbeams.inference._selection.settings import Edges, Selection
-from jbeams.models._catalogue import Catalogue
-from jbeams.models._columns import Column
 from jbeams.models._contract import Data, Model, Parameters
-from jbeams.models._table import Table
 from jbeams.selection import log_detection
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
 
 _INJECTION_COLUMNS = (Column("log_q"), Column("p_detect", required=False, within=(0, 1)))
 _MOST_FRESH_DRAWS = 10**7  # by default
@@ -98,7 +98,7 @@ def correction_for(
         _require_passing(cut, catalogue)
         log_detected = jax.jit(log_detection)(_values(cut, catalogue), *cut.ends, cut.width)
 
-    if injections is None and (edited := set(catalogue._cuts) & set(measured_roles(model))):
+    if injections is None and (edited := set(catalogue.cuts) & set(measured_roles(model))):
         catalogue.warn(
             f"cuts.{edited.pop()} selects on a measured value, and the fit does not correct for "
             "that. Make sure that it lies no further in than the selection."
@@ -218,19 +218,19 @@ def _read_injections(
     skipped = {"confirmed"} if model._separates_weights() else set()
     columns = [c for c in plain.columns() if c.role in set(catalogue) - skipped]
     # A column may have the data's header or the model's own name.
-    headers = {c.role: h for c in columns if (h := catalogue._headers.get(c.role, "")) in table}
+    headers = {c.role: h for c in columns if (h := catalogue.headers.get(c.role, "")) in table}
     rows = Catalogue(table, [*columns, *_INJECTION_COLUMNS], headers)
-    rows._require([column.role for column in columns])
-    if injected < table._n_rows:
+    rows.require([column.role for column in columns])
+    if injected < table.n_rows:
         raise InputError(
-            f"Setting selection.injected = {injected}, but {table._source} has {table._n_rows} "
+            f"Setting selection.injected = {injected}, but {table.source} has {table.n_rows} "
             f"detected objects: row {injected + 1} is one too many. Give the number drawn in all."
         )
     if cut is not None:
         _require_passing(cut, rows)
-    for role, limits in catalogue._cuts.items():  # what the fit has cut counts as undetected
+    for role, limits in catalogue.cuts.items():  # what the fit has cut counts as undetected
         if role in rows:
-            rows._cut(role, *limits)
+            rows.cut(role, *limits)
     with np.errstate(divide="ignore"):
         log_weights = np.log(rows.get("p_detect", 1.0)) - rows["log_q"]
     rows.reject(
@@ -238,12 +238,12 @@ def _read_injections(
         ["p_detect"],
         "is the only value, so nothing could be detected.",
     )
-    rows._keep_only(columns)
+    rows.keep_only(columns)
     prepared = plain.prepare(rows)
     for name, labels in prepared.labels.items():
         if name != "share" and list(labels) != list(data.labels.get(name, labels)):
             raise InputError(
-                f"{table._source} has the groups {listing(labels)}, but the data have "
+                f"{table.source} has the groups {listing(labels)}, but the data have "
                 f"{listing(data.labels[name])}. Inject objects into the same ones."
             )
     return Injections.of(prepared, log_weights, injected)

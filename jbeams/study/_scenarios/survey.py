@@ -8,7 +8,7 @@ from pydantic import Field, FiniteFloat
 
 from jbeams.models import UnityDust
 from jbeams.models._contract import Model
-from jbeams.models._light_curves.table import MEASURED
+from jbeams.models._supernovae.light_curves.table import MEASURED
 from jbeams.study._scenarios.base import Design, Scenario, Share, Shift, classified
 from jbeams.study._simulation import Simulation
 

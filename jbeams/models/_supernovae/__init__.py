@@ -1,0 +1,1 @@
+"""The models of supernovae, and all that only they need."""

@@ -1,0 +1,126 @@
+"""The `cosmology` setting: its parameters, their priors, and distances from a model's data."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import numpyro.distributions as dist
+import pydantic
+from jax import Array
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError
+from jbeams.cosmology._distances import (
+    DistanceGrid,
+    distance_grid,
+    distance_modulus,
+    moduli_in_numpy,
+)
+from jbeams.models._contract import Data, Model, Parameters
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+
+Cosmology = Literal["flat-lcdm", "lcdm", "flat-wcdm", "flat-w0wa", "binned"]
+
+COSMOLOGY_GUESS = {"omega_m": 0.3, "omega_de": 0.7, "w0": -1.0, "wa": 0.0}
+DISTANCES = "distance_modulus"
+"""The parameter of the binned cosmology. Its labels are the nodes' redshifts."""
+
+REDSHIFT = Column("z", above=0, aliases=("zHD", "zCMB"))
+HELIOCENTRIC_REDSHIFT = Column("z_hel", required=False, above=0, aliases=("zHEL",))
+HUBBLE_AXES = ("z", "redshift", "distance modulus")
+
+_RANGES = {"omega_m": (0, 1), "omega_de": (0, 2), "w0": (-3, 1), "wa": (-10, 5)}
+_NODES = {"flat-lcdm": 20, "lcdm": 32, "flat-wcdm": 40, "flat-w0wa": 64}  # enough for all _RANGES
+_PARAMETERS = {
+    "flat-lcdm": ("omega_m",),
+    "lcdm": ("omega_m", "omega_de"),
+    "flat-wcdm": ("omega_m", "w0"),
+    "flat-w0wa": ("omega_m", "w0", "wa"),
+}
+_BIN_WIDTH, _BIN_COUNT = 0.05, 20
+_BINNED_REACH = 2.0  # of the flat prior on a node, in magnitudes
+
+
+class Expansion(Model):
+    """A model of objects at known redshifts.
+
+    Attributes:
+        cosmology: How distance follows redshift.
+        nodes: The redshifts at which the cosmology "binned" fits it. By default from the table.
+    """
+
+    cosmology: Cosmology = "flat-lcdm"
+    nodes: tuple[Annotated[pydantic.FiniteFloat, pydantic.Field(gt=0)], ...] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _nodes_are_in_order(self) -> Self:
+        if self.nodes is not None and self.cosmology != "binned":
+            raise ValueError("The setting nodes goes with cosmology=binned only")
+        if self.nodes is not None and not (self.nodes and np.all(np.diff(self.nodes) > 0)):
+            raise ValueError("The setting nodes must list redshifts in rising order")
+        return self
+
+    def _axes(self) -> tuple[str | None, str, str]:
+        return HUBBLE_AXES
+
+    def _with_nodes(self, catalogue: Catalogue) -> Self:
+        if self.cosmology != "binned":
+            return self
+        z, nodes = catalogue["z"], self.nodes or _spaced_nodes(catalogue["z"])
+        catalogue.reject(z > nodes[-1], ["z"], "lies beyond the last of the setting nodes.")
+        if not (reached := _interpolation(z, nodes).any(axis=0)).all():
+            raise InputError(
+                f"Setting nodes: no object lies between {nodes[reached.argmin()]:g} and its "
+                "neighbours. Remove that node."
+            )
+        return self.model_copy(update={"nodes": nodes})
+
+    def _distances(self, catalogue: Catalogue) -> Data:
+        z, count = catalogue["z"], _NODES.get(self.cosmology, _NODES["flat-lcdm"])
+        grid = distance_grid(z, catalogue.get("z_hel"), nodes=count)
+        objects: dict[str, Any] = {"rough_modulus": rough_moduli(grid)}
+        if self.cosmology != "binned":
+            objects |= {"distance_weights": grid.weights, "distance_zero_point": grid.zero_point}
+            return Data(objects, {"distance_nodes": grid.nodes})
+        nodes = self.nodes or _spaced_nodes(z)
+        return Data(
+            objects | {"node_weights": _interpolation(z, nodes)},
+            {"rough_at_nodes": rough_moduli(distance_grid(nodes, nodes=count))},
+            {DISTANCES: [repr(node) for node in nodes]},
+        )
+
+    def _cosmology_priors(self, data: Data) -> dict[str, dist.Distribution]:
+        if self.cosmology == "binned":
+            rough = data["rough_at_nodes"]
+            return {DISTANCES: dist.Uniform(rough - _BINNED_REACH, rough + _BINNED_REACH)}
+        return {name: dist.Uniform(*_RANGES[name]) for name in _PARAMETERS[self.cosmology]}
+
+    def _moduli(self, parameters: Parameters, data: Data) -> Array:
+        if self.cosmology == "binned":
+            departures = parameters[DISTANCES] - data["rough_at_nodes"]
+            return data["rough_modulus"] + data["node_weights"] @ departures
+        grid = DistanceGrid(*(data[f"distance_{part}"] for part in DistanceGrid._fields))
+        return distance_modulus(grid, **{n: parameters[n] for n in _PARAMETERS[self.cosmology]})
+
+
+def rough_moduli(grid: DistanceGrid) -> NDArray[np.float64]:
+    """To centre priors and guesses on."""
+    return moduli_in_numpy(grid, COSMOLOGY_GUESS["omega_m"])
+
+
+def _interpolation(z: NDArray[np.float64], nodes: tuple[float, ...]) -> NDArray[np.float64]:
+    """Objects × nodes, linear in log(1 + z). At z = 0 the departure from the rough moduli is zero,
+    which ties the distances to H0 = 70."""
+    places = np.log1p([0, *nodes])
+    return np.transpose([np.interp(np.log1p(z), places, one) for one in np.eye(places.size)[1:]])
+
+
+def _spaced_nodes(z: NDArray[np.float64]) -> tuple[float, ...]:
+    """Multiples of the bin width with enough objects between them, and the table's far end."""
+    last = math.ceil(z.max() * 1000 + 1e-6) / 1000
+    nodes = [0.0]
+    for node in np.round(np.arange(_BIN_WIDTH, last - _BIN_WIDTH / 2, _BIN_WIDTH), 2):
+        if np.sum((z > nodes[-1]) & (z <= node)) >= _BIN_COUNT and np.any(z > node):
+            nodes.append(float(node))
+    return (*nodes[1:], last)

@@ -1,0 +1,264 @@
+"""The bases of the models of light-curve fits."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pydantic
+from jax import Array
+
+from jbeams.models import _probabilities as probabilities
+from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors
+from jbeams.models._mixture import Rule
+from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS, Expansion
+from jbeams.models._supernovae.light_curves import contaminants, table
+from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+
+Scatter = Annotated[pydantic.FiniteFloat, pydantic.Field(ge=0)]
+
+# Each setting's default where a role has SNANA's header; elsewhere it is zero.
+_SNANA_SCATTER = {
+    "lensing": ("mB_err", "mberr", 0.055),
+    "peculiar_velocity": ("mB_err", "mberr", 300.0),
+    "least_mass_err": ("mass_err", "host_logmass_err", 0.1),
+}
+_SPEED_OF_LIGHT = 299_792.458
+_WEIGHT_ARRAYS = ("confirmed", "weights", "log_weights")
+
+
+def switch(on: str) -> Any:
+    """Lets a choice among several forms of an ingredient also be true or false."""
+    return pydantic.BeforeValidator(lambda v: (on if v else "none") if isinstance(v, bool) else v)
+
+
+def external_variance(z: Any, lensing: float, peculiar_velocity: float) -> Any:
+    return (lensing * z) ** 2 + (5 / math.log(10) * peculiar_velocity / (_SPEED_OF_LIGHT * z)) ** 2
+
+
+def uniform_in_angle(low: float, high: float) -> dist.Distribution:
+    """The tangent of a uniform angle follows a Cauchy distribution."""
+    return dist.TruncatedCauchy(0.0, 1.0, low=math.tan(low), high=math.tan(high))
+
+
+def merged(*parts: Data) -> Data:
+    fields = ([getattr(part, name) for part in parts] for name in ("objects", "shared", "labels"))
+    return Data(*({key: v for each in field for key, v in each.items()} for field in fields))
+
+
+class LightCurveModel(Expansion):
+    """A model of SALT fits: mB, x1 and c.
+
+    Attributes:
+        lensing: Scatter to add to mB, in magnitudes per unit of redshift. By default 0, but 0.055
+            for SNANA's mBERR, which lacks it.
+        peculiar_velocity: The same, in km/s. By default 0, but 300 for mBERR.
+        least_mass_err: A floor under the errors of host masses. By default 0, but 0.1 for SNANA's
+            HOST_LOGMASS_ERR, whose formal errors of 0.01 make the posterior of a step ragged.
+    """
+
+    lensing: Scatter | None = None
+    peculiar_velocity: Scatter | None = None
+    least_mass_err: Scatter | None = None
+
+    def columns(self) -> Sequence[Column]:
+        return table.FIT_COLUMNS
+
+    def prepare(self, catalogue: Catalogue) -> Data:
+        scatter = self._scatter(catalogue)
+        extra = external_variance(catalogue["z"], scatter["lensing"], scatter["peculiar_velocity"])
+        objects = table.measurements(catalogue, extra)
+        objects |= table.hosts(catalogue, scatter["least_mass_err"])
+        return merged(Data(objects | {"z": catalogue["z"]}), self._distances(catalogue))
+
+    def _scatter(self, catalogue: Catalogue) -> dict[str, float]:
+        defaults = {
+            name: value * (catalogue.headers.get(role, "").lower() == header)
+            for name, (role, header, value) in _SNANA_SCATTER.items()
+        }
+        return defaults | self.model_dump(include=set(defaults), exclude_none=True)
+
+    def _resolved(self, catalogue: Catalogue) -> Self:
+        return self._with_nodes(catalogue).model_copy(update=self._scatter(catalogue))
+
+    def _selects_itself(self) -> bool:
+        return True
+
+
+class SupernovaModel(LightCurveModel):
+    """Populations of type Ia supernovae and their outliers, in magnitude-limited surveys.
+
+    Attributes:
+        weights: The rule for the odds of Ia against non-Ia. Under "given", a table without
+            probabilities has only Ia.
+        typical_chi2: Of the Ia and the non-Ia template, for weights from χ².
+        contamination: False ignores any probabilities.
+        host: The step with host mass.
+        dispersion: Where the unexplained scatter lies.
+        magnitude_limits: False ignores selection.
+    """
+
+    weights: Rule = "given"
+    typical_chi2: tuple[pydantic.FiniteFloat, ...] | None = None
+    contamination: bool = True
+    host: Annotated[Literal["none", "constant", "fading"], switch("fading")] = "fading"
+    dispersion: Annotated[Literal["none", "mB", "full"], switch("full")] = "full"
+    magnitude_limits: bool = True
+
+    @abc.abstractmethod
+    def _ia_priors(self, data: Data) -> Priors: ...
+
+    @abc.abstractmethod
+    def _ia_terms(self, p: Parameters, data: Data) -> list[Array]:
+        """One for each of `species_names`, with weights that add up to 1."""
+
+    @abc.abstractmethod
+    def _ia_sampler(
+        self, key: Array, p: Parameters, data: Data
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """Each object's index into `species_names`, and what draws (mB, x1, c) before selection."""
+
+    def columns(self) -> Sequence[Column]:
+        weighting = self._contaminants.columns() if self.contamination else ()
+        return [*super().columns(), *table.SURVEY_COLUMNS, *weighting]
+
+    def prepare(self, catalogue: Catalogue) -> Data:
+        data = merged(super().prepare(catalogue), table.surveys(catalogue))
+        if not self._has_doubts(catalogue):
+            return data
+        weighting = self._contaminants.prepare(catalogue)
+        objects = {key: weighting[key] for key in _WEIGHT_ARRAYS if key in weighting}
+        return merged(data, Data(objects, labels=weighting.labels))
+
+    def priors(self, data: Data) -> Priors:
+        others = self._contaminants.priors(data) if self._is_photometric(data) else {}
+        priors = {**self._cosmology_priors(data), **self._ia_priors(data), **others}
+        if self.magnitude_limits:
+            return priors
+        return {name: p for name, p in priors.items() if name not in {"m_cut", "sigma_cut"}}
+
+    def guess(self, data: Data) -> Mapping[str, Any]:
+        return COSMOLOGY_GUESS | contaminants.GUESS
+
+    def log_terms(self, parameters: Parameters, data: Data) -> Array:
+        data = self._placed(parameters, data)
+        terms = self._ia_terms(parameters, data)
+        if self._is_photometric(data):
+            as_ia, *others = jnp.unstack(self._contaminants.log_terms(parameters, data), axis=-1)
+            terms = [*(term + as_ia for term in terms), *others]
+        return jnp.stack([term + data["log_unknown"] for term in terms], axis=-1)
+
+    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        """Also gives `true_species`, as the index of a column of `log_terms`."""
+        data = self._placed(parameters, data)
+        ia_key, class_key, draw_key = jax.random.split(key, 3)
+        species, draw_ia = self._ia_sampler(ia_key, parameters, data)
+        names, clouds, classes = list(self.species_names() or ()), [], jnp.zeros_like(species)
+        if self._is_photometric(data):
+            clouds = self._contaminants.clouds(parameters, data)
+            weights = self._contaminants._log_weights(parameters, data)
+            weights = [jnp.broadcast_to(weight, species.shape) for weight in weights]
+            classes = jax.random.categorical(class_key, jnp.stack(weights, axis=-1))
+            species = jnp.where(classes == 0, species, len(names) - 1 + classes)
+
+        def draw(key: Array) -> Array:  # one key serves all, since each object keeps one draw
+            choices = [draw_ia(key), *(cloud.draw(key) for cloud in clouds)]
+            return jnp.choose(classes[None], choices, mode="clip")
+
+        exempt = species == (names.index("outlier") if "outlier" in names else -1)
+        limit = self._limit(parameters, data)
+        drawn = until_detected(draw_key, draw, limit, exempt, data.shared.get(ATTEMPTS))
+        return {"true_species": species} | {
+            role: jnp.where(table.unknown_variance(data, role), jnp.nan, values)
+            for role, values in zip(table.MEASURED, drawn, strict=True)
+        }
+
+    @property
+    def _contaminants(self) -> contaminants.Contaminants:
+        return contaminants.Contaminants(
+            **self.model_dump(include={"weights", "typical_chi2", "magnitude_limits"})
+        )
+
+    def _has_doubts(self, catalogue: Catalogue) -> bool:
+        if not self.contamination or self.weights != "given":
+            return self.contamination
+        return probabilities.has_probabilities(catalogue) and not np.all(
+            probabilities.confirmed(catalogue) | (catalogue.get("prob", 0) == 1)
+        )
+
+    def _is_photometric(self, data: Data) -> bool:
+        return self.contamination and (self.weights != "given" or "log_weights" in data)
+
+    def _placed(self, p: Parameters, data: Data) -> Data:
+        return merged(data, Data({"ia_magnitude": p["abs_mag"] + self._moduli(p, data)}))
+
+    def _limit(self, p: Parameters, data: Data) -> Limit | None:
+        return Limit.of(p, data) if self.magnitude_limits else None
+
+    def _resolved(self, catalogue: Catalogue) -> Self:
+        typical = self.contamination and self._contaminants._resolved(catalogue).typical_chi2
+        return super()._resolved(catalogue).model_copy(update={"typical_chi2": typical or None})
+
+    def _all_species(self, data: Data) -> Sequence[str]:
+        others = self._contaminants._all_species(data)[1:] if self._is_photometric(data) else ()
+        return [*(self.species_names() or ()), *others]
+
+    def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        return self._contaminants._review(summary, data) if self._is_photometric(data) else []
+
+    def _diagram(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        data = self._placed(parameters, data)
+        count = list(self.species_names() or ()).count("ia")
+
+        def log_density(mB: Array) -> Array:
+            terms = self._ia_terms(parameters, merged(data, Data({"mB": mB})))
+            return functools.reduce(jnp.logaddexp, terms[:count])
+
+        rough = data["ia_magnitude"] - 0.14 * data["x1"] + 3 * data["c"]
+        likeliest, error = _peak(log_density, rough)
+        fitted = data["ia_magnitude"] - parameters["abs_mag"]
+        return {"fitted": fitted, "residual": data["mB"] - likeliest, "error": error}
+
+    def _log_prior_weight(self, parameters: Parameters, data: Data) -> Array | None:
+        normal = jnp.log1p(-jnp.asarray(parameters.get("outlier_fraction", 0.0)))
+        if not self._is_photometric(data):
+            return normal
+        return normal + self._contaminants._log_weights(parameters, data)[0]
+
+    def _limits(self, parameters: Mapping[str, Any], data: Data) -> dict[str, tuple[float, float]]:
+        if not self.magnitude_limits:
+            return {}
+        limits = zip(parameters["m_cut"], parameters["sigma_cut"], strict=True)
+        return dict(zip(data.labels["sample"], limits, strict=True))
+
+    def _dispersion_overrides(self, data: Data) -> dict[str, Any]:
+        """Values in place of the priors that the setting `dispersion` has no use for."""
+        if self.dispersion == "full":
+            return {}
+        none = {"sigma_int": np.zeros_like(data["m_cut"])} if self.dispersion == "none" else {}
+        return {"scatter_share": np.array([1.0, 0.0, 0.0])} | none
+
+    def _has_hosts(self, data: Data) -> bool:
+        return self.host != "none" and bool(np.any(data["p_high_mass"]))
+
+
+def _peak(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """Where each object's density is highest, and its width there, by parabolas."""
+    step = 0.1
+
+    def improve(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        points = found[0][None] + step * jnp.array([-1, 0, 1])[:, None]
+        low, middle, high = jax.lax.map(log_density, points)
+        curvature = jnp.maximum((2 * middle - low - high) / step**2, 0.25)
+        move = jnp.clip((high - low) / (2 * step * curvature), -0.5, 0.5)
+        return found[0] + move, jax.lax.rsqrt(curvature)
+
+    return jax.lax.fori_loop(0, 6, improve, (start, start))

@@ -1,0 +1,46 @@
+"""Binned distances, in the two files that CosmoMC's and cobaya's supernova likelihoods read."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from jbeams.cosmology import distance_grid
+from jbeams.models._supernovae.expansion import DISTANCES, rough_moduli
+
+DISTANCE_FILES = ("lcparam_full.txt", "mag_covmat.txt")
+
+_NEARER = 10
+_COMMON_ERROR = 0.01  # of all rows alike, which makes their covariance invertible
+_UNUSED = "x1 dx1 color dcolor 3rdvar d3rdvar cov_m_s cov_m_c cov_s_c set ra dec biascor"
+
+
+def binned_distances(draws: xr.DataTree) -> tuple[pd.DataFrame, NDArray[np.float64]] | None:
+    """The posterior's mean at each node that was free, and their covariance.
+
+    A first row near z = 0 keeps what the nearest objects say, for readers that fit an offset.
+    """
+    moduli = draws["posterior"].to_dataset().get(DISTANCES)
+    if moduli is None:
+        return None
+    z, values = moduli[moduli.dims[-1]].values.astype(float), moduli.values
+    values = values.reshape(-1, z.size)
+    near = z[0] / _NEARER
+    rough = rough_moduli(distance_grid([near, z[0]]))
+    anchor = rough[0] + (values[:, 0] - rough[1]) * np.log1p(near) / np.log1p(z[0])
+    free = np.ptp(values, axis=0) > 0
+    values = np.column_stack([anchor, values[:, free]])
+    cov = np.atleast_2d(np.cov(values.T)) + _COMMON_ERROR**2
+    table = {"z": np.r_[near, z[free]], "mu": values.mean(axis=0), "mu_err": np.sqrt(np.diag(cov))}
+    return pd.DataFrame(table), cov
+
+
+def distance_texts(table: pd.DataFrame, cov: NDArray[np.float64]) -> dict[str, str]:
+    """The errors are all in the covariance, so `dmb` is zero."""
+    rows = [
+        f"bin{index:02d} {z!r} {z!r} 0 {mu!r} 0{' 0' * len(_UNUSED.split())}"
+        for index, (z, mu) in enumerate(zip(table["z"], table["mu"], strict=True))
+    ]
+    header, numbers = f"#name zcmb zhel dz mb dmb {_UNUSED}", map(repr, cov.ravel().tolist())
+    contents = ([header, *rows], [str(len(cov)), *numbers])
+    return {n: "\n".join(lines) + "\n" for n, lines in zip(DISTANCE_FILES, contents, strict=True)}

@@ -1,0 +1,124 @@
+"""The usual χ² of standardised supernova distances."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import scipy.optimize
+from jax import Array
+
+from jbeams.models._contract import Data, Guess, Parameters, Priors
+from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS
+from jbeams.models._supernovae.light_curves.contaminants import Cloud
+from jbeams.models._supernovae.light_curves.model import LightCurveModel, Scatter, merged
+from jbeams.models._supernovae.light_curves.table import (
+    MEASURED,
+    STEP_MASS,
+    UNKNOWN,
+    measured_covariance,
+)
+from jbeams.tables._catalogue import Catalogue
+
+_GUESS = {"alpha": 0.14, "beta": 3.0, "mass_step": 0.0, "abs_mag": -19.1}
+_TREND_TERMS = 3
+
+
+class Tripp(LightCurveModel):
+    """exp(−χ²/2), with the χ² of Rubin et al. (2015), eq. 2. It has no selection and no outliers.
+
+    Attributes:
+        sigma_int: Unexplained scatter in mB. By default, what brings χ² down to the degrees of
+            freedom; that is zero for errors that include it.
+    """
+
+    name = "tripp"
+
+    sigma_int: Scatter | None = None
+
+    def prepare(self, catalogue: Catalogue) -> Data:
+        for role in MEASURED:
+            remedy = "Fill it in, or fit unity, which integrates it out."
+            catalogue.reject(np.isnan(catalogue[role]), [role], f"is missing. {remedy}")
+        data = super().prepare(catalogue)
+        if "mass" not in data:
+            return data
+        step = np.where(data["mass_err"] < UNKNOWN, data["mass"] > STEP_MASS, 0.5)
+        return merged(data, Data({"p_high_mass": step}))
+
+    def priors(self, data: Data) -> Priors:
+        return self._cosmology_priors(data) | {
+            "alpha": dist.Uniform(-0.5, 1.0),
+            "beta": dist.Uniform(-2.0, 8.0),
+            "abs_mag": dist.Uniform(-22.0, -16.0),
+            "mass_step": dist.Uniform(-0.5, 0.5) if np.ptp(data["p_high_mass"]) else 0.0,
+        }
+
+    def guess(self, data: Data) -> Guess:
+        return COSMOLOGY_GUESS | _GUESS
+
+    def species_names(self) -> Sequence[str]:
+        return ("ia",)
+
+    def log_terms(self, parameters: Parameters, data: Data) -> Array:
+        diagram = self._diagram(parameters, data)
+        return -0.5 * (diagram["residual"] / diagram["error"])[:, None] ** 2
+
+    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        """The x1 and c of `data` serve as the true ones."""
+        magnitude = _magnitude(parameters, data) + self._moduli(parameters, data)
+        cloud = Cloud.of((magnitude, data["x1"], data["c"]), (self.sigma_int or 0.0, 0, 0), data)
+        return dict(zip(MEASURED, cloud.draw(key), strict=True))
+
+    def _diagram(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        fitted = self._moduli(parameters, data)
+        return {
+            "fitted": fitted,
+            "residual": data["mB"] - _magnitude(parameters, data) - fitted,
+            "error": jnp.sqrt(_variance(parameters, data, self.sigma_int or 0.0)),
+        }
+
+    def _resolved(self, catalogue: Catalogue) -> Self:
+        model = super()._resolved(catalogue)
+        if self.sigma_int is not None:
+            return model
+        return model.model_copy(update={"sigma_int": _unexplained(model.prepare(catalogue))})
+
+    def _is_chi2(self) -> bool:
+        return True
+
+
+def _magnitude(p: Mapping[str, Any], data: Data) -> Any:
+    standardising = p["beta"] * data["c"] - p["alpha"] * data["x1"]
+    return p["abs_mag"] + standardising - p["mass_step"] * data["p_high_mass"]
+
+
+def _variance(p: Mapping[str, Any], data: Data, sigma_int: float) -> Any:
+    cov, alpha, beta = measured_covariance(data), p["alpha"], p["beta"]
+    return (
+        cov.xx
+        + alpha * (2 * cov.xy + alpha * cov.yy - 2 * beta * cov.yz)
+        + beta * (beta * cov.zz - 2 * cov.xz)
+        + sigma_int**2
+    )
+
+
+def _unexplained(data: Data) -> float:
+    """A quadratic in log(1 + z) stands in for the cosmology, so all of them get the same value."""
+    trend = np.vander(np.log1p(data["z"]), _TREND_TERMS)[:, :-1]
+    start = np.r_[list(_GUESS.values()), np.zeros(_TREND_TERMS - 1)]
+    freedom = data["z"].size - start.size
+
+    def pulls(numbers: np.ndarray, sigma_int: float) -> np.ndarray:
+        p = dict(zip(_GUESS, numbers, strict=False))
+        expected = _magnitude(p, data) + data["rough_modulus"] + trend @ numbers[len(p) :]
+        return (data["mB"] - expected) / np.sqrt(_variance(p, data, sigma_int))
+
+    def excess(sigma_int: float) -> float:
+        return 2 * scipy.optimize.least_squares(pulls, start, args=(sigma_int,)).cost - freedom
+
+    if freedom < 1 or excess(0.0) <= 0:
+        return 0.0
+    ample = np.linalg.norm(data["mB"] - _magnitude(_GUESS, data) - data["rough_modulus"])
+    return round(scipy.optimize.brentq(excess, 0.0, ample, xtol=1e-5), 4)

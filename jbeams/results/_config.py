@@ -1,0 +1,53 @@
+"""Settings from a TOML file and from KEY=VALUE pairs."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jbeams._errors import InputError
+from jbeams.results._folder import FORMAT, require_format
+
+FILE_KEYS = ("systematics", "cov", "sys_cov", "injections")
+"""Settings that name a file. In a TOML file, a relative path starts from that file's folder."""
+
+# Their keys hold names from the data, such as a sample's, in which a dot divides nothing.
+_OPEN_SECTIONS = ("columns.", "cuts.", "fix.", "prior.", "sweep.")
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    require_format(config.pop("format", FORMAT), path)
+    for key in FILE_KEYS:
+        if isinstance(config.get(key), str):
+            config[key] = str(path.parent / config[key])
+    return config
+
+
+def apply_assignments(config: dict[str, Any], assignments: Iterable[str]) -> None:
+    """A value is read as TOML, or else taken as a string."""
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in fix.omega_m=0.3.")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        assign(config, key, value)
+
+
+def assign(config: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key."""
+    *sections, name = key.split(".", 1 if key.startswith(_OPEN_SECTIONS) else -1)
+    table = config
+    for section in sections:
+        table = table.setdefault(section, {})
+        if not isinstance(table, dict):
+            raise InputError(f"Setting {key}: {section} is one value, and has no '{name}'.")
+    table[name.strip("\"'")] = value

@@ -1,0 +1,165 @@
+"""The folder of a result."""
+
+import json
+import os
+import tempfile
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import tomli_w
+import xarray as xr
+
+from jbeams._errors import InputError
+from jbeams.models._supernovae.nodes import DISTANCE_FILES, binned_distances, distance_texts
+
+FORMAT = 1
+REPORT = "report.html"
+
+# In the order in which they appear: a folder with a summary is complete.
+_FILES = ("posterior.nc", "objects.csv", "config.toml", "summary.json")
+_STALE = (REPORT,)
+
+# A spreadsheet would compute such a name. One that has the apostrophe already gets another.
+_FORMULA = r"^('*[=+@\t\r-])"
+
+
+def result_files(binned: bool) -> tuple[str, ...]:
+    return (*DISTANCE_FILES * binned, *_FILES)
+
+
+def claim_folder(folder: Path, overwrite: bool, names: Sequence[str]) -> None:
+    """Make sure that a result can go there. Worth knowing before a long fit."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot hold a result: {error.strerror}. Choose another folder."
+        ) from None
+    present = [name for name in (*names, REPORT) if (folder / name).exists()]
+    if present and not overwrite:
+        raise InputError(
+            f"{folder} already holds {', '.join(present)}. Choose another folder, or ask for it "
+            "to be overwritten: --overwrite, or overwrite=True."
+        )
+
+
+def summary_text(summary: Mapping[str, Any]) -> str:
+    return json.dumps(summary, indent=1, allow_nan=False) + "\n"
+
+
+class Stored(NamedTuple):
+    summary: dict[str, Any]
+    draws: xr.DataTree
+    membership: pd.DataFrame
+    config: dict[str, Any]
+
+
+def write_result(folder: Path, result: Stored) -> None:
+    distances = binned_distances(result.draws)
+    texts = {} if distances is None else distance_texts(*distances)
+    texts |= {
+        "config.toml": tomli_w.dumps(result.config),
+        "summary.json": summary_text(result.summary),
+    }
+    names = result.membership.index.astype(str).str.replace(_FORMULA, r"'\1", regex=True)
+    with written_aside(folder, result_files(distances is not None), _STALE) as paths:
+        for path in paths:
+            if path.name == "posterior.nc":  # in memory, since HDF5 copes badly with a full disk
+                path.write_bytes(result.draws.to_netcdf(engine="h5netcdf"))
+            elif path.name == "objects.csv":
+                result.membership.set_axis(names).to_csv(path, lineterminator="\n")
+            else:
+                path.write_text(texts[path.name], encoding="utf-8")
+
+
+@contextmanager
+def written_aside(
+    folder: Path, names: Sequence[str], stale: Sequence[str] = ()
+) -> Iterator[list[Path]]:
+    """Paths to write to, which move into `folder` once all are whole. A failure leaves it as it
+    was, and the last file is never there beside an old and a new one. `stale` files go then."""
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
+        paths = [Path(aside, name) for name in names]
+        yield paths
+        for path in paths:
+            with path.open("rb+") as written:
+                os.fsync(written.fileno())
+        for name in (*names[1:][-1:], *stale):
+            (folder / name).unlink(missing_ok=True)
+        for path in paths:
+            path.replace(folder / path.name)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Of a fit or a study."""
+    path = folder / "summary.json"
+    if not path.exists():
+        raise InputError(f"{folder} holds no result: it lacks {path.name}.")
+    with reading(path):
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        require_format(summary["format"], folder)
+        needed = ("runs", "failed") if "runs" in summary else ("parameters", "diagnostics")
+        if absent := [
+            key for key in ("model", "method", "warnings", *needed) if key not in summary
+        ]:
+            raise ValueError(f"it lacks {absent[0]}")
+    return summary
+
+
+def require_format(found: Any, source: Path) -> None:
+    if isinstance(found, int) and found > FORMAT:
+        raise InputError(
+            f"{source} has format {found}, and this release reads up to {FORMAT}. Install a newer "
+            "jbeams."
+        )
+    if found != FORMAT:
+        raise InputError(f"{source} is damaged: no release has the format {found!r}.")
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    with reading(path := folder / "config.toml"):
+        return tomllib.loads(path.read_text(encoding="utf-8"))
+
+
+def read_result(folder: Path) -> Stored:
+    summary = read_summary(folder)
+    if "runs" in summary:
+        raise InputError(f"{folder} holds a study, not a fit.")
+    with (
+        reading(path := folder / "posterior.nc"),
+        xr.open_datatree(path, engine="h5netcdf") as tree,
+    ):
+        draws = tree.load()
+        if "posterior" not in draws:
+            raise ValueError("it has no posterior")
+    with reading(path := folder / "objects.csv"):
+        table = pyarrow.csv.read_csv(
+            path,
+            parse_options=pyarrow.csv.ParseOptions(newlines_in_values=True),
+            convert_options=pyarrow.csv.ConvertOptions(column_types={"name": pa.string()}),
+        )
+        membership = table.to_pandas().set_index("name").astype(float)
+        if len(membership) != summary["n_objects"]:
+            raise ValueError(f"it has {len(membership)} of {summary['n_objects']} rows")
+    if "provenance" in summary:  # results without it have no apostrophes either
+        membership.index = membership.index.str.replace(f"^'{_FORMULA[1:]}", r"\1", regex=True)
+    return Stored(summary, draws, membership, read_settings(folder))
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is damaged or missing ({error}). Restore it, or run again."
+        ) from None

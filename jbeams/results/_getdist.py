@@ -1,0 +1,64 @@
+"""Draws by the names of a summary, and as the text files that GetDist reads."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError
+from jbeams.inference._parameters import element_names
+from jbeams.results._folder import written_aside
+
+SYMBOLS = {"omega_m": r"\Omega_\mathrm{m}", "omega_de": r"\Omega_\Lambda", "w0": "w_0", "wa": "w_a"}
+
+
+def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, NDArray[np.float64]]:
+    """Chain × draw, for each of the summary's parameters."""
+    found: dict[str, NDArray[np.float64]] = {}
+    for name, array in tree["posterior"].to_dataset().items():
+        labels = (
+            {str(name): list(map(str, array[array.dims[-1]].values))} if array.ndim == 3 else {}
+        )
+        columns = np.moveaxis(array.values.reshape(*array.shape[:2], -1), -1, 0)
+        found.update(zip(element_names(str(name), array.shape[2:], labels), columns, strict=True))
+    return {name: found[name] for name in summary["parameters"]}
+
+
+def write_chains(
+    root: Path, summary: Mapping[str, Any], tree: xr.DataTree, overwrite: bool
+) -> None:
+    """A row is a weight, minus the log-posterior, and the parameters."""
+    draws = draws_by_name(summary, tree)
+    table = np.stack(list(draws.values()), axis=-1)
+    statistics = tree["sample_stats"].to_dataset() if "sample_stats" in tree else xr.Dataset()
+    minus_log = -statistics["lp"].values if "lp" in statistics else np.zeros(table.shape[:2])
+    tags: dict[str, str] = {}
+    for name in draws:
+        tag = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")
+        tags[name] = f"{tag}_{len(tags)}" if tag in tags.values() else tag
+    labels = {n: SYMBOLS.get(n, "\\mathrm{" + t.replace("_", "\\_") + "}") for n, t in tags.items()}
+    texts = {
+        f"{root.name}.ranges": [
+            " ".join([tags[name], *("N" if end is None else repr(end) for end in ends)])
+            for name, ends in summary.get("bounds", {}).items()
+        ],
+        f"{root.name}.paramnames": [f"{tags[name]} {labels[name]}" for name in draws],
+    }
+    chains = [f"{root.name}_{index + 1}.txt" for index in range(len(table))]
+    try:
+        root.parent.mkdir(parents=True, exist_ok=True)
+        ours = re.compile(re.escape(root.name) + r"(_\d+\.txt|\.ranges|\.paramnames)")
+        taken = sorted(path.name for path in root.parent.iterdir() if ours.fullmatch(path.name))
+        if taken and not overwrite:
+            raise InputError(f"{root.with_name(taken[0])} exists already. Give --overwrite.")
+        with written_aside(root.parent, [*chains, *texts], stale=taken) as paths:
+            for path, rows, values in zip(paths, table, minus_log, strict=False):
+                np.savetxt(path, np.column_stack([np.ones(len(rows)), values, rows]), "%.17g")
+            for path in paths[len(chains) :]:
+                path.write_text("".join(f"{line}\n" for line in texts[path.name]), "utf-8")
+    except OSError as error:
+        raise InputError(f"{root} cannot be written: {error.strerror}.") from None

@@ -1,0 +1,142 @@
+"""From a table to a catalogue: the columns that a model asks for, found, cut and checked."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError, listing, refuse, suggestion
+from jbeams.tables._columns import NAME, Column, broken_rules, find_headers
+from jbeams.tables._table import SENTINELS, Table
+
+_ROWS_SHOWN = 5
+_ROWS_NAMED = 30
+
+
+class Catalogue(Mapping[str, NDArray[Any]]):
+    """Checked columns by role, as `Model.prepare` gets them. Every catalogue has `name`."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: Sequence[Column],
+        headers: Mapping[str, str] | None = None,
+        cuts: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
+        declared = {column.role: column for column in (NAME, *columns)}
+        self.table = table
+        self.headers, problems = find_headers(table, declared, headers or {})
+        self.rows = np.arange(table.n_rows)
+        self.source = table.source
+        self.warnings = list(table.warnings)
+        self._covariance: NDArray[np.float64] | None = None
+        self._errors_replaced = False
+        self._values: dict[str, NDArray[Any]] = {
+            role: table.text(header) if declared[role].kind == "text" else table.numbers(header)
+            for role, header in self.headers.items()
+        }
+        self._marked: dict[str, NDArray[np.bool_]] = {}
+        for role in self.headers:
+            if table._is_snana and declared[role].blanks:
+                self._marked[role] = np.isin(self[role], SENTINELS)
+                self._values[role] = np.where(self._marked[role], np.nan, self[role])
+        self._values.setdefault("name", (self.rows + 1).astype(f"U{len(str(table.n_rows))}"))
+        self.all_names = self._values["name"]
+        if not self.rows.size:
+            refuse([*problems, f"{table.source}: there are no rows to fit."])
+        self.cuts = dict(cuts or {})
+        for role, limits in self.cuts.items():
+            if role in self or not problems:
+                self.cut(role, *limits)
+        problems += [line for role in self.headers for line in self._check(declared[role])]
+        refuse(problems)
+        text = (v for role, v in self.items() if declared[role].kind == "text")
+        if table._encoding_is_a_guess and not all("".join(values).isascii() for values in text):
+            self.warn(
+                f"{table.source} is not UTF-8, and was read as Windows-1252. If names look "
+                "wrong, save it in UTF-8."
+            )
+
+    def __getitem__(self, role: str) -> NDArray[Any]:
+        return self._values[role]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def reject(self, bad: NDArray[np.bool_], roles: Sequence[str], problem: str) -> None:
+        """Raise an `InputError` that names the rows where `bad` holds, if there are any."""
+        refuse(self.describe(bad, roles, problem))
+
+    def warn(self, message: str) -> None:
+        """Put a warning into the result of the fit."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def note(self, rows: NDArray[np.bool_], fate: str) -> None:
+        """A warning that counts and names some rows, if there are any."""
+        if rows.any():
+            places = [
+                f"{row + 1} ({self.all_names[row]})" if "name" in self.headers else str(row + 1)
+                for row in self.rows[rows][:_ROWS_NAMED]
+            ]
+            more = f" and {rows.sum() - len(places)} more" * int(rows.sum() > len(places))
+            self.warn(f"{rows.sum()} of {rows.size} rows {fate}: {', '.join(places)}{more}.")
+
+    def has_sentinel(self, role: str) -> NDArray[np.bool_]:
+        """Where SNANA marks the value as missing. The catalogue has NaN there."""
+        marked = self._marked.get(role)
+        return np.zeros(self.rows.size, bool) if marked is None else marked[self.rows]
+
+    def cut(self, role: str, low: float, high: float) -> None:
+        numeric = [name for name, values in self.items() if values.dtype.kind == "f"]
+        if role not in numeric:
+            raise InputError(
+                f"cuts.{role}: the fit reads no such column of numbers. {suggestion(role, numeric)}"
+            )
+        # A row without a number stays, to be reported by the checks.
+        self.drop((self[role] < low) | (self[role] > high), f"cuts.{role} = [{low:g}, {high:g}]")
+
+    def drop(self, gone: NDArray[np.bool_], cause: str) -> None:
+        if gone.all():
+            raise InputError(f"{self.source}: {cause} leaves no rows to fit.")
+        if gone.any():
+            rows = listing([str(row + 1) for row in self.rows[gone]])
+            self.warn(f"{cause} removed {gone.sum()} of {gone.size} rows: {rows}.")
+        self.rows = self.rows[~gone]
+        self._values = {role: values[~gone] for role, values in self.items()}
+
+    def keep_only(self, columns: Sequence[Column]) -> None:
+        for role in set(self.headers) - {"name", *(column.role for column in columns)}:
+            del self.headers[role], self._values[role]
+
+    def require(self, roles: Sequence[str]) -> None:
+        """For columns whose need shows only once the table is known."""
+        needed = {role: Column(role) for role in roles if role not in self}
+        refuse(find_headers(self.table, needed, {})[1])
+
+    def _check(self, column: Column) -> Iterator[str]:
+        role = column.role
+        if column.kind == "text":
+            rules = {"is blank. Fill it in.": self[role] == ""}
+        else:
+            rules = broken_rules(column, self[role], self.table, self.headers[role], self.rows)
+        for problem, bad in rules.items():
+            yield from self.describe(bad & ~self.has_sentinel(role), [role], problem)
+
+    def describe(self, bad: NDArray[np.bool_], roles: Sequence[str], problem: str) -> list[str]:
+        headers = [self.headers[role] for role in roles if role in self.headers]
+        label = f"column{'s' * (len(headers) > 1)} {', '.join(headers)}"
+        rows = self.rows[bad]
+        lines = []
+        for row in rows[:_ROWS_SHOWN]:
+            name = self.all_names[row] if "name" in self.headers else ""
+            place = self.table.place(row) + (f", object {name}" if name else "")
+            cells = ", ".join(f"'{self.table.text(header, [row])[0]}'" for header in headers)
+            lines.append(f"{place}, {label}: {cells} {problem}")
+        if rows.size > _ROWS_SHOWN:
+            lines.append(f"The same holds for {rows.size - _ROWS_SHOWN} more rows of {label}.")
+        return lines

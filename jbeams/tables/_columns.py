@@ -1,0 +1,131 @@
+"""The columns that a model asks for: how they are found in a table, and what they may hold."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError, listing, suggestion
+from jbeams.tables._table import SENTINELS, Table
+
+_GROUPED = re.compile(r"[+-]?[\d.,]*\d[.,]\d[\d.,]*([eEdD][+-]?\d+)?")
+_HIGH_SENTINELS = (99, 999, 9999)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that a model reads, and the values that it may hold.
+
+    Attributes:
+        role: What the model calls it, and the header to look for, in any letter case.
+        aliases: Other headers to look for, in order of preference. In an SNANA table, one that
+            ends in * stands for all that start so.
+        blanks: Whether a number may be missing. The model then gets NaN.
+        shiftable: Marks a measured value, which systematics and covariances may move. `prepare`
+            must pass it on under its role, and precompute nothing from it for `log_terms`.
+    """
+
+    role: str
+    _: KW_ONLY
+    kind: Literal["number", "flag", "text"] = "number"
+    required: bool = True
+    above: float = -math.inf
+    within: tuple[float, float] = (-math.inf, math.inf)
+    aliases: tuple[str, ...] = ()
+    blanks: bool = False
+    shiftable: bool = False
+
+
+NAME = Column("name", kind="text", required=False, aliases=("CID",))
+
+
+def find_headers(
+    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str]
+) -> tuple[dict[str, str], list[str]]:
+    """The table's header for each role that it fills, and what is wrong."""
+    problems = [
+        f"columns.{role}: the model reads no such column. {suggestion(role, declared)}"
+        for role in chosen
+        if role not in declared
+    ]
+    if several := [role for role, header in chosen.items() if not isinstance(header, str)]:
+        raise InputError(f"Setting columns.{several[0]}: this model takes one column, not a list.")
+    found = {}
+    for role, column in declared.items():
+        wanted = chosen.get(role, role)
+        matches = _matching(table, [wanted] if role in chosen else [role, *column.aliases])
+        if role not in chosen and any(alias.endswith("*") for alias in column.aliases):
+            taken = {*map(_plain, declared), *map(_plain, chosen.values())} - {_plain(role)}
+            matches = [header for header in matches if _plain(header) not in taken]
+        remedy = f"choose one with the setting columns.{role}=NAME"
+        if len(matches) == 1:
+            found[role] = matches[0]
+        elif matches:
+            problems.append(
+                f"{table.source}: {', '.join(matches[:-1])} and {matches[-1]} "
+                f"{'all' if matches[2:] else 'both'} match; {remedy}."
+            )
+        elif column.required or role in chosen:
+            problems.append(
+                f"{table.source}: column '{wanted}' is missing; the header has "
+                f"{listing(list(table), limit=60)}. Add it, or {remedy}."
+            )
+    return found, problems
+
+
+def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
+    """The headers of the first candidate that has any. Its exact spelling goes before others."""
+    for wanted in candidates:
+        if wanted.endswith("*") and table._is_snana:
+            return [header for header in table if header.upper().startswith(wanted[:-1])]
+        if matches := [header for header in table if _plain(header) == _plain(wanted)]:
+            return [wanted] if wanted in matches else matches
+    return []
+
+
+def _plain(header: str) -> str:
+    return "_".join(header.lower().replace("-", " ").split())
+
+
+def broken_rules(
+    column: Column, values: NDArray[np.float64], table: Table, header: str, rows: NDArray[np.int_]
+) -> dict[str, NDArray[np.bool_]]:
+    """For a column of numbers: each complaint, and where it holds among the table's `rows`."""
+    finite, (low, high) = np.isfinite(values), column.within
+    unreadable, ambiguous = ~finite, np.zeros_like(finite)
+    cells = table.text(header, rows[unreadable])
+    ambiguous[~finite] = [bool(_GROUPED.fullmatch(cell)) for cell in cells]
+    if column.blanks:
+        unreadable[~finite] = ~table._is_blank(header, rows[~finite])
+    outside = finite & ((values < low) | (values > high))
+    too_low = finite & (values <= column.above)
+    rules = {
+        "is not a finite number. Correct it, or remove the row.": unreadable & ~ambiguous,
+        "is ambiguous: a comma or point in it may mark decimals or thousands. Write numbers with "
+        "a decimal point alone.": ambiguous,
+        f"must be above {column.above:g}. Correct it, or remove the row.": too_low,
+        f"must lie between {low:g} and {high:g}. Correct it, or remove the row.": outside,
+        "looks like a mark for a missing value. Fill it in, or remove the row; if it is a real "
+        "value, change its last digit.": _sentinels(column, values, table) & ~outside & ~too_low,
+    }
+    if column.kind == "flag":
+        return {"must be 0 or 1.": (values != 0) & (values != 1)}
+    return rules
+
+
+def _sentinels(column: Column, values: NDArray[np.float64], table: Table) -> NDArray[np.bool_]:
+    """Outside SNANA's tables, only those that stand apart from the other values."""
+    low = np.isin(values, (*SENTINELS, -9999))
+    high = np.isin(values, _HIGH_SENTINELS) & column.shiftable
+    if table._is_snana:
+        return low | high
+    others = values[~low & ~high & np.isfinite(values)]
+    if others.size < 2 or not (low.any() or high.any()):
+        return np.zeros_like(low)
+    continuous = np.mean(others == np.round(others)) < 0.05
+    floor = others.min() - (0 if continuous else np.ptp(others))
+    return (low & (values < floor)) | (high & (values > others.max() + 3 * np.ptp(others)))

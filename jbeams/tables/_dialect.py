@@ -1,0 +1,194 @@
+"""Tells from the start of a text table where its header is, and what separates its cells."""
+
+import csv
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jbeams._errors import InputError
+from jbeams.tables import _limits
+from jbeams.tables._cells import MINUS_SIGNS, NUMBER, THOUSANDS
+
+SPACES = " "
+SNANA_ROW = "SN:"
+
+_SNANA_HEADER = "VARNAMES:"
+_DELIMITERS = (";", "\t", ",", "|", SPACES)  # those least likely to be an accident first
+_SAMPLED_ROWS = 100
+_NUMBER = re.compile(NUMBER)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """`header_line` counts from 1. `keyed` rows start with SNANA's word."""
+
+    delimiter: str
+    header: list[str]
+    header_line: int
+    decimal_comma: bool = False
+    keyed: bool = False
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+    is_comment: bool
+
+
+def dialect_of(text: str, source: str, delimiter: str | None = None) -> Dialect:
+    """`text` is whole lines from the start of the file."""
+    # SNANA's header may come after any number of other lines.
+    if _SNANA_HEADER in text and (keyed := _snana(list(_lines(text)), source)):
+        return keyed
+    lines = _first_lines(text)
+    if lines and (stated := re.fullmatch(r'"?sep=(.)"?', lines[0].text)):  # as Excel takes it
+        delimiter, lines = stated[1], lines[1:]
+    if not lines:
+        raise InputError(f"{source} is empty. It needs a line of column names, then the rows.")
+    _limits.require_shape(source, 1, max(_most_cells(line.text) for line in lines))
+
+    readings = [_Reading(lines, each) for each in (delimiter or _DELIMITERS)]
+    fitting = [(reading, header) for reading in readings if (header := reading.header())]
+    # What one reading takes for a row cannot be the header of another.
+    end = min((r.first_row.number for r, _ in fitting if r.first_row), default=math.inf)
+    if fitting := [(reading, header) for reading, header in fitting if header.number < end]:
+        reading, header = max(fitting, key=lambda pair: (pair[0].width > 1, pair[0].regularity))
+        return reading.dialect(header)
+    return _plainest(readings, lines, source)
+
+
+def _lines(text: str) -> Iterator[_Line]:
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip(" \t,;|\xa0"):
+            yield _Line(number, line.rstrip(" "), line.lstrip(' \t"').startswith("#"))
+
+
+def _first_lines(text: str) -> list[_Line]:
+    lines, plain = [], 0
+    for line in _lines(text):
+        if (plain := plain + (not line.is_comment)) > _SAMPLED_ROWS:
+            break
+        lines.append(line)
+    return lines
+
+
+def split(text: str, delimiter: str) -> list[str]:
+    if '"' not in text:
+        return text.split() if delimiter == SPACES else [c.strip() for c in text.split(delimiter)]
+    text = text.replace("\t", SPACES).strip() if delimiter == SPACES else text
+    try:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # a cell too long to be one
+        return [text]
+    return [cell.strip() for cell in cells]
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(re.sub(MINUS_SIGNS, "-", cell.lower()).replace(",", ".")))
+
+
+class _Reading:
+    """The sampled lines as one delimiter splits them."""
+
+    def __init__(self, lines: Sequence[_Line], delimiter: str) -> None:
+        self.delimiter, self._lines = delimiter, lines
+        plain = [(line, self.cells(line)) for line in lines if not line.is_comment]
+        body = [pair for pair in plain if any(map(is_number, pair[1]))] or plain
+        widths = Counter(len(cells) for _, cells in reversed(body))
+        self.width = widths.most_common(1)[0][0] if body else 0
+        self._rows = [cells for _, cells in body if len(cells) == self.width]
+        self._widest = max(map(_filled, self._rows), default=0)
+        self.regularity = len(self._rows) / max(len(body), 1)
+        numeric = [
+            index
+            for index, cells in enumerate(zip(*self._rows, strict=True))
+            if 2 * sum(map(is_number, cells)) > sum(map(bool, cells))
+        ]
+        self._has_numbers = bool(numeric)
+        # Nothing that looks like a row may be passed over as a title.
+        self.first_row = next(
+            (
+                line
+                for line, cells in plain
+                if 2 * sum(is_number(cells[i]) for i in numeric if i < len(cells)) > len(numeric)
+                and len(cells) >= _filled(self._rows[-1])
+            ),
+            None,
+        )
+
+    def cells(self, line: _Line) -> list[str]:
+        if not line.is_comment:
+            return split(line.text, self.delimiter)
+        return split(re.sub(r'^\s*("?)#+ *', r"\1", line.text), self.delimiter)
+
+    def header(self) -> _Line | None:
+        end = self.first_row.number if self.first_row else self._lines[-1].number + 1
+        fitting = [line for line in self._lines if line.number < end and self._heads(line)]
+        plain = [line for line in fitting if not line.is_comment]
+        if plain and not self._has_numbers:
+            return plain[0]
+        if not plain or self.delimiter == SPACES or self.width == 1:
+            return next(reversed(plain or fitting), None)
+        # A title may hold the delimiter by chance, but then as in prose.
+        return min(plain, key=lambda line: f"{self.delimiter} " in line.text and line != plain[-1])
+
+    def names(self, line: _Line) -> list[str]:
+        names = self.cells(line)
+        # Union3's nodes keep CosmoMC's header, and leave out its last column.
+        if names[-1:] == ["biascor"] and len(names) == self.width + 1:
+            return names[:-1]
+        return names[: max(_filled(names), self._widest)]
+
+    def dialect(self, header: _Line) -> Dialect:
+        cells = [cell for row in self._rows for cell in row if is_number(cell)]
+        commas = [cell for cell in cells if "," in cell]
+        points = sum("." in cell for cell in cells)
+        certain = self.delimiter == ";" or not all(re.fullmatch(THOUSANDS, c) for c in commas)
+        decimal_comma = certain and len(commas) >= points
+        return Dialect(self.delimiter, self.names(header), header.number, decimal_comma)
+
+    def _heads(self, line: _Line) -> bool:
+        names = self.names(line)
+        words = sum(any(map(str.isalpha, name)) and not is_number(name) for name in names)
+        if self.width == 1:
+            alone = not any(delimiter in line.text for delimiter in ";\t,|")
+            return alone and len(names) == words == 1 and self._has_numbers
+        # An index column may lack its name, but a title padded with delimiters is no header.
+        named = _filled(names) > 1 or self._widest == 1
+        return named and 2 * words >= len(names) and self._widest <= len(names) <= self.width
+
+
+def _plainest(readings: Sequence[_Reading], lines: Sequence[_Line], source: str) -> Dialect:
+    """No header fits the rows. Take the obvious one, so that the rows at fault get named."""
+    first = next((line for line in lines if not line.is_comment), lines[-1])
+    reading = next((r for r in readings if len(r.cells(first)) > 1), readings[0])
+    if not any(map(is_number, reading.cells(first))):
+        return reading.dialect(first)
+    if first != lines[0]:
+        return reading.dialect(lines[lines.index(first) - 1])
+    raise InputError(
+        f"{source}, line {first.number}: this holds numbers, and no line of column names comes "
+        "before it. Add one."
+    )
+
+
+def _snana(lines: Sequence[_Line], source: str) -> Dialect | None:
+    header = next((line for line in lines if line.text.split()[:1] == [_SNANA_HEADER]), None)
+    if header is None:
+        return None
+    for line in lines[: lines.index(header)]:
+        if line.text.split()[:1] == [SNANA_ROW]:
+            raise InputError(f"{source}, line {line.number}: this row must come after VARNAMES:.")
+    return Dialect(SPACES, header.text.split()[1:], header.number, keyed=True)
+
+
+def _filled(cells: Sequence[str]) -> int:
+    """How many are left without the blank ones at the end."""
+    return next((len(cells) - index for index, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def _most_cells(text: str) -> int:
+    return max(len(text.split()), *map(text.count, _DELIMITERS[:-1]))

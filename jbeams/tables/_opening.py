@@ -1,0 +1,89 @@
+"""From a file to its bytes, gzipped or not, and from those to text in UTF-8."""
+
+import codecs
+import gzip
+import io
+import os
+import zipfile
+import zlib
+from pathlib import Path
+
+import pyarrow as pa
+
+from jbeams._errors import InputError
+from jbeams.tables import _limits
+
+ZIP_MAGIC = b"PK\x03\x04"
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_PIECE = 2**24
+_PIPED = 2 * 10**9  # a pipe's size is unknown until it has taken the memory
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # starts as UTF-16's does
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def content_of(source: str) -> tuple[bytes, bytes]:
+    """Unpacked, and as stored."""
+    try:
+        with Path(source).open("rb") as file:
+            _limits.require(source, size := os.fstat(file.fileno()).st_size, _limits.BYTES, "bytes")
+            data = file.read() if size else _piped(file, source)
+    except OSError as error:
+        raise InputError(f"{source} cannot be read: {error.strerror}.") from None
+    return _unpacked(data, source) if data.startswith(_GZIP_MAGIC) else data, data
+
+
+def _piped(file: io.BufferedReader, source: str) -> bytes:
+    pieces = []
+    while piece := file.read(_PIECE):
+        pieces.append(piece)
+        _limits.require(source, (len(pieces) - 1) * _PIECE, _PIPED, "bytes from a pipe")
+    return b"".join(pieces)
+
+
+def _unpacked(data: bytes, source: str) -> bytes:
+    """Measured first and kept second, since gzip's own record of the size can be wrong."""
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            while stream.read(_PIECE):
+                _limits.require_unpacked(source, stream.tell(), len(data))
+        return gzip.decompress(data)
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{source} is a damaged gzip file ({error}). Get it again.") from None
+
+
+def require_small_archive(data: bytes, source: str) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _limits.require_unpacked(source, sum(i.file_size for i in archive.infolist()), len(data))
+
+
+def as_utf8(data: bytes, source: str) -> tuple[bytes, bool]:
+    """With Unix line ends and no byte-order mark; and whether the encoding was a guess."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    start, guessed = data[:200], False
+    for zeros, name in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+        if marked is None and zeros.count(0) > 0.8 * len(zeros):
+            marked = name
+    try:
+        if marked is not None:
+            data = data.decode(marked).encode()
+        elif guessed := not _is_utf8(data):
+            data = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace").encode()
+    except UnicodeError:
+        raise InputError(f"{source} is damaged {marked} text. Save it again, in UTF-8.") from None
+    if b"\0" in data:
+        raise InputError(f"{source} is binary or damaged, and in no format that jbeams reads.")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"), guessed
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(pa.array([data], pa.large_binary()).cast(pa.large_string()))
+    except pa.ArrowInvalid:
+        return False

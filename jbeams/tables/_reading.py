@@ -1,0 +1,27 @@
+"""Reads a table in any format."""
+
+import os
+
+from jbeams.tables._formats import parse_binary, parse_ecsv
+from jbeams.tables._opening import as_utf8, content_of
+from jbeams.tables._table import Table
+from jbeams.tables._text import parse_text
+
+
+def read(path: str | os.PathLike[str]) -> Table:
+    """Read a table, whose format is told by its content. It may be gzipped.
+
+    The formats are text with commas, semicolons, tabs, bars or spaces between its columns; SNANA
+    tables; ECSV, FITS, Parquet and xlsx.
+
+    Raises:
+        InputError: If the file cannot be read, or a row does not match the header.
+    """
+    source = os.fspath(path)
+    data, stored = content_of(source)
+    if (table := parse_binary(data, source)) is None:
+        data, guessed = as_utf8(data, source)
+        table = parse_ecsv(data, source) or parse_text(data, source)
+        table._encoding_is_a_guess = guessed
+    table._unhashed_file = stored
+    return table

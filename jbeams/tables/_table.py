@@ -1,0 +1,157 @@
+"""A table of named columns that remembers where each row came from."""
+
+import functools
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError
+from jbeams.tables._cells import Converted, Strings, as_numbers
+
+SENTINELS = (-9, -99, -999)
+"""What SNANA writes for a missing value."""
+
+_NAMES = {"name", "sample", "cid", "systematic"}
+
+
+class Table(Mapping[str, NDArray[Any]]):
+    """What `jbeams.read` returns: a mapping from column names to arrays.
+
+    A column comes as floats if it holds only numbers and blanks, and otherwise as text. `name`,
+    `CID`, `sample` and `systematic` are always text.
+    """
+
+    def __init__(
+        self,
+        cells: Mapping[str, NDArray[Any] | Strings | Converted],
+        source: str,
+        lines: Sequence[int] | NDArray[np.int_] | None = None,
+    ) -> None:
+        self._cells = dict(cells)
+        self.source = source
+        self._lines = lines
+        self._unhashed_file: bytes | None = None
+        self._decimal_comma = False
+        self._encoding_is_a_guess = False
+        self.warnings: list[str] = []
+
+    def __getitem__(self, column: str) -> NDArray[Any]:
+        if column.lower() not in _NAMES:
+            numbers = self.numbers(column)
+            if self._is_blank(column, np.flatnonzero(np.isnan(numbers))).all():
+                return numbers
+        return self.text(column)
+
+    def __contains__(self, column: object) -> bool:
+        return column in self._cells
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cells)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __repr__(self) -> str:
+        return f"<Table of {self.n_rows} rows from {self.source}: {', '.join(self)}>"
+
+    @property
+    def n_rows(self) -> int:
+        return len(next(iter(self._cells.values())))
+
+    @property
+    def _is_snana(self) -> bool:
+        """By its names, which Pantheon+ keeps in a table of another form."""
+        return "CID" in self or "cid" in self
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        return {n: c if isinstance(c, np.ndarray) else self[n] for n, c in self._cells.items()}
+
+    @functools.cached_property
+    def file_hash(self) -> str | None:
+        """Only a fit needs it, and then the file's bytes can go."""
+        stored, self._unhashed_file = self._unhashed_file, None
+        return None if stored is None else hashlib.sha256(stored).hexdigest()
+
+    def sha256(self) -> str:
+        """SHA-256 of the file, or else of the cells."""
+        if self.file_hash is not None:
+            return self.file_hash
+        digest = hashlib.sha256()
+        for name, cells in self._cells.items():
+            digest.update(name.encode())
+            if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
+                digest.update(cells.tobytes())
+            else:
+                digest.update("\0".join(self.text(name)).encode())
+        return digest.hexdigest()
+
+    def text(self, column: str, rows: Any = slice(None)) -> NDArray[np.object_]:
+        """Cells as stripped strings; an empty one where the value is missing."""
+        cells = self._cells[column]
+        cells = cells.text if isinstance(cells, Converted) else cells
+        if not isinstance(cells, np.ndarray):
+            chosen = cells[rows] if isinstance(rows, slice) else cells.take(np.asarray(rows, int))
+            return np.array(chosen.to_pylist(), dtype=object)
+        text = np.array([_as_text(cell) for cell in cells[rows]], dtype=object)
+        text[pd.isna(cells[rows])] = ""
+        return text
+
+    def _is_blank(self, column: str, rows: NDArray[np.int_]) -> NDArray[np.bool_]:
+        cells = self.text(column, rows) if len(rows) else ()  # taking no rows costs as much
+        return np.array([cell.lower() in {"", "nan"} for cell in cells], bool)
+
+    def numbers(self, column: str) -> NDArray[np.float64]:
+        """Cells as floats; NaN where one holds no number."""
+        cells = self._cells[column]
+        if isinstance(cells, Converted):
+            return np.require(cells.numbers, requirements="W")
+        if not isinstance(cells, np.ndarray):
+            return as_numbers(cells, self._decimal_comma)
+        if cells.dtype.kind in "biuf":
+            return cells.astype(float)
+        return as_numbers(pa.array(self.text(column), pa.large_string()))
+
+    def place(self, row: int) -> str:
+        """Rows count from 1 after the header; the line is the one that an editor shows."""
+        line = "" if self._lines is None else f" (line {self._lines[row]})"
+        return f"{self.source}, row {row + 1}{line}"
+
+
+def as_table(columns: Any, source: str) -> Table:
+    """A `Table` from a mapping of columns, a DataFrame or an astropy Table."""
+    if isinstance(columns, Table):
+        return columns
+    if not hasattr(columns, "keys"):
+        raise InputError(
+            f"{source} is a {type(columns).__name__}. Give a mapping of columns, a DataFrame, an "
+            "astropy Table, or jbeams.read(PATH) for a file."
+        )
+    try:
+        cells = {str(name): _unmasked(columns[name]) for name in list(columns.keys())}
+    except ValueError as error:
+        raise InputError(f"{source} has a column that is no list of values ({error}).") from None
+    shapes = {column.shape for column in cells.values()}
+    if len(shapes) != 1 or len(shapes.pop()) != 1:
+        found = ", ".join(f"{name} {column.shape}" for name, column in cells.items()) or "none"
+        raise InputError(f"{source} needs one-dimensional columns of one length. Found: {found}.")
+    return Table(cells, source)
+
+
+def _unmasked(column: Any) -> NDArray[Any]:
+    """A masked value is missing, whatever number lies under the mask."""
+    mask = getattr(column, "mask", None) if isinstance(column, np.ndarray) else None
+    values = np.asarray(column)
+    if mask is None or not np.any(mask):
+        return values
+    if values.dtype.kind == "f":
+        return np.where(mask, np.nan, values)
+    return np.where(mask, np.array(None), values.astype(object))
+
+
+def _as_text(cell: Any) -> str:
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()

@@ -1,0 +1,95 @@
+"""The public releases: reading them as published, and fetching them."""
+
+import hashlib
+import shlex
+from pathlib import Path
+
+import pytest
+
+import jbeams
+from jbeams import models
+from jbeams.tables._releases import MIRROR, RELEASES, Release
+from tests.support import problem, serving
+
+DES = "des_dovekie/DES-Dovekie_"
+
+
+@pytest.mark.parametrize(
+    ("path", "cov", "model", "count", "taken"),
+    [
+        ("union3/union3.csv", None, models.Unity(), 2085, {"z": "z"}),
+        ("union3/lcparam_full.txt", "mag_covmat.txt", models.Hubble(), 22, {"mu": "mb"}),
+        ("union21/union21.csv", None, models.Unity(), 592, {"mB": "mB"}),
+        ("jla/jla_lcparams.txt", None, models.Tripp(), 740, {"mass": "3rdvar"}),
+        (f"{DES}HD.csv", "STATONLY.npz", models.Hubble(), 1820, {"name": "CID", "z": "zHD"}),
+        (f"{DES}Metadata.csv", None, models.UnityDust(), 1820, {"z": "zHD"}),
+        ("pantheon_plus/SIM_0001.FITRES.gz", None, models.UnityDust(), 3235, {"z": "zHD"}),
+        ("pantheon_plus/Pantheon+SH0ES.dat", None, models.UnityDust(), 1701, {"mB": "mB"}),
+        ("pantheon_plus/Pantheon+SH0ES.dat", None, models.Hubble(), 1701, {"mu": "MU_SH0ES"}),
+        ("hogg/table1.csv", None, models.Line(), 20, {"y_err": "y_err"}),
+    ],
+)
+def test_each_is_read_without_settings(public_data, path, cov, model, count, taken):
+    matrix = cov and jbeams.read_covariance((public_data / path).with_name(cov))
+    classifier = {"prob": "PROB_SNNV19"} if "Metadata" in path else {}
+    posed = problem(model, jbeams.read(public_data / path), cov=matrix, columns=classifier)
+    assert posed.n_objects == count
+    assert taken.items() <= posed.catalogue.headers.items()
+
+
+def test_pantheon_without_its_covariance_is_warned_of(public_data):
+    posed = problem(models.Hubble(), jbeams.read(public_data / "pantheon_plus/Pantheon+SH0ES.dat"))
+    repeats, errors = posed.catalogue.warnings
+    assert repeats.startswith("158 of 1701 rows repeat an earlier name")
+    assert "MU_SH0ES_ERR_DIAG are meant for plots" in errors
+
+
+def test_the_pinned_hashes_are_those_of_the_published_files(public_data):
+    pinned = {
+        name: digest for release in RELEASES.values() for name, digest in release.files.items()
+    }
+    here = [path for path in public_data.glob("*/*") if path.name in pinned]
+    assert len(here) == 8
+    for path in here:
+        assert hashlib.sha256(path.read_bytes()).hexdigest() == pinned[path.name]
+
+
+@pytest.fixture
+def served(command, tmp_path, monkeypatch):
+    """The file of the release `toy`, on a server of the test's own."""
+    path = tmp_path / "server/owner/data+more/toy+1.csv"
+    path.parent.mkdir(parents=True)
+    path.write_bytes(Path("beams.csv").read_bytes())
+    files = {path.name: hashlib.sha256(path.read_bytes()).hexdigest()}
+    toy = Release("a toy", "this test", "owner/data+more", files, ("beams {0} --method map",))
+    monkeypatch.setitem(RELEASES, "toy", toy)
+    with serving(tmp_path / "server") as address:
+        monkeypatch.setenv(MIRROR, address)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield path
+
+
+def test_fetch_prints_a_command_that_works(command, served):
+    assert all(name in command("fetch")[1] for name in RELEASES)
+    status, out, _ = command("fetch", "toy", "--out", "my data")
+    assert (status, command(*shlex.split(out)[1:])[0]) == (0, 0)
+    served.unlink()
+    assert command("fetch", "toy", "--out", "my data")[:2] == (0, out)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_fetch_keeps_nothing_wrong_and_replaces_nothing(command, served):
+    def refusal(name="toy"):
+        status, _, err = command("fetch", name)
+        assert status == 2
+        return err
+
+    assert "Did you mean 'jla'" in refusal("jal")
+    served.write_text("tampered")
+    assert "does not have the hash" in refusal()
+    served.unlink()
+    assert "404" in refusal()
+    assert list(Path("toy").iterdir()) == []
+    Path("toy", served.name).write_text("mine")
+    assert "is not the published file" in refusal()
+    assert Path("toy", served.name).read_text() == "mine"
