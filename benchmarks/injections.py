@@ -17,9 +17,8 @@ from numpyro.infer.util import potential_energy
 from scipy import stats
 from timing import show
 
-from jbeams._fit import problem_of
-from jbeams.inference._posterior import potential_and_gradient
-from jbeams.inference._settings import Settings
+from jbeams._fit import analysis_of
+from jbeams.inference._density import potential_and_gradient
 from jbeams.models import Selected
 from jbeams.selection import make_injections
 from jbeams.study._scenarios import SelectedPlaneScenario
@@ -58,10 +57,10 @@ def cost(function, *arguments):
 def compare(count, data):
     injected = int(1.3 * count)
     table = make_injections(PROPOSAL, lambda c: c["x"] + 0.2 * c["y"] > 92, injected)[:count]
-    settings = Settings(selection={"injected": injected})
-    posterior = problem_of(Selected(y=("x", "y")), data, settings, injections=table).posterior
+    settings = {"selection": {"injected": injected}, "injections": table}
+    posterior = analysis_of(Selected(y=("x", "y")), data, **settings).posterior
     values = {"mu": np.array([100.0, 30.0]), "sigma": np.array([10.0, 5.0])}
-    ours = cost(potential_and_gradient, posterior.space.locate(values), posterior)
+    ours = cost(potential_and_gradient, posterior.transform.locate(values), posterior)
 
     arrays = [{name: jax.device_put(t[name].to_numpy()) for name in t} for t in (data, table)]
     theirs = cost(plain_gradient, values | {"sigma": np.array([-2.2, -2.9])}, *arrays, injected)

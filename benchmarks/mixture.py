@@ -14,16 +14,17 @@ from numpyro.infer.util import potential_energy
 from studies import plain_model
 from timing import in_turns, show
 
-from jbeams._fit import problem_of
+from jbeams._fit import analysis_of
+from jbeams.analysis._fitting.search import target_of
+from jbeams.inference._density import compiled_potential, potential_and_gradient
 from jbeams.inference._laplace import refine
-from jbeams.inference._posterior import bound, compiled_potential, potential_and_gradient
-from jbeams.inference._settings import Settings
+from jbeams.inference._programs import bound
 from jbeams.models import Beams
 from jbeams.study._scenarios import BeamsScenario
 
 
-def float32_error(problem, start):
-    exact, rough = map(compiled_potential, (problem.searched, problem.sampled))
+def float32_error(target, start):
+    exact, rough = map(compiled_potential, (target.density, target.sampled))
     mode = refine(exact, start, 1e-4 * np.eye(start.size))
     points = (
         mode.position + np.random.default_rng(0).standard_normal((50, start.size)) @ mode.basis.T
@@ -41,11 +42,11 @@ def ratios(count=10**6):
     """Our time over that of one exp and one log for each object, and NumPyro's over ours."""
     numpyro.enable_x64()
     table = BeamsScenario(n=count).catalogue(seed=0)
-    problem = problem_of(Beams(), table, Settings(precision="float32"))
+    target = target_of(analysis_of(Beams(), table, precision="float32"))
     position = np.asarray(
-        problem.posterior.space.locate({"mu_a": 0.0, "mu_b": 2.0, "sigma_b": 2.0})
+        target.density.transform.locate({"mu_a": 0.0, "mu_b": 2.0, "sigma_b": 2.0})
     )
-    exact, rough = (bound(potential_and_gradient, p) for p in (problem.searched, problem.sampled))
+    exact, rough = (bound(potential_and_gradient, p) for p in (target.density, target.sampled))
     y, prob = (jnp.asarray(table[name].to_numpy()) for name in ("y", "prob"))
     floor = jax.jit(lambda y: jnp.log(1 + jnp.exp(y)).sum())
     plain = jax.jit(
@@ -61,7 +62,7 @@ def ratios(count=10**6):
         rounds=31,
     )
     show(1e3 * pd.DataFrame(seconds).quantile([0.1, 0.5, 0.9]).rename_axis("ms, quantile"))
-    float32_error(problem, position)
+    float32_error(target, position)
     return seconds["jbeams"] / seconds["exp and log"], seconds["NumPyro"] / seconds["jbeams"]
 
 

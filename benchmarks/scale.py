@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from timing import in_turns, measure, show
 
-from jbeams._fit import problem_of
-from jbeams.inference._posterior import potential_and_gradient
-from jbeams.inference._settings import Settings
+from jbeams._fit import analysis_of
+from jbeams.analysis._fitting.search import target_of
+from jbeams.inference._density import potential_and_gradient
 from jbeams.models import Beams
 from jbeams.study._scenarios import BeamsScenario
 
@@ -32,8 +32,8 @@ FITS = {
 
 def gradient(count):
     with jax.enable_x64():
-        posterior = problem_of(Beams(), BeamsScenario(n=count).catalogue(0), Settings()).sampled
-        position = posterior.space.locate({"mu_a": 0.0, "mu_b": 2.0, "sigma_b": 2.0})
+        posterior = target_of(analysis_of(Beams(), BeamsScenario(n=count).catalogue(0))).sampled
+        position = posterior.transform.locate({"mu_a": 0.0, "mu_b": 2.0, "sigma_b": 2.0})
         compiled = potential_and_gradient.lower(position, posterior).compile()
         seconds = np.median(in_turns({"": lambda: compiled(position, posterior)})[""])
     memory = compiled.memory_analysis()

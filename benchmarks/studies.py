@@ -24,7 +24,7 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS, init_to_value
 from timing import measure, show
 
-from jbeams.inference._arviz import bulk_ess
+from jbeams.inference._mixing import bulk_ess
 
 RUNS, WALKERS, BURN_IN, STEPS = 1000, 32, 200, 1200
 

@@ -23,18 +23,17 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from timing import NUMPYRO_ALLOCATOR, measure, one_core, show
 
 import jbeams
-from jbeams._fit import problem_of
+from jbeams._fit import analysis_of
 from jbeams.densities._trivariate import normal3_logpdf
-from jbeams.inference._arviz import bulk_ess
-from jbeams.inference._settings import Settings
+from jbeams.inference._mixing import bulk_ess
 
 SLOPES = ["alpha_small", "alpha_large", "beta_blue", "beta_red"]
 
 
-def latent_model(problem):
-    unity, data = problem.posterior.model, problem.posterior.data
-    free = {name: numpyro.sample(name, prior) for name, prior in problem.parameters.free.items()}
-    p = problem.posterior.space.complete(free)
+def latent_model(analysis):
+    unity, data = analysis.posterior.model, analysis.posterior.data
+    free = {name: numpyro.sample(name, prior) for name, prior in analysis.parameters.free.items()}
+    p = analysis.posterior.transform.complete(free)
     population, limit = unity._population(p, unity._placed(p, data)), unity._limit(p, data)
     x1 = numpyro.sample("true_x1", dist.Normal(population.x1_mean, population.x1_sd))
     location, scale, skew = population.c_form
@@ -54,13 +53,13 @@ def latent_model(problem):
 
 def sample_latents(catalogue, out):
     numpyro.enable_x64()
-    problem = problem_of(jbeams.models.Unity(), jbeams.read(catalogue), Settings())
-    space, data = problem.posterior.space, problem.data
-    start, _ = space.constrain(space.quantile(np.full(space.size, 0.5)))
-    guess = problem.posterior.model.guess(data)
+    analysis = analysis_of(jbeams.models.Unity(), jbeams.read(catalogue))
+    transform, data = analysis.posterior.transform, analysis.data
+    start, _ = transform.constrain(transform.quantile(np.full(transform.size, 0.5)))
+    guess = analysis.posterior.model.guess(data)
     start = {name: jnp.full_like(v, guess.get(name, v)) for name, v in start.items()}
     start |= {"true_x1": data["x1"], "true_c": data["c"]}
-    kernel = NUTS(lambda: latent_model(problem), init_strategy=init_to_value(values=start))
+    kernel = NUTS(lambda: latent_model(analysis), init_strategy=init_to_value(values=start))
     mcmc = MCMC(
         kernel,
         num_warmup=1000,

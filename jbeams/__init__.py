@@ -7,27 +7,58 @@ if typing.TYPE_CHECKING:
     from jbeams import cosmology, densities, mixture, models, report, selection, study
     from jbeams._compare import compare
     from jbeams._errors import FitWarning, InputError
-    from jbeams._fit import fit, numpyro_model
+    from jbeams._fit import fit
     from jbeams._load import load
+    from jbeams._posterior import Posterior, build_posterior, numpyro_model
     from jbeams._result import Result
-    from jbeams.inference._selection.settings import Selection
+    from jbeams.analysis._selection.settings import Selection
+    from jbeams.analysis._terms import Term
+    from jbeams.models._capabilities import (
+        Adaptive,
+        Axes,
+        Described,
+        Exchangeable,
+        HasLatents,
+        HasResiduals,
+        HasSurrogate,
+        Quantity,
+        Reviewing,
+        SelfSelecting,
+        Weighted,
+    )
     from jbeams.models._contract import Data, Model
     from jbeams.models._mixture import MixtureModel
+    from jbeams.models._normal_species import NormalSpecies
     from jbeams.tables._catalogue import Catalogue
     from jbeams.tables._columns import Column
     from jbeams.tables._covariance import read_covariance
     from jbeams.tables._reading import read
 
 __all__ = [
+    "Adaptive",
+    "Axes",
     "Catalogue",
     "Column",
     "Data",
+    "Described",
+    "Exchangeable",
     "FitWarning",
+    "HasLatents",
+    "HasResiduals",
+    "HasSurrogate",
     "InputError",
     "MixtureModel",
     "Model",
+    "NormalSpecies",
+    "Posterior",
+    "Quantity",
     "Result",
+    "Reviewing",
     "Selection",
+    "SelfSelecting",
+    "Term",
+    "Weighted",
+    "build_posterior",
     "compare",
     "cosmology",
     "densities",
@@ -46,10 +77,26 @@ __all__ = [
 # Names load on first use, so that `jbeams --help` does not wait for JAX.
 _HOMES = {
     "_errors": ("FitWarning", "InputError"),
-    "_fit": ("fit", "numpyro_model"),
+    "_fit": ("fit",),
+    "_posterior": ("Posterior", "build_posterior", "numpyro_model"),
+    "analysis._terms": ("Term",),
+    "models._normal_species": ("NormalSpecies",),
+    "models._capabilities": (
+        "Adaptive",
+        "Axes",
+        "Described",
+        "Exchangeable",
+        "HasLatents",
+        "HasResiduals",
+        "HasSurrogate",
+        "Quantity",
+        "Reviewing",
+        "SelfSelecting",
+        "Weighted",
+    ),
     "_load": ("load",),
     "_result": ("Result",),
-    "inference._selection.settings": ("Selection",),
+    "analysis._selection.settings": ("Selection",),
     "tables._reading": ("read",),
     "tables._catalogue": ("Catalogue",),
     "tables._columns": ("Column",),

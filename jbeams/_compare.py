@@ -111,6 +111,8 @@ def _require_same_data(records: Mapping[str, dict[str, Any]]) -> None:
             difference = "they model different columns"
         elif unlike := [role for role in common if ours[role] != theirs[role]]:
             difference = f"they differ in {listing(unlike)}"
+        elif a["data"].get("terms") != b["data"].get("terms"):
+            difference = "they have different terms"
         else:
             continue
         raise InputError(

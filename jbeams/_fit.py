@@ -1,5 +1,6 @@
 """The façade: a model and a table in, a result out."""
 
+import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -7,19 +8,24 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
-import numpy as np
 
-from jbeams._errors import FitWarning, InputError
-from jbeams._job import Job
+from jbeams._errors import FitWarning
 from jbeams._result import Result
-from jbeams.inference._covariance import Covariance
-from jbeams.inference._numpyro import model_function
-from jbeams.inference._problem import Problem, pose
-from jbeams.inference._selection.settings import Selection
-from jbeams.inference._settings import Settings, checked
+from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._figure_data import figure_data
+from jbeams.analysis._fingerprint import fingerprint
+from jbeams.analysis._fitting.disclosure import disclosed
+from jbeams.analysis._fitting.estimation import estimate
+from jbeams.analysis._inputs import INPUT_KEYS, Inputs
+from jbeams.analysis._selection.settings import Selection
+from jbeams.analysis._settings import Settings, checked
+from jbeams.analysis._terms import Term
+from jbeams.inference._checkpoint import Checkpoint
+from jbeams.inference._progress import showing_progress
 from jbeams.models._contract import Model
-from jbeams.results._provenance import of_input
-from jbeams.tables._table import Table, as_table
+from jbeams.results._assembly import assembled
+from jbeams.results._checkpoint import SavedCheckpoint
+from jbeams.results._provenance import versions
 
 
 def fit(
@@ -31,6 +37,7 @@ def fit(
     sys_cov: Any = None,
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
+    terms: Sequence[Term | Callable[..., Any]] | None = None,
     method: Literal["nuts", "map"] | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -62,6 +69,7 @@ def fit(
         sys_cov: A covariance to add to those errors.
         selection: Which objects the survey detects, as in `{"lower": 85}`. See `Selection`.
         injections: A table of detected simulated objects, with the data's columns and `log_q`.
+        terms: Further log-likelihoods: pure JAX functions of the parameters, or of type `Term`.
         method: "nuts" (the default), or "map" for the mode and its Laplace approximation.
         chains: 4 by default.
         warmup: Draws for each chain to adapt in. By default 300, or 100 from 100,000 objects on.
@@ -71,14 +79,15 @@ def fit(
         seed: 0 by default. The same seed gives the same draws on the same machine.
         evidence: Whether to compute it, by bridge sampling.
         loo: Whether to compute PSIS-LOO, for `compare`. By default, for up to 5,000 objects.
-        latents: Whether to draw each supernova's true x1 and c, into the group `latent`.
+        latents: Whether to draw each object's true values, into the group `latent`.
         devices: How many of JAX's devices share the objects, 1 by default.
         precision: Of each object's terms in NUTS. Their sums are always in float64.
         columns: The table's name for a role, as in `{"z": "zHD"}`.
         fix: Values for parameters, as in `{"omega_m": 0.3}`.
         prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`.
         gaussian_prior: The `parameters`, `mean` and `cov` of a normal that multiplies those.
-        cuts: Ranges of the rows to keep, ends included, as in `{"z": (0.01, 1)}`.
+        cuts: Ranges of the rows to keep, ends included, as in `{"z": (0.01, 1)}`. A cut on a
+            measured column is a selection, and is corrected for.
         progress: Whether to show it on standard error. By default, if that is a terminal.
         blind: A phrase, from which hidden shifts of the cosmological parameters follow.
         checkpoint: A folder to keep finished steps in. The same fit goes on from those it holds.
@@ -89,7 +98,15 @@ def fit(
     Warns:
         FitWarning: For each of the result's warnings, such as a failure to converge.
     """
-    settings = _settings(
+    analysis = analysis_of(
+        model,
+        table,
+        blind,
+        systematics=systematics,
+        cov=cov,
+        sys_cov=sys_cov,
+        injections=injections,
+        terms=terms,
         selection=selection,
         method=method,
         chains=chains,
@@ -109,93 +126,31 @@ def fit(
         gaussian_prior=gaussian_prior,
         cuts=cuts,
     )
-    problem = problem_of(model, table, settings, systematics, cov, sys_cov, injections)
-    tables = {"data": table, "systematics": systematics, "injections": injections}
-    given = {key: as_table(t, key) for key, t in tables.items() if t is not None}
-    given |= {key: m for key, m in (("cov", cov), ("sys_cov", sys_cov)) if m is not None}
-    inputs = {key: of_input(each) for key, each in given.items()}
-    job = Job.of(
-        problem, settings, _files(systematics=systematics, injections=injections), inputs, blind
-    )
-    result = job.run(progress, None if checkpoint is None else Path(checkpoint))
-    _raise_warnings(result.warnings)
+    result = run(analysis, progress, None if checkpoint is None else Path(checkpoint))
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
-def numpyro_model(
-    model: Model,
-    table: Any,
-    *,
-    systematics: Any = None,
-    cov: Any = None,
-    sys_cov: Any = None,
-    selection: Selection | Mapping[str, Any] | None = None,
-    injections: Any = None,
-    columns: Mapping[str, str | Sequence[str]] | None = None,
-    fix: Mapping[str, float | Sequence[float]] | None = None,
-    prior: Mapping[str, str] | None = None,
-    gaussian_prior: Mapping[str, Any] | None = None,
-    cuts: Mapping[str, Sequence[float]] | None = None,
-) -> Callable[[], None]:
-    """The posterior of `fit` as a plain NumPyro model, which takes no arguments.
-
-    It runs in JAX's global precision: call `numpyro.enable_x64()` first. A selection is never
-    approximated here, whatever `reweight` says.
-    """
-    settings = _settings(
-        selection=selection,
-        columns=columns,
-        fix=fix,
-        prior=prior,
-        gaussian_prior=gaussian_prior,
-        cuts=cuts,
-    )
-    float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    problem = problem_of(model, table, settings, systematics, cov, sys_cov, injections, float64)
-    _raise_warnings(problem.catalogue.warnings)
-    return model_function(problem)
+def analysis_of(model: Model, table: Any, phrase: str | None = None, /, **given: Any) -> Analysis:
+    """From the arguments of `fit`."""
+    given = {key: value for key, value in given.items() if value is not None}
+    inputs = {key: given.pop(key) for key in INPUT_KEYS if key in given}
+    settings = checked(Settings, given, INPUT_KEYS)
+    with jax.enable_x64():
+        return analyse(model, Inputs.of(table, **inputs), settings, phrase)
 
 
-def problem_of(
-    model: Model,
-    table: Any,
-    settings: Settings,
-    systematics: Any = None,
-    cov: Any = None,
-    sys_cov: Any = None,
-    injections: Any = None,
-    float64: bool = True,
-    sources: Mapping[str, str] | None = None,
-) -> Problem:
-    """`sources` gives the files that covariances came from, for messages."""
-    if not isinstance(model, Model):
-        raise InputError(f"Give a model such as jbeams.models.Beams(), not {model!r}.")
-    covariances = [
-        Covariance(matrix, (sources or {}).get(key, key), whole=key == "cov")
-        for key, matrix in (("cov", cov), ("sys_cov", sys_cov))
-        if matrix is not None
-    ]
-    if len(covariances) > 1:
-        raise InputError("cov is the whole covariance, so sys_cov cannot add to it. Give one.")
-    shifts = None if systematics is None else as_table(systematics, "the systematics")
-    injected = None if injections is None else as_table(injections, "the injections")
-    covariance = covariances[0] if covariances else None
-    with jax.enable_x64(float64):
-        return pose(model, as_table(table, "the table"), settings, shifts, covariance, injected)
-
-
-def _files(**tables: Any) -> dict[str, str]:
-    return {
-        key: str(Path(table.source).absolute())
-        for key, table in tables.items()
-        if isinstance(table, Table) and table.file_hash is not None
-    }
-
-
-def _settings(**given: Any) -> Settings:
-    return checked(Settings, {key: value for key, value in given.items() if value is not None})
-
-
-def _raise_warnings(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=3)
+def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = None) -> Result:
+    """`folder` is that of a checkpoint."""
+    with jax.enable_x64():
+        checkpoint, blinding = Checkpoint(), analysis.blinding
+        if folder is not None:
+            key = None if blinding is None else blinding.phrase.key
+            checkpoint = SavedCheckpoint(folder, fingerprint(analysis) | versions(), key)
+        with showing_progress(show_progress) as progress:
+            found = estimate(analysis, progress, checkpoint)
+    if isinstance(checkpoint, SavedCheckpoint) and checkpoint.failure:
+        found.warnings.append(checkpoint.failure)
+    stored = assembled(analysis, disclosed(analysis, found))
+    return Result(*stored, [functools.partial(figure_data, analysis, found)])

@@ -6,9 +6,8 @@ from pathlib import Path
 from jbeams._errors import InputError
 from jbeams._result import Result
 from jbeams.results._checkpoint import CHECKPOINT, has_checkpoint
-from jbeams.results._folder import read_result, read_settings, read_summary, reading
-from jbeams.study import Study
-from jbeams.study._store import STUDY_FILES, read_runs
+from jbeams.results._folder import read_result, read_summary
+from jbeams.results._study import Study, read_study
 
 
 def load(folder: str | os.PathLike[str]) -> Result | Study:
@@ -21,9 +20,4 @@ def load(folder: str | os.PathLike[str]) -> Result | Study:
     if has_checkpoint(folder / CHECKPOINT) and not (folder / "summary.json").exists():
         raise InputError(f"{folder} holds an unfinished fit. Continue it with --resume.")
     summary = read_summary(folder)
-    if "runs" not in summary:
-        return Result(*read_result(folder))
-    with reading(path := folder / STUDY_FILES[0]):
-        if len(rows := read_runs(path)) != summary["runs"]:
-            raise ValueError(f"it has {len(rows)} of {summary['runs']} rows")
-    return Study(summary, rows, read_settings(folder))
+    return read_study(folder, summary) if "runs" in summary else Result(*read_result(folder))

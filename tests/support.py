@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jbeams
-from jbeams._fit import problem_of
-from jbeams.inference._settings import Settings
+from jbeams._fit import analysis_of
 
 # How many standard errors a statistical check allows. By chance, one in 15,000 would fail.
 SIGMAS = 4
@@ -28,8 +27,8 @@ def beams_table(seed=0, size=1000):
     return pd.DataFrame({"y": y, "prob": prob, "confirmed": np.arange(prob.size) < 10})
 
 
-def problem(model, table, systematics=None, cov=None, sys_cov=None, injections=None, **settings):
-    return problem_of(model, table, Settings(**settings), systematics, cov, sys_cov, injections)
+def analysed(model, table, systematics=None, **settings):
+    return analysis_of(model, table, systematics=systematics, **settings)
 
 
 def fit_quietly(*arguments, **settings):

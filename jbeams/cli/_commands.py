@@ -10,10 +10,10 @@ from jbeams._compare import comparison
 from jbeams._errors import InputError, suggestion
 from jbeams._load import load
 from jbeams._result import Result
+from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_comparison, print_study
-from jbeams.inference._settings import Settings, checked
 from jbeams.results._config import apply_assignments, read_config
 from jbeams.results._folder import REPORT, read_result, summary_text
 from jbeams.results._simulation import write_simulation

@@ -1,27 +1,28 @@
 """The commands `fit` and `demo`."""
 
-import json
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jbeams import models
-from jbeams._errors import InputError, listing, refuse
-from jbeams._fit import problem_of
-from jbeams._job import Job, identity
+from jbeams._errors import InputError, listing
+from jbeams._fit import analysis_of, run
 from jbeams._result import Result
+from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._inputs import FILE_KEYS, Inputs, opened
+from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_summary, print_truth
-from jbeams.inference._problem import Problem
-from jbeams.inference._settings import Settings, checked
 from jbeams.models._contract import Model
 from jbeams.models._registry import model_named
-from jbeams.models._supernovae.expansion import DISTANCES
+from jbeams.results._assembly import config_of, provenance_of
 from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
-from jbeams.results._config import FILE_KEYS, apply_assignments, read_config
+from jbeams.results._config import apply_assignments, read_config
 from jbeams.results._folder import (
     claim_folder,
     read_result,
@@ -29,11 +30,7 @@ from jbeams.results._folder import (
     summary_text,
     written_aside,
 )
-from jbeams.results._provenance import of_file, of_input
 from jbeams.study._scenarios.survey import TRUTH, simulate_survey
-from jbeams.tables._covariance import covariance_and_hash
-from jbeams.tables._reading import read
-from jbeams.tables._table import as_table
 
 _DEMO_SIZE = 800
 
@@ -73,12 +70,11 @@ def run_fit(
         raise InputError("Give the phrase to blind with as --blind. To unblind, --set blind=false.")
     files = {key: str(config.pop(key)) for key in FILE_KEYS if key in config}
     model, settings = _model_and_settings(model_name, config)
-    contents, inputs = _read_all({"data": str(data), **files})
-    problem = problem_of(model, contents.pop("data"), settings, sources=files, **contents)
-    _announce(problem)
-    absolute = {key: str(Path(path).absolute()) for key, path in files.items()}
+    with jax.enable_x64():
+        analysis = analyse(model, Inputs.of(**opened({"table": data, **files})), settings, phrase)
+    _announce(analysis)
     folder = destination.folder(model_name)
-    result = _finish(Job.of(problem, settings, absolute, inputs, phrase), folder, destination)
+    result = _finish(analysis, folder, destination)
     if as_json:
         sys.stdout.write(summary_text(result._record))
     else:
@@ -89,9 +85,7 @@ def run_fit(
 def run_demo(destination: Destination) -> int:
     say(f"Simulating {_DEMO_SIZE} supernovae in three magnitude-limited surveys, with outliers")
     survey, folder = simulate_survey(_DEMO_SIZE, seed=0), destination.folder("demo")
-    inputs = {"data": of_input(as_table(survey, "the survey"))}
-    job = Job.of(problem_of(models.UnityDust(), survey, Settings()), Settings(), {}, inputs, None)
-    result = _finish(job, folder, destination, beside=["survey.csv"])
+    result = _finish(analysis_of(models.UnityDust(), survey), folder, destination, ["survey.csv"])
     with written_aside(folder, ["survey.csv"]) as (path,):
         survey.to_csv(path, index=False)
     print_truth(result, TRUTH)
@@ -106,46 +100,29 @@ def _model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Setti
     return checked(kind, own), checked(Settings, config, [*kind.model_fields, *FILE_KEYS])
 
 
-def _read_all(paths: Mapping[str, str]) -> tuple[dict[str, Any], dict[str, dict[str, str]]]:
-    """The content and the hash of each."""
-    contents: dict[str, Any] = {}
-    inputs, problems = {}, []
-    for key, path in paths.items():
-        try:
-            if key.endswith("cov"):
-                contents[key], file_hash = covariance_and_hash(path)
-            else:
-                contents[key] = read(path)
-                file_hash = contents[key].sha256()
-            inputs[key] = of_file(path, file_hash)
-        except InputError as error:
-            problems.append(str(error))
-    refuse(problems)
-    return contents, inputs
-
-
-def _announce(problem: Problem) -> None:
+def _announce(analysis: Analysis) -> None:
     """A misspelt optional column would otherwise go unnoticed."""
-    catalogue = problem.catalogue
+    catalogue = analysis.catalogue
     used = [h if h == role else f"{h} as {role}" for role, h in catalogue.headers.items()]
-    say(f"{problem.n_objects} objects, with columns {', '.join(used)}")
-    if chosen := problem.posterior.model.model_dump(exclude_none=True):
+    say(f"{analysis.n_objects} objects, with columns {', '.join(used)}")
+    if chosen := analysis.model.model_dump(exclude_none=True):
         say(", ".join(f"{key} = {value}" for key, value in chosen.items()))
-    if problem.selection is not None:
-        chosen = problem.selection.model_dump(exclude_defaults=True)
+    if analysis.selection is not None:
+        chosen = analysis.selection.model_dump(exclude_defaults=True)
         say(", ".join(f"selection.{key} = {value}" for key, value in chosen.items()))
     if unused := [h for h in catalogue.table if h not in catalogue.headers.values()]:
         say(f"Columns not used: {listing(unused, limit=12)}")
 
 
-def _finish(job: Job, folder: Path, destination: Destination, beside: Sequence[str] = ()) -> Result:
+def _finish(
+    analysis: Analysis, folder: Path, destination: Destination, beside: Sequence[str] = ()
+) -> Result:
     """Run or resume the fit, and save it."""
     checkpoint = folder / CHECKPOINT
     resuming = destination.resume and has_checkpoint(checkpoint)
     if destination.resume and not resuming and (folder / "summary.json").exists():
         done = Result(*read_result(folder))
-        before = identity(done._config, done._record.get("provenance", {}))
-        require_same(folder, json.loads(json.dumps(before)), identity(job.config, job.provenance))
+        _require_same_fit(folder, done, analysis)
         say(f"{folder} holds this fit, finished.")
         return done
     if has_checkpoint(checkpoint) and not (destination.resume or destination.overwrite):
@@ -154,14 +131,14 @@ def _finish(job: Job, folder: Path, destination: Destination, beside: Sequence[s
             "--overwrite, or choose another folder."
         )
     # A checkpoint shows that its fit had the right to this folder.
-    names = [*beside, *result_files(binned=DISTANCES in job.problem.labels)]
+    names = [*beside, *result_files(binned="nodes" in config_of(analysis))]
     claim_folder(folder, destination.overwrite or resuming, names)
     if destination.resume:
         say(f"Resuming the fit in {folder}" if resuming else "Nothing to resume: starting afresh")
     if not resuming:
         discard_checkpoint(checkpoint)
     try:
-        result = job.run(True, checkpoint)
+        result = run(analysis, True, checkpoint)
         if destination.report:
             _output.prepare_report(result)
         result.save(folder, overwrite=True, report=False)
@@ -177,6 +154,23 @@ def _finish(job: Job, folder: Path, destination: Destination, beside: Sequence[s
     if destination.report:
         _output.draw_report(result, folder)
     return result
+
+
+def _require_same_fit(folder: Path, done: Result, analysis: Analysis) -> None:
+    def identity(config: Mapping[str, Any], provenance: Mapping[str, Any]) -> dict[str, Any]:
+        """Its files may have moved."""
+        hashes = {f"the {key}": v["sha256"] for key, v in provenance.get("inputs", {}).items()}
+        settings = {key: value for key, value in config.items() if key not in FILE_KEYS}
+        return settings | hashes | {"the phrase of --blind": provenance.get("phrase_check")}
+
+    provenance = done._record.get("provenance", {})
+    if done._config.get("blind") and "phrase_check" not in provenance:
+        raise InputError(
+            f"{folder} holds a finished, blinded fit of an earlier release, whose phrase cannot be "
+            "checked. There is nothing to resume: use it as it is, or choose another folder."
+        )
+    now = identity(config_of(analysis), provenance_of(analysis))
+    require_same(folder, identity(done._config, provenance), now)
 
 
 def _conclude(result: Result, folder: Path) -> int:

@@ -9,9 +9,9 @@ import pydantic
 
 from jbeams._errors import InputError, suggestion
 from jbeams._fit import fit
+from jbeams.analysis._selection.settings import Selection
+from jbeams.analysis._settings import Settings
 from jbeams.cli._tables import print_rows
-from jbeams.inference._selection.settings import Selection
-from jbeams.inference._settings import Settings
 from jbeams.models._registry import MODELS
 from jbeams.study._scenarios import SCENARIOS
 
@@ -28,7 +28,7 @@ def run_settings(name: str) -> int:
         print(f"The model {name}. It needs the columns {', '.join(roles)}.\n")
         print_rows(_HEADER, _rows(type(model)))
         print("\nEvery fit. A blank default follows from the data, or is off.\n")
-        selection = [] if model._selects_itself() else _rows(Selection, "selection.")
+        selection = _rows(Selection, "selection.") if model.is_density else iter(())
         common = (row for row in _rows(Settings, doc=fit.__doc__) if row[0] != "selection")
         print_rows(_HEADER, [*common, *selection])
     if name in SCENARIOS:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jbeams._result import Result
 from jbeams.results._folder import REPORT
-from jbeams.study import Study
+from jbeams.results._study import Study
 
 NOT_CONVERGED = 3
 
@@ -25,7 +25,7 @@ def numbered_folders(stem: str) -> tuple[list[Path], Path]:
 def prepare_report(result: Result) -> None:
     """Before the result is saved, since it keeps the numbers behind the figures."""
     say("Comparing the data with the model")
-    result._exhibits()
+    result._figure_data()
 
 
 def draw_report(result: Result | Study, folder: Path) -> bool:

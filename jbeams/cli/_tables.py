@@ -11,7 +11,7 @@ import rich.table
 
 from jbeams._result import Result
 from jbeams.results._display import rounded, with_error
-from jbeams.study import Study
+from jbeams.results._study import Study
 
 _ESTIMATES = ("mean", "sd", "q16", "median", "q84")
 _SHORT = 40
@@ -54,7 +54,11 @@ def print_study(study: Study) -> None:
             print(f"{study._record['sweep']['key']} = {part['value']}")
         table = pd.DataFrame.from_dict(part["parameters"], orient="index", dtype=float)
         shown = _shortened(table)
-        rates = [key for key in ("pull_sd", "coverage68", "coverage95", "rank_p") if key in table]
+        rates = [
+            key
+            for key in ("pull_sd", "coverage68", "coverage95", "rank_p", "contraction")
+            if key in table
+        ]
         rows = [
             (
                 name,
@@ -70,6 +74,7 @@ def print_study(study: Study) -> None:
         _mention_rest(table, shown)
         if calibration := part.get("calibration"):
             verdict = "passed" if calibration["passed"] else "FAILED"
+            print(f"ranks of the log-likelihood: p = {calibration['log_likelihood_p']:.2g}")
             print(f"calibration {verdict}: p = {calibration['p']:.2g}")
 
 

@@ -1,3 +1,3 @@
-"""MAP, NUTS and diagnostics for anything that keeps the model contract. Nothing here is public."""
+"""Modes, NUTS, diagnostics and the evidence, for any log-density of a vector. None is public."""
 
 __all__: list[str] = []

@@ -2,15 +2,13 @@
 
 import importlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp
-
-from jbeams.inference._parameters import Labels
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # 0.23 announces its successor on import
@@ -19,21 +17,6 @@ with warnings.catch_warnings():
 MAX_PARETO_K = 0.7
 
 _OLD = arviz.__version__.startswith("0.")
-
-
-def bulk_ess(draws: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Of each quantity, from chain × draw × quantity (Vehtari et al. 2021)."""
-    return _diagnose(arviz.ess, draws, method="bulk")
-
-
-def rhat(draws: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Rank-normalised, of each quantity, from chain × draw × quantity."""
-    return _diagnose(arviz.rhat, draws, method="rank")
-
-
-def mean_ess(values: NDArray[np.float64]) -> float:
-    """For the error of the mean of chain × draw."""
-    return float(_diagnose(arviz.ess, values[..., None], method="mean")[0])
 
 
 def leave_one_out(log_likelihoods: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -59,13 +42,9 @@ def smoothed(log_weights: NDArray[np.float64]) -> tuple[NDArray[np.float64], flo
             return log_weights, np.inf
 
 
-def _diagnose(diagnostic: Any, draws: NDArray[np.float64], method: str) -> NDArray[np.float64]:
-    dataset = xr.Dataset({"x": (("quantity", "chain", "draw"), np.moveaxis(draws, -1, 0).copy())})
-    with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain gives NaN, which fails
-        return diagnostic(dataset, method=method)["x"].values
-
-
-def as_tree(groups: Mapping[str, Mapping[str, NDArray[Any]]], labels: Labels) -> xr.DataTree:
+def as_tree(
+    groups: Mapping[str, Mapping[str, NDArray[Any]]], labels: Mapping[str, Sequence[str]]
+) -> xr.DataTree:
     """Groups of chain × draw arrays, laid out by ArviZ's schema."""
 
     def as_array(name: str, values: NDArray[Any]) -> xr.DataArray:

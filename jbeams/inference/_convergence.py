@@ -1,69 +1,64 @@
 """Whether a set of draws can be trusted, and what to say if not."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jbeams._errors import listing
-from jbeams.inference._arviz import MAX_PARETO_K, bulk_ess, rhat
+from jbeams.inference._arviz import MAX_PARETO_K
 from jbeams.inference._chains import Draws
 from jbeams.inference._estimate import SUMMARY_FIELDS
-from jbeams.inference._evaluation import Values, quantities, reported
-from jbeams.inference._problem import Problem
-from jbeams.inference._shifts import COEFFICIENTS
+from jbeams.inference._mixing import bulk_ess, rhat
+from jbeams.inference._target import Target
 from jbeams.inference._transition import MAX_TREE_DEPTH
 from jbeams.inference._weights import LOG_WEIGHT, Weights
 
-MAX_RHAT = 1.01
-MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.005
-
-# Among hundreds of coefficients that have all converged, some pass 1.01 by chance.
-_MAX_NUISANCE_RHAT = 1.05
 _LEVELS = [0.16, 0.5, 0.84]
+
+
+class Criteria(NamedTuple):
+    """That every quantity must meet (Vehtari et al. 2021)."""
+
+    max_rhat: float = 1.01
+    min_ess: float = 400
 
 
 @dataclass(frozen=True)
 class Assessment:
+    """`mixed` says which rows of the summary meet the criteria."""
+
     draws: Draws
-    values: Values
     summary: pd.DataFrame
     weights: Weights | None
+    criteria: Criteria
+    mixed: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, draws: Draws) -> "Assessment":
-        values = quantities(problem, draws["position"])
-        by_chain = reported(problem, values, leading=2)
+    def of(cls, target: Target, draws: Draws, criteria: Criteria) -> "Assessment":
+        by_chain = target.report(draws["position"])
         pooled = by_chain.reshape(-1, by_chain.shape[-1])
-        weights, ess = (
-            Weights.of(draws[LOG_WEIGHT]) if LOG_WEIGHT in draws else None,
-            bulk_ess(by_chain),
-        )
+        weights = Weights.of(draws[LOG_WEIGHT]) if LOG_WEIGHT in draws else None
+        ess, ratios = bulk_ess(by_chain), rhat(by_chain)
         if weights is None:
             quantiles = np.quantile(pooled, _LEVELS, axis=0)
             estimates = (pooled.mean(axis=0), pooled.std(axis=0, ddof=1), *quantiles)
         else:
             estimates, ess = weights.estimates(pooled, _LEVELS), ess * weights.efficiency(pooled)
-        columns = (*estimates, ess, rhat(by_chain))
-        summary = pd.DataFrame(
-            dict(zip(SUMMARY_FIELDS, columns, strict=True)), list(problem.reported)
-        )
         # What is derived from fixed parameters alone has nothing to converge to.
         constant = (np.ptp(pooled, axis=0) == 0) & np.ptp(draws["position"], axis=(0, 1)).all()
-        summary.loc[constant, ["ess", "rhat"]] = len(pooled), 1.0
-        return cls(draws, values, summary, weights)
+        ess[constant], ratios[constant] = len(pooled), 1.0
+        summary = pd.DataFrame(
+            np.transpose([*estimates, ess, ratios]), target.names, SUMMARY_FIELDS
+        )
+        mixed = (ratios <= criteria.max_rhat) & (ess >= criteria.min_ess)  # NaN fails
+        return cls(draws, summary, weights, criteria, mixed)
 
     @property
     def length(self) -> int:
         return self.draws["diverging"].shape[1]
-
-    @property
-    def unmixed(self) -> pd.DataFrame:
-        """The rows of the summary that fail, worst first. NaN fails."""
-        passing = (self.summary["rhat"] <= MAX_RHAT) & (self.summary["ess"] >= MIN_ESS)
-        return self.summary[~passing].sort_values("ess", na_position="first")
 
     @property
     def divergent(self) -> bool:
@@ -74,12 +69,16 @@ class Assessment:
         return self.weights is not None and not self.weights.pareto_k <= MAX_PARETO_K
 
     @property
-    def converged(self) -> bool:
-        return self.unmixed.empty and not (self.divergent or self.poorly_weighted)
+    def failure(self) -> str:
+        faults = {
+            "poor weights": self.poorly_weighted,
+            "divergent draws": self.divergent,
+            "poor mixing": not self.mixed.all(),
+        }
+        return next((fault for fault, found in faults.items() if found), "")
 
     def diagnostics(self) -> dict[str, Any]:
         return {
-            "converged": self.converged,
             "divergences": int(self.draws["diverging"].sum()),
             "chains": len(self.draws["diverging"]),
             "draws": self.length,
@@ -88,20 +87,13 @@ class Assessment:
 
     def warnings(self, mixing_remedy: str) -> list[str]:
         messages = []
-        if self.weights and (self.poorly_weighted or self.weights.efficiency_is_low):
-            messages.append(
-                f"{'Not converged: t' if self.poorly_weighted else 'T'}he approximate selection is "
-                f"poor. Its weights have Pareto k = {self.weights.pareto_k:.2f} (the limit is "
-                f"{MAX_PARETO_K}), and leave {self.weights.effective:.0f} effective draws of "
-                f"{self.weights.shares.size}. Set selection.tune=true, improve "
-                "selection.approximation, or do without selection.reweight."
-            )
-        if not self.unmixed.empty:
+        if not self.mixed.all():
+            unmixed = self.summary[~self.mixed].sort_values("ess", na_position="first")
             messages.append(
                 f"Not converged after {self.length} draws a chain: "
-                f"{listing(list(self.unmixed.index))} did not reach R-hat <= {MAX_RHAT} and "
-                f"ESS >= {MIN_ESS} (worst: {self.unmixed['rhat'].max():.3f} and "
-                f"{self.unmixed['ess'].min():.0f}). {mixing_remedy}"
+                f"{listing(list(unmixed.index))} did not reach R-hat <= {self.criteria.max_rhat} "
+                f"and ESS >= {self.criteria.min_ess} (worst: {unmixed['rhat'].max():.3f} and "
+                f"{unmixed['ess'].min():.0f}). {mixing_remedy}"
             )
         diverging = self.draws["diverging"]
         count = f"{diverging.sum()} of {diverging.size} draws diverged"
@@ -118,11 +110,4 @@ class Assessment:
                 "Over a tenth of the trajectories were cut off at their greatest length, which "
                 "makes sampling slow. Some parameters are nearly degenerate: consider fixing one."
             )
-        if COEFFICIENTS in self.values:
-            loose = np.sum(rhat(self.values[COEFFICIENTS]) > _MAX_NUISANCE_RHAT)
-            if loose:
-                messages.append(
-                    f"{loose} coefficients of systematics have R-hat above {_MAX_NUISANCE_RHAT}. "
-                    "Take more draws before quoting them."
-                )
         return messages

@@ -3,30 +3,31 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jbeams.inference._evaluation import Values
-from jbeams.inference._laplace import Mode
+from jbeams.inference._checkpoint import Arrays
+from jbeams.inference._density import Positions
+from jbeams.inference._weights import Weights
 
 SUMMARY_FIELDS = ("mean", "sd", "q16", "median", "q84", "ess", "rhat")
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`summary` has `SUMMARY_FIELDS` as columns; the next three go by chain and draw."""
+    """Arrays go by chain and draw.
 
-    mode: Mode
+    Attributes:
+        summary: A row for each of the target's names, with `SUMMARY_FIELDS` as columns.
+        failure: In two or three words, why it has not converged; empty if it has.
+        weights, weighted: If `positions` have been resampled by importance weights: those, and
+            the draws as they were sampled.
+    """
+
     summary: pd.DataFrame
-    positions: NDArray[np.float64]
-    values: Values
-    statistics: dict[str, NDArray[np.generic]]
-    membership: pd.DataFrame
+    positions: Positions
+    statistics: Arrays
     diagnostics: dict[str, Any]
     warnings: list[str]
-    loo: pd.DataFrame | None = None
-    log_evidence: dict[str, float] | None = None
-    approximate: Values | None = None
-    """The draws as sampled, with their log-weights, if `values` have been resampled from them."""
-    latents: Values | None = None
+    failure: str
+    weights: Weights | None = None
+    weighted: Arrays | None = None

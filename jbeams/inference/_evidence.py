@@ -9,14 +9,12 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from jbeams.densities._tails import LOG_SQRT_2PI
-from jbeams.inference._arviz import mean_ess
-from jbeams.inference._evaluation import at_each
+from jbeams.inference._density import Density, at_each, potential
 from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._metric import Whitening
-from jbeams.inference._posterior import Posterior, potential
-from jbeams.inference._problem import Problem
-from jbeams.inference._symmetry import folded
+from jbeams.inference._mixing import mean_ess
+from jbeams.inference._target import Target
 
 _ROUGH = 0.3  # an error past which the estimate of the error is itself poor
 
@@ -35,7 +33,7 @@ class Evidence(NamedTuple):
 
 
 def log_evidence(
-    problem: Problem, positions: NDArray[np.float64], mode: Mode, rng: np.random.Generator
+    target: Target, positions: NDArray[np.float64], mode: Mode, rng: np.random.Generator
 ) -> Evidence:
     """The first half of each chain shapes a normal proposal, and the second meets its draws."""
     half = positions.shape[1] // 2
@@ -45,12 +43,12 @@ def log_evidence(
         proposal.centre + rng.standard_normal((2 * len(early), early.shape[1])) @ proposal.basis.T
     )
 
-    # The draws cover one labelling of exchangeable species, so the integral must do so too.
-    inside = np.all(folded(problem, proposed, mode.position, mode.basis) == proposed, axis=1)
-    at_proposed = np.where(inside, _log_ratios(problem, proposal, proposed), -np.inf)
-    at_draws = _log_ratios(problem, proposal, np.concatenate(late)).reshape(late.shape[:2])
+    # The draws cover one image of each position, so the integral must do so too.
+    inside = np.all(target.folded(proposed, mode.position, mode.basis) == proposed, axis=1)
+    at_proposed = np.where(inside, _log_ratios(target, proposal, proposed), -np.inf)
+    at_draws = _log_ratios(target, proposal, np.concatenate(late)).reshape(late.shape[:2])
     value, error = bridge(at_draws, at_proposed)
-    return Evidence(value + float(np.log(len(problem.symmetries))), error)
+    return Evidence(value + float(np.log(len(target.images(mode.position[None])))), error)
 
 
 def bridge(at_draws: Matrix, at_proposed: Vector) -> Evidence:
@@ -79,13 +77,13 @@ def bridge(at_draws: Matrix, at_proposed: Vector) -> Evidence:
     return Evidence(value, float(np.sqrt(variance)))
 
 
-def _log_ratios(problem: Problem, proposal: Whitening, positions: Matrix) -> Vector:
+def _log_ratios(target: Target, proposal: Whitening, positions: Matrix) -> Vector:
     whitened = np.linalg.solve(proposal.basis, (positions - proposal.centre).T)
     log_proposal = (
         -(0.5 * whitened**2 + LOG_SQRT_2PI).sum(axis=0) - np.linalg.slogdet(proposal.basis)[1]
     )
-    return -at_each(_potential, problem.searched, positions)[0] - log_proposal
+    return -at_each(_potential, target.density, positions)[0] - log_proposal
 
 
-def _potential(position: Array, posterior: Posterior) -> tuple[Array]:
-    return (potential(position, posterior),)
+def _potential(position: Array, density: Density) -> tuple[Array]:
+    return (potential(position, density),)

@@ -1,33 +1,28 @@
 """A result from the mode and its Laplace approximation, with a word on where that is poor."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from jbeams._errors import listing
+from jbeams.inference._density import compiled_potential
 from jbeams.inference._estimate import SUMMARY_FIELDS, Estimate
-from jbeams.inference._evaluation import quantities, reported
 from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._modes import mass_shares
-from jbeams.inference._objects import assess_objects
-from jbeams.inference._posterior import compiled_potential
-from jbeams.inference._problem import Problem
-from jbeams.inference._selection.precision import assess_selection, precision_at
+from jbeams.inference._target import Target
 
 _STORED_DRAWS = 1000
-_CHECKED_DRAWS = 100
 _USE_NUTS = "Use the method nuts for intervals that can be quoted."
 
 
-def estimate_at_mode(problem: Problem, modes: list[Mode], rng: np.random.Generator) -> Estimate:
-    mode = modes[0]
-    centre, sd, steps = linearised(problem, mode)
-    q16, q84 = (np.diag(_reported_at(problem, mode.position + s * steps)) for s in (-1, 1))
+def estimate_at_mode(target: Target, modes: list[Mode], rng: np.random.Generator) -> Estimate:
+    mode, names = modes[0], np.array(target.names)
+    centre, sd, steps = linearised(target, mode)
+    q16, q84 = interval_ends(target, mode, steps, [-1, 1])
     columns = (centre, sd, q16, centre, q84, np.nan, np.nan)
-    summary = pd.DataFrame(dict(zip(SUMMARY_FIELDS, columns, strict=True)), list(problem.reported))
-
+    summary = pd.DataFrame(dict(zip(SUMMARY_FIELDS, columns, strict=True)), target.names)
     warnings = []
     if not mode.settled:
         warnings.append(
@@ -36,40 +31,33 @@ def estimate_at_mode(problem: Problem, modes: list[Mode], rng: np.random.Generat
             "determine, or use the method nuts."
         )
     if len(modes) > 1:
-        warnings.append(f"Not converged. {describe_modes(problem, modes)}")
-    hidden = np.array([name in problem.hidden for name, _ in problem.reported.values()])
-    bounded = _near_bound(problem, centre, sd)
-    skewed = (_not_normal(problem, mode, steps) & ~bounded & (sd > 0)) | (bounded & hidden)
-    bounded &= ~hidden  # the word "bound" would give the value away
+        warnings.append(f"Not converged. {describe_modes(target, modes)}")
+    secret = np.isin(names, list(target.secret))
+    bounded = (centre - 2 * sd < target.bounds[0]) | (centre + 2 * sd > target.bounds[1])
+    skewed = (_not_normal(target, mode, steps) & ~bounded & (sd > 0)) | (bounded & secret)
+    bounded &= ~secret  # the word "bound" would give the value away
     if bounded.any():
         warnings.append(
-            f"The posterior of {listing(list(summary.index[bounded]))} reaches a bound of the "
+            f"The posterior of {listing(list(names[bounded]))} reaches a bound of the "
             f"prior, where the Laplace approximation is poor. {_USE_NUTS}"
         )
     if skewed.any():
         warnings.append(
-            f"The posterior of {listing(list(summary.index[skewed]))} is far from normal, so the "
+            f"The posterior of {listing(list(names[skewed]))} is far from normal, so the "
             f"Laplace approximation is poor. {_USE_NUTS}"
         )
-
     draws = mode.position + _unit_normals(mode.position.size, rng)[None] @ mode.basis.T
-    diagnostics: dict[str, Any] = {"converged": mode.settled and len(modes) == 1, "divergences": 0}
-    if problem.selection is not None:
-        some = draws[:, :_CHECKED_DRAWS]
-        diagnostics["selection"], doubts = assess_selection(
-            problem, some, precision_at(problem, some)
-        )
-        warnings += doubts
-    return Estimate(
-        mode,
-        summary,
-        draws,
-        quantities(problem, draws),
-        {},
-        assess_objects(problem, mode.position)[0],
-        diagnostics,
-        warnings,
-    )
+    return Estimate(summary, draws, {}, {"divergences": 0}, warnings, failure_of(modes))
+
+
+def failure_of(modes: list[Mode]) -> str:
+    return "no clear maximum" if not modes[0].settled else "several modes" * (len(modes) > 1)
+
+
+def interval_ends(target: Target, mode: Mode, steps: Matrix, sigmas: Sequence[float]) -> Matrix:
+    """Each quantity, so many of its likeliest `steps` from the mode."""
+    ends = target.report(mode.position + np.multiply.outer(sigmas, steps))
+    return np.diagonal(ends, axis1=1, axis2=2)
 
 
 def _unit_normals(size: int, rng: np.random.Generator) -> Matrix:
@@ -81,14 +69,14 @@ def _unit_normals(size: int, rng: np.random.Generator) -> Matrix:
     return normals @ np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(normals.T)))).T
 
 
-def describe_modes(problem: Problem, modes: list[Mode]) -> str:
+def describe_modes(target: Target, modes: list[Mode]) -> str:
     """Names the parameter that tells the modes apart best, so that the user can choose."""
-    values = _reported_at(problem, np.array([mode.position for mode in modes]))
-    _, sd, _ = linearised(problem, modes[0])
-    clearest = np.argmax(np.ptp(values, axis=0) / np.where(sd > 0, sd, np.inf))
-    name = list(problem.reported)[clearest]
+    values = target.report(np.array([mode.position for mode in modes]))
+    _, sd, _ = linearised(target, modes[0])
+    clearest = int(np.argmax(np.ptp(values, axis=0) / np.where(sd > 0, sd, np.inf)))
+    name = target.names[clearest]
     remedy = f"Choose one with the setting prior.{name}, or fit each in turn."
-    if name.partition("[")[0] in problem.hidden:
+    if name in target.secret:
         return f"The posterior has several modes, which differ most in {name}. {remedy}"
     weighed = all(mode.settled for mode in modes)
     places = ", ".join(
@@ -98,32 +86,19 @@ def describe_modes(problem: Problem, modes: list[Mode]) -> str:
     return f"The posterior has several modes, at {name} = {places}. {remedy}"
 
 
-def _reported_at(problem: Problem, positions: Matrix) -> Matrix:
-    return reported(problem, quantities(problem, positions))
-
-
-def linearised(problem: Problem, mode: Mode) -> tuple[Vector, Vector, Matrix]:
+def linearised(target: Target, mode: Mode) -> tuple[Vector, Vector, Matrix]:
     """Each quantity's value, its standard deviation, and the likeliest step that adds one."""
     nudge = 1e-4
-    above, below = (
-        _reported_at(problem, mode.position + s * mode.basis.T) for s in (nudge, -nudge)
-    )
+    above, below = (target.report(mode.position + s * mode.basis.T) for s in (nudge, -nudge))
     slopes = (above - below) / (2 * nudge)
     sd = np.linalg.norm(slopes, axis=0)
     steps = (mode.basis @ (slopes / np.where(sd > 0, sd, 1))).T
-    return _reported_at(problem, mode.position[None])[0], sd, steps
+    return target.report(mode.position[None])[0], sd, steps
 
 
-def _near_bound(problem: Problem, centre: Vector, sd: Vector) -> np.ndarray:
-    low, high = np.transpose(
-        [problem.parameters.bounds(e, *at) for e, at in problem.reported.items()]
-    )
-    return (centre - 2 * sd < low) | (centre + 2 * sd > high)
-
-
-def _not_normal(problem: Problem, mode: Mode, steps: Matrix) -> np.ndarray:
+def _not_normal(target: Target, mode: Mode, steps: Matrix) -> np.ndarray:
     """Two standard deviations out, a normal log-density has fallen by 2."""
-    objective = compiled_potential(problem.searched)
+    objective = compiled_potential(target.density)
     falls = np.array(
         [
             [objective(mode.position + s * step)[0] - mode.potential for s in (-2, 2)]

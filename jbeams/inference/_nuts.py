@@ -2,106 +2,102 @@
 
 import functools
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jbeams.inference._chains import Chains, Draws, joined
-from jbeams.inference._convergence import MIN_ESS, Assessment
+from jbeams.inference._checkpoint import Checkpoint
+from jbeams.inference._convergence import Assessment, Criteria
+from jbeams.inference._density import compiled_potential
 from jbeams.inference._estimate import Estimate
-from jbeams.inference._evidence import log_evidence
-from jbeams.inference._journal import Journal
 from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Objective, Vector
 from jbeams.inference._map import describe_modes
 from jbeams.inference._metric import Whitening
 from jbeams.inference._modes import mass_shares
-from jbeams.inference._objects import assess_objects
-from jbeams.inference._posterior import compiled_potential
-from jbeams.inference._problem import Problem
-from jbeams.inference._selection.precision import assess_selection, precision_at
-from jbeams.inference._selection.reweighting import approximated, describe_weights, weighed
-from jbeams.inference._settings import MANY_OBJECTS, Settings
-from jbeams.inference._symmetry import folded
-from jbeams.inference._transition import GUIDE_ERROR, REFUSED
+from jbeams.inference._target import Target
+from jbeams.inference._transition import REFUSED, SURROGATE_ERROR, Densities
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress, in_parallel
 
-_FIRST_DRAWS, _FIRST_COSTLY_DRAWS = 1000, 300
-_TARGETS = (0.85, 0.95, 0.99)  # acceptance rates: each new attempt takes smaller steps
+_RATES = (0.85, 0.95, 0.99)  # of acceptance: each new attempt takes smaller steps
 _WEIGHTY = 0.05  # the share of a mode that thousands of draws cannot miss by chance
 _RETUNING = 60
-_MOST_REFUSED = 0.4  # of the proposals of a guide that is worth keeping
+_MOST_REFUSED = 0.4  # of the proposals of a surrogate that is worth keeping
 _LOOSE_FIT = np.log(2)  # a ridge that the warm-up was too short to see
 _POOR_FIT = np.log(10)  # of a variance to its whitening, past which starting again is quicker
 
 
+class Effort(NamedTuple):
+    """Each chain makes `first` draws, and then more until the criteria or the `most` are reached.
+
+    `block` is the most transitions between returns to Python.
+    """
+
+    chains: int
+    warmup: int
+    first: int
+    most: int
+    criteria: Criteria = Criteria()
+    block: int = 25
+
+
 def estimate_by_nuts(
-    problem: Problem,
+    target: Target,
     modes: list[Mode],
-    settings: Settings,
+    effort: Effort,
     rng: np.random.Generator,
     progress: Progress,
-    journal: Journal,
+    checkpoint: Checkpoint,
 ) -> Estimate:
-    # Chains start in every rival mode, so that R-hat shows whether they pass between them.
-    sampled = approximated(problem).sampled
-    objective = compiled_potential(sampled.guiding)
-    starts = [_start_near(modes[i % len(modes)], objective, rng) for i in range(settings.chains)]
-    fold = functools.partial(folded, problem, centre=modes[0].position, basis=modes[0].basis)
-    chains = Chains(sampled, starts, rng, progress, fold, journal)
+    densities = Densities(target.sampled)
+    if target.surrogate is not None:
+        densities = Densities(target.surrogate, target.sampled)
+    # Chains start in secondary modes too, so that R-hat shows whether they pass between them.
+    objective = compiled_potential(densities.proposing)
+    starts = [_start_near(modes[i % len(modes)], objective, rng) for i in range(effort.chains)]
+    fold = functools.partial(target.folded, centre=modes[0].position, basis=modes[0].basis)
+    chains = Chains(densities, starts, effort.block, rng, progress, fold, checkpoint)
     whitening = Whitening(modes[0].position, modes[0].basis)
-
-    warmup = settings.warmup
-    assert warmup is not None
-    for target in _TARGETS:
-        progress.begin("Warming up", settings.chains * warmup)
-        whitening = _warm_up(chains, whitening, warmup, target)
-        state, whitening = _draw(problem, chains, whitening, settings, target)
+    for rate in _RATES:
+        progress.begin("Warming up", effort.chains * effort.warmup)
+        whitening = _warm_up(chains, whitening, effort.warmup, rate)
+        state, whitening = _draw(target, chains, whitening, effort, rate)
         if not _worth_restarting(state, whitening):
             break
         whitening = whitening.corrected(_pooled(state.draws))
+    return _concluded(target, state, modes, effort, rng)
 
+
+def _concluded(
+    target: Target, state: Assessment, modes: list[Mode], effort: Effort, rng: np.random.Generator
+) -> Estimate:
     if len(modes) > 1:
-        remedy = describe_modes(problem, modes)
-    elif settings.draws is not None:
-        remedy = "Raise draws, or leave it out to draw until converged."
+        remedy = describe_modes(target, modes)
+    elif effort.first == effort.most:
+        remedy = "Raise draws or max_draws, or leave both out to draw until converged."
     else:
         remedy = "Raise max_draws and warmup, or give those parameters tighter priors."
-    warnings, diagnostics, evidence = state.warnings(remedy), state.diagnostics(), None
-    if state.unmixed.empty and _missed_a_rival(modes, _pooled(state.draws)):
+    warnings, failure = state.warnings(remedy), state.failure
+    if state.mixed.all() and _missed_a_mode(modes, _pooled(state.draws)):
         warnings.insert(0, f"Not converged: the chains agree, but never reached a mode. {remedy}")
-        diagnostics["converged"] = False
-    statistics, values, approximate = dict(state.draws), state.values, None
+        failure = "a missed mode"
+    statistics, weighted = dict(state.draws), None
+    statistics.pop(SURROGATE_ERROR, None)
     if state.weights is not None:
-        approximate = values | {LOG_WEIGHT: statistics.pop(LOG_WEIGHT)}
-        statistics, values = state.weights.resampled((statistics, values), rng)
+        weighted = {"position": statistics["position"], LOG_WEIGHT: statistics.pop(LOG_WEIGHT)}
+        statistics = state.weights.resampled(statistics, rng)
     positions = statistics.pop("position")
-    statistics.pop(GUIDE_ERROR, None)
-    if problem.selection is not None:
-        progress.begin("Checking the selection")
-        statistics = statistics if state.weights else statistics | precision_at(problem, positions)
-        diagnostics["selection"], doubts = assess_selection(problem, positions, statistics)
-        diagnostics["selection"] |= describe_weights(problem, state.weights)
-        warnings += doubts
-    progress.begin("Computing membership")
-    membership, loo = assess_objects(problem, positions, bool(settings.loo))
-    if settings.evidence:
-        progress.begin("Computing the evidence")
-        found = log_evidence(problem, positions, modes[0], rng)
-        evidence, warnings = found._asdict(), warnings + found.warnings()
     return Estimate(
-        modes[0],
         state.summary,
         positions,
-        values,
         statistics,
-        membership,
-        diagnostics,
+        state.diagnostics(),
         warnings,
-        loo,
-        evidence,
-        approximate,
+        failure,
+        state.weights,
+        weighted,
     )
 
 
@@ -114,56 +110,56 @@ def _start_near(mode: Mode, objective: Objective, rng: np.random.Generator) -> V
     return mode.position + offset
 
 
-def _warm_up(chains: Chains, whitening: Whitening, length: int, target: float) -> Whitening:
+def _warm_up(chains: Chains, whitening: Whitening, length: int, rate: float) -> Whitening:
     """Settle, measure the posterior's shape, then tune the step size for the corrected shape."""
     settle = tune = length // 5
-    if np.mean(chains.run(settle, whitening, target).get(REFUSED, 0)) > _MOST_REFUSED:
-        chains.follow(replace(chains.posterior, guide=None))
-    positions = _pooled(chains.run(length - settle - tune, whitening, target))
+    refused = np.mean(chains.run(settle, whitening, rate).get(REFUSED, 0))
+    if chains.densities.exact is not None and refused > _MOST_REFUSED:
+        chains.follow(Densities(chains.densities.exact))
+    positions = _pooled(chains.run(length - settle - tune, whitening, rate))
     if whitening.is_measured_by(positions):
         whitening = whitening.corrected(positions)
     else:
-        objective = compiled_potential(chains.posterior.guiding)
-        gradients = in_parallel(lambda position: objective(position)[1], list(positions))
+        gradients = in_parallel(lambda position: chains.objective(position)[1], list(positions))
         whitening = whitening.balanced(positions, np.array(gradients))
-    chains.run(tune, whitening, target)
+    chains.run(tune, whitening, rate)
     return whitening
 
 
 def _draw(
-    problem: Problem, chains: Chains, whitening: Whitening, settings: Settings, target: float
+    target: Target, chains: Chains, whitening: Whitening, effort: Effort, rate: float
 ) -> tuple[Assessment, Whitening]:
-    limit = settings.draws or settings.max_draws
     parts: list[Draws] = []
-    first = _FIRST_DRAWS if problem.n_objects < MANY_OBJECTS else _FIRST_COSTLY_DRAWS
-    more, adapted = settings.draws or min(first, limit), False
+    more, adapted, wanted = effort.first, False, effort.criteria.min_ess
     while True:
-        chains.progress.begin("Sampling further" if parts else "Sampling", settings.chains * more)
-        parts.append(weighed(problem, chains.run(more, whitening)))
-        state = Assessment.of(problem, joined(parts, axis=1))
-        if state.unmixed.empty or state.poorly_weighted or state.length >= limit:
+        chains.progress.begin("Sampling further" if parts else "Sampling", effort.chains * more)
+        parts.append(chains.run(more, whitening))
+        if target.weigh is not None:
+            parts[-1] |= target.weigh(parts[-1]["position"])
+        state = Assessment.of(target, joined(parts, axis=1), effort.criteria)
+        if state.mixed.all() or state.poorly_weighted or state.length >= effort.most:
             return state, whitening
-        if target != _TARGETS[-1] and _worth_restarting(state, whitening):
+        if rate != _RATES[-1] and _worth_restarting(state, whitening):
             return state, whitening
         least, misfit = state.summary["ess"].min(), whitening.misfit(_pooled(state.draws))
-        if not adapted and least < MIN_ESS / 2 and np.abs(misfit).max() > _LOOSE_FIT:
-            chains.progress.begin("Taking those draws as more warm-up", settings.chains * _RETUNING)
+        if not adapted and least < wanted / 2 and np.abs(misfit).max() > _LOOSE_FIT:
+            chains.progress.begin("Taking those draws as more warm-up", effort.chains * _RETUNING)
             whitening = whitening.corrected(_pooled(state.draws))
-            chains.run(_RETUNING, whitening, target)
+            chains.run(_RETUNING, whitening, rate)
             parts, adapted = [], True
             continue
-        shortfall = np.nan_to_num(1.2 * MIN_ESS / least - 1, nan=1)
-        more = min(math.ceil(state.length * np.clip(shortfall, 0.5, 1)), limit - state.length)
+        shortfall = np.nan_to_num(1.2 * wanted / least - 1, nan=1)
+        more = min(math.ceil(state.length * np.clip(shortfall, 0.5, 1)), effort.most - state.length)
 
 
 def _worth_restarting(state: Assessment, whitening: Whitening) -> bool:
     """More draws cure neither divergences nor, soon enough, a poor whitening."""
-    if state.converged:
+    if not state.failure:
         return False
     return state.divergent or np.abs(whitening.misfit(_pooled(state.draws))).max() > _POOR_FIT
 
 
-def _missed_a_rival(modes: list[Mode], positions: Matrix) -> bool:
+def _missed_a_mode(modes: list[Mode], positions: Matrix) -> bool:
     """R-hat cannot see a mode that all chains left during warm-up."""
     settled = [mode for mode in modes if mode.settled]
     if len(settled) < 2:

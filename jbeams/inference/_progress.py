@@ -48,3 +48,13 @@ def showing_progress(show: bool | None) -> Iterator[Progress]:
             stages.finish()
     else:
         yield stages
+
+
+class Silent:
+    """For the fits within a study, which has a bar of its own."""
+
+    def begin(self, stage: str, total: int | None = None) -> None:
+        pass
+
+    def advance(self, steps: int) -> None:
+        pass

@@ -10,11 +10,11 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
+from jbeams.inference._density import Density, potential
 from jbeams.inference._metric import Whitening
-from jbeams.inference._posterior import Posterior, potential
 
 MAX_TREE_DEPTH = 10
-GUIDE_ERROR, REFUSED = "guide_error", "refused"
+SURROGATE_ERROR, REFUSED = "surrogate_error", "refused"
 
 # Gentler than the usual 0.05: whitening puts the first step size near its mark, and every swing
 # to a small one costs a long trajectory.
@@ -29,7 +29,14 @@ class ChainState(NamedTuple):
     log_step: Any
     averaging: Any
     excess: Any = 0.0
-    """Of the true potential over the guide's, which `potential` and `gradient` belong to."""
+    """Of the true potential over the surrogate's, which `potential` and `gradient` belong to."""
+
+
+class Densities(NamedTuple):
+    """Trajectories follow the first. If that is a surrogate, the second judges their ends."""
+
+    proposing: Density
+    exact: Density | None = None
 
 
 def first_log_step(size: int) -> float:
@@ -38,14 +45,14 @@ def first_log_step(size: int) -> float:
 
 
 def transition(
-    state: ChainState, target: Array, whitening: Whitening, posterior: Posterior
+    state: ChainState, target: Array, whitening: Whitening, densities: Densities
 ) -> tuple[ChainState, dict[str, Array]]:
     """With the statistics under ArviZ's names. The step size adapts unless `target` is NaN."""
 
     def to_position(whitened: Array) -> Array:
         return jnp.matmul(whitening.basis, whitened) + whitening.centre
 
-    start, kernel = hmc(lambda whitened: potential(to_position(whitened), posterior.guiding))
+    start, kernel = hmc(lambda whitened: potential(to_position(whitened), densities.proposing))
     key, transition_key = jax.random.split(state.key)
     after = kernel(
         start(
@@ -70,10 +77,10 @@ def transition(
         "acceptance_rate": after.accept_prob,
         "step_size": after.adapt_state.step_size,
     }
-    if posterior.guide is not None:
-        excess = -posterior.log_density(to_position(moved.whitened)) - moved.potential
+    if densities.exact is not None:
+        excess = -densities.exact.log_density(to_position(moved.whitened)) - moved.potential
         moved, refused = _corrected(state, moved._replace(excess=excess))
-        record |= {REFUSED: refused, GUIDE_ERROR: moved.excess}
+        record |= {REFUSED: refused, SURROGATE_ERROR: moved.excess}
     return moved, record | {
         "position": to_position(moved.whitened),
         "lp": -moved.potential - moved.excess,
@@ -81,7 +88,7 @@ def transition(
 
 
 def _corrected(before: ChainState, proposed: ChainState) -> tuple[ChainState, Array]:
-    """NUTS is reversible, so this Metropolis test makes the chain exact for any guide."""
+    """NUTS is reversible, so this Metropolis test makes the chain exact for any surrogate."""
     key, test_key = jax.random.split(proposed.key)
     refused = ~(proposed.excess < before.excess + jax.random.exponential(test_key))
     place = {

@@ -8,10 +8,12 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Protocol, TypeVar
 
 import jax
+
+from jbeams.inference._programs import Lanes
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -25,38 +27,57 @@ class Progress(Protocol):
     def advance(self, steps: int) -> None: ...
 
 
-def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """`task` of each item, in float64. Long tasks call `stop_if_cancelled` now and then."""
-    cancelled = threading.Event()
+def in_parallel(
+    task: Callable[[Item], Outcome], items: Sequence[Item], width: int = 1
+) -> list[Outcome]:
+    """`task` of each item, in float64. Long tasks call `stop_if_cancelled` now and then.
+
+    With a `width`, so many tasks at a time share their calls of compiled programs.
+    """
+    if width > 1:
+        groups = [items[start : start + width] for start in range(0, len(items), width)]
+        return [each for group in groups for each in _on_threads(task, group, Lanes(len(group)))]
+    if getattr(_worker, "in_order", False):
+        with jax.enable_x64():
+            return [task(item) for item in items]
+    return _on_threads(task, items, None)
+
+
+def _on_threads(
+    task: Callable[[Item], Outcome], items: Sequence[Item], lanes: Lanes | None
+) -> list[Outcome]:
+    signals = (*getattr(_worker, "signals", ()), threading.Event())
 
     def work(item: Item) -> Outcome:
-        _worker.cancelled = cancelled
-        with jax.enable_x64():  # the setting belongs to a thread
+        _worker.signals = signals
+        # The precision belongs to a thread. All cores are busy, so this one starts no others.
+        with jax.enable_x64(), in_order(), lanes.joined() if lanes else nullcontext():
             return task(item)
 
-    with ThreadPoolExecutor(1 if getattr(_worker, "in_order", False) else _usable_cores()) as pool:
+    with ThreadPoolExecutor(len(items) if lanes else _usable_cores()) as pool:
         try:
             futures = [pool.submit(work, item) for item in items]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:
                 future.result()
             return [future.result() for future in futures]
         finally:
-            cancelled.set()
+            signals[-1].set()
 
 
 @contextmanager
-def in_order(needed: bool) -> Iterator[None]:
+def in_order(needed: bool = True) -> Iterator[None]:
     """One task at a time. Programs that span devices must start in the same order on all."""
-    _worker.in_order = needed
+    before = getattr(_worker, "in_order", False)
+    _worker.in_order = needed or before
     try:
         yield
     finally:
-        _worker.in_order = False
+        _worker.in_order = before
 
 
 def stop_if_cancelled() -> None:
     """End a worker's task after Ctrl-C, or after the failure of another task."""
-    if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
+    if any(signal.is_set() for signal in getattr(_worker, "signals", ())):
         raise CancelledError
 
 

@@ -1,8 +1,7 @@
 """BEAMS: the mean of one population, from a sample that others contaminate."""
 
-import itertools
 import string
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,10 +10,10 @@ import numpyro.distributions as dist
 import pandas as pd
 import pydantic
 from jax import Array
-from numpy.typing import NDArray
 
-from jbeams._errors import InputError, listing
+from jbeams._errors import listing
 from jbeams.mixture._rules import Floats
+from jbeams.models._capabilities import Exchangeable
 from jbeams.models._contract import Data, Guess, Parameters, Priors
 from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.models._probabilities import REST
@@ -23,13 +22,12 @@ from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
 _LETTERS = string.ascii_lowercase
-_MOST_EXCHANGEABLE = 6  # every one of their orders is tried at every draw
 _RANDOM_GUESSES = 15
 _FEW_OBJECTS = 5
 _FLOOR = 1e-3  # of the widths' prior, in units of the narrowest rough spread
 
 
-class Beams(NormalSpecies):
+class Beams(NormalSpecies, Exchangeable):
     """Normal species a, b, … of unknown means and widths (Kunz et al. 2007, eqs. 13 and 22).
 
     Attributes:
@@ -107,7 +105,7 @@ class Beams(NormalSpecies):
             guesses.append(guess)
         return guesses
 
-    def _normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
+    def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
         normals = []
         for species in self.species_names():
             mean, sd = parameters[f"mu_{species}"], parameters[f"sigma_{species}"]
@@ -119,13 +117,13 @@ class Beams(NormalSpecies):
     def _possible_species(self) -> Sequence[str]:
         return list(_LETTERS[: self.species])
 
-    def _resolved(self, catalogue: Catalogue) -> Self:
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
         if self.species is not None:
-            return super()._resolved(catalogue)
+            return super().for_catalogue(catalogue)
         listed = [
             n for n, s in enumerate(_LETTERS, 1) if {f"prob_{s}", f"chi2_{s}"} & set(catalogue)
         ]
-        return self.model_copy(update={"species": max([2, *listed])})._resolved(catalogue)
+        return self.model_copy(update={"species": max([2, *listed])}).for_catalogue(catalogue)
 
     def _samples(self, data: Data) -> dict[str, WeightedSample]:
         """For each species, the objects that most surely belong to it."""
@@ -144,10 +142,10 @@ class Beams(NormalSpecies):
         spreads = np.array([sample.spread() for sample in self._samples(data).values()])
         return _FLOOR * np.min(spreads, where=spreads > 0, initial=_span(data))
 
-    def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
         floor = self._least_width(data)
         widths = summary.loc[summary.index.str.startswith("sigma_"), "q84"]
-        warnings = super()._review(summary, data) + [
+        warnings = super().review_summary(summary, data) + [
             f"{name} lies at {floor:.3g}, the lower end of its default prior. If the species is "
             f"that narrow, set prior.{name}; if it has shrunk onto one value, fit fewer species."
             for name in widths.index[widths.between(floor, 1.5 * floor)]
@@ -162,27 +160,13 @@ class Beams(NormalSpecies):
             )
         return warnings
 
-    def _symmetries(self, data: Data, overridden: Collection[str]) -> NDArray[np.int_]:
-        """Species are exchangeable unless the table or a setting tells them apart."""
-        names = self.species_names()
-        alike = [] if "share" in overridden else list(data.labels.get("share", ()))
-        anchored = "confirmed" in data or "y_err" in data or "fraction" in overridden
-        if self.weights == "global" and not anchored:
+    def exchangeable_species(self, data: Data) -> Sequence[int]:
+        names, alike = self.species_names(), list(data.labels.get("share", ()))
+        if self.weights == "global" and "confirmed" not in data and "y_err" not in data:
             alike.append("a")
-        places = sorted(
-            names.index(s) for s in alike if not {f"mu_{s}", f"sigma_{s}"} & {*overridden}
-        )
-        if len(places) > _MOST_EXCHANGEABLE:
-            raise InputError(
-                f"Nothing tells {len(places)} species apart; {_MOST_EXCHANGEABLE} is the limit. "
-                "Fit fewer, or give some a column prob_SPECIES or a prior of their own."
-            )
-        permutations = np.array(list(itertools.permutations(places)), dtype=int)
-        orders = np.tile(np.arange(len(names)), (len(permutations), 1))
-        orders[:, places] = permutations
-        return orders
+        return sorted(map(names.index, alike))
 
-    def _relabelled(self, parameters: Parameters, order: Array, data: Data) -> Mapping[str, Array]:
+    def relabelled(self, parameters: Parameters, order: Array, data: Data) -> Mapping[str, Array]:
         names, moved = self.species_names(), dict(parameters)
         for part in ("mu", "sigma"):
             keys = [f"{part}_{species}" for species in names]
@@ -195,7 +179,7 @@ class Beams(NormalSpecies):
         weights = weights.at[sharing].set((1 - first) * parameters.get("share", 1.0))[order]
         return moved | {"fraction": weights[0], "share": weights[sharing] / weights[sharing].sum()}
 
-    def _disorder(self, parameters: Mapping[str, Floats]) -> tuple[float, ...]:
+    def labelling_key(self, parameters: Mapping[str, Floats]) -> tuple[float, ...]:
         """A species three times narrower than all others comes first, then rising means."""
         names = self.species_names()
         first, *others = (np.mean(parameters[f"sigma_{species}"]) for species in names)

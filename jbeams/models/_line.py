@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from scipy.stats import siegelslopes
 
 from jbeams._errors import InputError
+from jbeams.models._capabilities import Axes
 from jbeams.models._contract import Data, Guess, Parameters, Priors
 from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.tables._catalogue import Catalogue
@@ -46,7 +47,7 @@ class Line(NormalSpecies):
             catalogue.reject(
                 perfect, ["xy_corr"], "makes a covariance that is not positive definite."
             )
-            if catalogue._errors_replaced:
+            if "y_err" in catalogue.replaced:
                 raise InputError(
                     "xy_corr belongs to y_err, which cov replaces. Use sys_cov instead."
                 )
@@ -78,10 +79,10 @@ class Line(NormalSpecies):
             for rows in (sample, *pairs)
         ]
 
-    def _axes(self) -> tuple[str | None, str, str]:
-        return "x", "x", "y"
+    def residual_axes(self) -> Axes:
+        return Axes("x", "x", "y")
 
-    def _normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
+    def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
         slope, variance = parameters["slope"], data["y_err"] ** 2
         outlier_variance = variance + jnp.exp(parameters["outlier_log_var"])
         if self.x_errors:  # the true x, integrated out under a flat prior

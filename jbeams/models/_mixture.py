@@ -4,6 +4,7 @@ import abc
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -16,8 +17,10 @@ from jbeams.densities import normal_logpdf
 from jbeams.mixture import log_weight
 from jbeams.mixture._rules import Floats, shifted
 from jbeams.models import _probabilities as probabilities
+from jbeams.models._capabilities import Adaptive, Reviewing, Weighted
 from jbeams.models._contract import Data, Model, Parameters, Priors
 from jbeams.models._probabilities import CATCH_ALL, REST
+from jbeams.models._species import draw_as, draw_species, normal_names
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
@@ -26,11 +29,11 @@ Rule = Literal["given", "uncertain", "chi2", "shift", "catch-all", "shift+catch-
 _SIGNIFICANT = 3  # standard deviations of a shift from zero
 
 
-class MixtureModel(Model):
+class MixtureModel(Model, Weighted, Adaptive, Reviewing):
     """A model that says only what each species looks like, and leaves the weights to a setting.
 
     Subclasses define `species_names` and `log_densities`, and add their own `columns` and `priors`
-    to those of `super()`.
+    to those of `super()`. With `from_normals` too, the model can simulate and take a selection.
 
     Attributes:
         weights: The rule. By default "given" or "chi2" if the table has columns for it, and
@@ -53,6 +56,9 @@ class MixtureModel(Model):
         """In pure JAX: each object's normalised log-density as each species, without weights."""
 
     def columns(self) -> Sequence[Column]:
+        return self.weight_columns()
+
+    def weight_columns(self) -> Sequence[Column]:
         species = self._possible_species()
         if len(species) == 1:
             return []
@@ -66,7 +72,7 @@ class MixtureModel(Model):
         return columns
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        own = {column.role for column in MixtureModel.columns(self)}
+        own = {column.role for column in self.weight_columns()}
         objects = {r: v for r, v in super().prepare(catalogue).objects.items() if r not in own}
         others = self.species_names()[1:]
         if not others:
@@ -103,7 +109,7 @@ class MixtureModel(Model):
         if self._fits_catch_all:
             priors["fraction_catch_all"] = dist.Uniform(0.0, 1.0)
         if self._has_catch_all(data):
-            if (role := self._measured_roles[0]) not in data:
+            if (role := self.measured_columns[0]) not in data:
                 raise InputError(
                     f"A catch-all species needs the column '{role}'. Name another in "
                     f"{type(self).__name__}.measured, or give probabilities that add up to 1."
@@ -116,8 +122,8 @@ class MixtureModel(Model):
 
     def log_terms(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:
         densities, weights = (
-            self._all_densities(parameters, data),
-            self._log_weights(parameters, data),
+            self.species_log_densities(parameters, data),
+            self.species_log_weights(parameters, data),
         )
         return jnp.stack([d + w for d, w in zip(densities, weights, strict=True)], axis=-1)
 
@@ -126,6 +132,15 @@ class MixtureModel(Model):
             return {}
         shares = zip(self.species_names()[1:], parameters["share"], strict=True)
         return {f"fraction_{name}": (1 - parameters["fraction"]) * share for name, share in shares}
+
+    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        """By `from_normals`. Also gives `true_species`, as an index."""
+        if not normal_names(self) or type(self).from_normals is Model.from_normals:
+            return super().simulate(key, parameters, data)
+        species_key, noise_key = jax.random.split(key)
+        weights = self.species_log_weights(parameters, data)
+        species = draw_species(species_key, weights, data.n_objects)
+        return draw_as(noise_key, species, self, parameters, data)
 
     @property
     def _shifts(self) -> bool:
@@ -143,35 +158,36 @@ class MixtureModel(Model):
         return "mu_catch_all" in parameters and CATCH_ALL not in self.species_names()
 
     @property
-    def _measured_roles(self) -> Sequence[str]:
+    def measured_columns(self) -> Sequence[str]:
+        """By default the one that `measured` names."""
         return (self.measured,)
 
-    def _selects_itself(self) -> bool:
-        """A correction would pass over what a `log_terms` of the model's own does."""
-        return type(self).log_terms is not MixtureModel.log_terms
-
-    def _separates_weights(self) -> bool:
-        return True
-
-    def _all_densities(self, parameters: Parameters, data: Data) -> list[Array]:
-        densities = list(jnp.unstack(self.log_densities(parameters, data), axis=-1))
+    def species_log_densities(self, parameters: Parameters, data: Data) -> list[Array]:
+        table = self.log_densities(parameters, data)
+        if jnp.shape(table) != (wanted := (data.n_objects, len(self.species_names()))):
+            raise InputError(
+                f"{type(self).__name__}.log_densities gives shape {jnp.shape(table)}. It must have "
+                f"a row for each object and a column for each species: {wanted}."
+            )
+        densities = list(jnp.unstack(table, axis=-1))
         if self._catches_all(parameters):
             mean, sd = parameters["mu_catch_all"], parameters["sigma_catch_all"]
-            densities.append(normal_logpdf(data[self._measured_roles[0]], mean, sd))
+            densities.append(normal_logpdf(data[self.measured_columns[0]], mean, sd))
         return densities
 
-    def _all_from_normals(
+    def species_from_normals(
         self, parameters: Parameters, normals: Mapping[str, Array], data: Data
     ) -> Sequence[Mapping[str, Array]]:
-        drawn, role = list(self.from_normals(parameters, normals, data)), self._measured_roles[0]
+        drawn, role = list(self.from_normals(parameters, normals, data)), self.measured_columns[0]
         if self._catches_all(parameters):
             drawn.append(
                 {role: parameters["mu_catch_all"] + parameters["sigma_catch_all"] * normals[role]}
             )
         return drawn
 
-    def _without_given_weights(self) -> Self:
-        return self.model_copy(update={"weights": self.weights and "global", "typical_chi2": None})
+    def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
+        unweighted = {"weights": self.weights and "global", "typical_chi2": None}
+        return self.model_copy(update=unweighted).prepare(injections)
 
     @staticmethod
     def _listed(data: Data) -> Mapping[str, Array]:
@@ -182,10 +198,10 @@ class MixtureModel(Model):
         """Those that a table may have columns for."""
         return self.species_names()
 
-    def _all_species(self, data: Data) -> Sequence[str]:
+    def all_species(self, data: Data) -> Sequence[str]:
         return [*self.species_names(), *([CATCH_ALL] if self._has_catch_all(data) else [])]
 
-    def _resolved(self, catalogue: Catalogue) -> Self:
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
         species, rule, typical = self.species_names(), self.weights, None
         if len(species) == 1:
             return self
@@ -212,8 +228,8 @@ class MixtureModel(Model):
             return probabilities.normalised(weights)
         return weights
 
-    def _log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
-        """One for each of `_all_species`; a scalar where it is the same for all objects."""
+    def species_log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
+        """One for each of `all_species`; a scalar where it is the same for all objects."""
         first, *others = self.species_names()
         if not others:
             return [jnp.zeros(())]
@@ -242,12 +258,9 @@ class MixtureModel(Model):
                 name: jnp.where(data["confirmed"], 0 if name == first else -jnp.inf, value)
                 for name, value in logs.items()
             }
-        return [logs[name] for name in self._all_species(data)]
+        return [logs[name] for name in self.all_species(data)]
 
-    def _log_prior_weight(self, parameters: Parameters, data: Data) -> Array | None:
-        return self._log_weights(parameters, data)[0]
-
-    def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
         shifts = (
             summary[summary.index.str.fullmatch(r"shift(\[.*\])?")] if self._shifts else summary[:0]
         )
@@ -269,10 +282,10 @@ class OptionalMixture(MixtureModel):
     def species_names(self) -> Sequence[str]:
         return self._possible_species()[: None if self.weights else 1]
 
-    def _resolved(self, catalogue: Catalogue) -> Self:
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
         if self.weights is not None:
-            return super()._resolved(catalogue)
+            return super().for_catalogue(catalogue)
         for prefix, rule in (("prob", "given"), ("chi2", "chi2")):
             if any(role.partition("_")[0] == prefix for role in catalogue):
-                return self.model_copy(update={"weights": rule})._resolved(catalogue)
+                return self.model_copy(update={"weights": rule}).for_catalogue(catalogue)
         return self

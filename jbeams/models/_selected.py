@@ -97,7 +97,7 @@ class Selected(OptionalMixture, NormalSpecies):
         ]
 
     @property
-    def _measured_roles(self) -> Sequence[str]:
+    def measured_columns(self) -> Sequence[str]:
         return self.y
 
     @property
@@ -110,7 +110,7 @@ class Selected(OptionalMixture, NormalSpecies):
     def _of_each(self, statistic: Callable[..., Any], data: Data) -> Floats:
         return np.squeeze([statistic(data[role]) for role in self.y])
 
-    def _normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
+    def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
         normals = []
         for suffix in self._suffixes:
             mean, sd = (
@@ -120,7 +120,7 @@ class Selected(OptionalMixture, NormalSpecies):
             normals.append((mean, sd**2 + data.objects.get(f"{role}_err", 0) ** 2))
         return normals
 
-    def _with_headers(self, headers: Headers, table: Table) -> tuple[Self, Headers]:
+    def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
         """Several columns come as columns.y = [...], or as y1, y2, … in a table without y."""
         rest, names = dict(headers), self.y
         if isinstance(rest.get("y"), list):
@@ -140,7 +140,7 @@ class Selected(OptionalMixture, NormalSpecies):
             reason = failure.errors()[0]["msg"].removeprefix("Value error, ")
             raise InputError(f"Setting columns.y: {reason}.") from None
 
-    def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
         """Data that are all tail fit ever wider normals ever further away about equally well."""
         low, high = (np.atleast_1d(self._of_each(end, data)) for end in (np.min, np.max))
         far = [
@@ -151,7 +151,7 @@ class Selected(OptionalMixture, NormalSpecies):
             )
             if summary.loc[name, "sd"] > top - bottom
         ]
-        warnings = super()._review(summary, data)
+        warnings = super().review_summary(summary, data)
         if far:
             warnings.append(
                 f"The data hardly determine {listing(far)}, whose error exceeds their whole range: "

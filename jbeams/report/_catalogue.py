@@ -1,6 +1,6 @@
 """Figures of a fit's objects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,30 +21,28 @@ from jbeams.report._style import (
     plain,
     styled,
 )
-
-if TYPE_CHECKING:
-    from jbeams._result import Result
+from jbeams.results._fit import FitNumbers
 
 _MEMBERSHIP = LinearSegmentedColormap.from_list("membership", [RED, "#BBBBBB", BLUE])
 _WITH_ERROR_BARS = 3500
 
 
-def exhibit(result: "Result", name: str, otherwise: str) -> xr.Dataset:
-    exhibits = result._exhibits()
-    if not exhibits:
+def numbers_for(result: FitNumbers, name: str, otherwise: str) -> xr.Dataset:
+    stored = result._figure_data()
+    if not stored:
         raise NotApplicable("The result was saved without the numbers behind this figure.")
-    if name not in exhibits:
+    if name not in stored:
         raise NotApplicable(otherwise)
-    if "failure" in exhibits[name].attrs:
-        raise RuntimeError(exhibits[name].attrs["failure"])
-    return exhibits[name]
+    if "failure" in stored[name].attrs:
+        raise RuntimeError(stored[name].attrs["failure"])
+    return stored[name]
 
 
 @styled
-def data(result: "Result") -> Figure:
+def data(result: FitNumbers) -> Figure:
     """The objects and their residuals from the fitted model, coloured by membership. Bars are the
     scatter expected of the first species."""
-    shown = exhibit(result, "objects", "")
+    shown = numbers_for(result, "objects", "")
     shown = shown.sortby(-shown["posterior"])  # the doubtful ones on top
     kinds = [kind for kind in ("y", "residual") if kind in shown]
     if not kinds:
@@ -103,9 +101,9 @@ def _model(ax: Axes, shown: xr.Dataset) -> None:
 
 
 @styled
-def membership(result: "Result") -> Figure:
+def membership(result: FitNumbers) -> Figure:
     """The probability of the first species after the fit, against that before it."""
-    shown = exhibit(result, "objects", "")
+    shown = numbers_for(result, "objects", "")
     if result._membership.shape[1] == 1:
         raise NotApplicable("The model has one species.")
     figure, (left, right) = panels(2, 2.8)
@@ -129,9 +127,9 @@ def membership(result: "Result") -> Figure:
 
 
 @styled
-def predictions(result: "Result") -> Figure:
+def predictions(result: FitNumbers) -> Figure:
     """Histograms of the data against those of catalogues simulated from the posterior."""
-    found = exhibit(
+    found = numbers_for(
         result, "predictions", "The model cannot simulate these objects, or is blinded."
     )
     figure, axes = panels(found.sizes["column"], 2.6)
@@ -158,9 +156,9 @@ def predictions(result: "Result") -> Figure:
 
 
 @styled
-def selection(result: "Result") -> Figure:
+def selection(result: FitNumbers) -> Figure:
     """The probability of detection: for each sample, or along the cut."""
-    found = exhibit(result, "selection", "The fit has no selection.")
+    found = numbers_for(result, "selection", "The fit has no selection.")
     count, dashes = found.sizes["curve"], ("-", "--", ":", "-.")
     figure = new_figure(2.8 + 0.17 * (count > 1) * -(-count // 5))
     ax = figure.add_subplot()
@@ -185,7 +183,7 @@ def selection(result: "Result") -> Figure:
     return figure
 
 
-def _first(result: "Result") -> str:
+def _first(result: FitNumbers) -> str:
     return f"“{plain(result._membership.columns[0].removeprefix('p_'))}”"
 
 

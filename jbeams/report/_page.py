@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -17,11 +17,9 @@ from matplotlib.figure import Figure
 from jbeams.report import _catalogue, _posterior, _studies
 from jbeams.report._style import NotApplicable, main_parameters, styled
 from jbeams.results._display import rounded, with_error
+from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import written_aside
-from jbeams.study import Study
-
-if TYPE_CHECKING:
-    from jbeams._result import Result
+from jbeams.results._study import Study
 
 _DPI = 170
 _DOUBTFUL = 10
@@ -57,12 +55,12 @@ class _Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
 
-def page(result: "Result | Study", path: str | os.PathLike[str] | None = None) -> str:
+def page(result: FitNumbers | Study, path: str | os.PathLike[str] | None = None) -> str:
     """The report of a fit or a study as HTML, which is also written to any `path`."""
     return _written(result, path)[0]
 
 
-def write_or_explain(result: "Result | Study", path: Path) -> list[str]:
+def write_or_explain(result: FitNumbers | Study, path: Path) -> list[str]:
     """What went wrong. Nothing is raised, since the result is saved already."""
     try:
         return _written(result, path)[1]
@@ -73,7 +71,7 @@ def write_or_explain(result: "Result | Study", path: Path) -> list[str]:
 
 
 def _written(
-    result: "Result | Study", path: str | os.PathLike[str] | None
+    result: FitNumbers | Study, path: str | os.PathLike[str] | None
 ) -> tuple[str, list[str]]:
     figures, absent, failures = [], [], []
     for title, draw in (_OF_A_STUDY if isinstance(result, Study) else _OF_A_FIT).items():
@@ -113,7 +111,7 @@ def _picture(draw: Callable[[Any], Figure], result: Any) -> dict[str, Any]:
     return {"png": base64.b64encode(stream.getvalue()).decode(), "width": round(112 * inches)}
 
 
-def _about_fit(result: "Result") -> dict[str, Any]:
+def _about_fit(result: FitNumbers) -> dict[str, Any]:
     record, summary, diagnostics = result._record, result.summary(), result._record["diagnostics"]
     if not result.converged:
         verdict = "Not converged. Do not quote these numbers; the warnings say what to try."
@@ -130,7 +128,7 @@ def _about_fit(result: "Result") -> dict[str, Any]:
     notes = [f"χ² at the mode: {diagnostics['chi2']:.1f}"] if "chi2" in diagnostics else []
     if (evidence := result.log_evidence) and None not in evidence:
         notes.append(f"Log-evidence: {_plus_minus(*evidence)}")
-    main = main_parameters(record["model"], summary.index)
+    main = main_parameters(record, summary.index)
     more = [_parameters("All parameters", summary)] if len(main) < len(summary) else []
     return {
         "title": f"{record['model']} fit of {record['n_objects']:,} objects",

@@ -1,7 +1,6 @@
 """Figures of a fit's parameters."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 from scipy import ndimage, stats
 
-from jbeams.report._catalogue import exhibit
+from jbeams.report._catalogue import numbers_for
 from jbeams.report._style import (
     BLUE,
     COLOURS,
@@ -27,10 +26,8 @@ from jbeams.report._style import (
     plain,
     styled,
 )
+from jbeams.results._fit import FitNumbers
 from jbeams.results._getdist import draws_by_name
-
-if TYPE_CHECKING:
-    from jbeams._result import Result
 
 Floats = NDArray[np.float64]
 
@@ -39,16 +36,16 @@ _RANK_BINS = 20
 _MOST_GROUPS = 12
 
 
-def _chosen(result: "Result", parameters: Sequence[str] | None) -> dict[str, Floats]:
+def _chosen(result: FitNumbers, parameters: Sequence[str] | None) -> dict[str, Floats]:
     draws = draws_by_name(result._record, result._tree)
     moving = [name for name, values in draws.items() if np.ptp(values) > 0]
-    if not (names := main_parameters(result._record["model"], moving, parameters)):
+    if not (names := main_parameters(result._record, moving, parameters)):
         raise NotApplicable("No parameter varies between the draws.")
     return {name: draws[name] for name in names}
 
 
 @styled
-def corner(result: "Result", parameters: Sequence[str] | None = None) -> Figure:
+def corner(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figure:
     """Each parameter's density with its 68 % interval, and each pair's 68 % and 95 % regions."""
     draws = {name: values.ravel() for name, values in _chosen(result, parameters).items()}
     count, names, bounds = len(draws), list(draws), result._record.get("bounds", {})
@@ -118,7 +115,7 @@ def _regions(ax: Axes, pair: Floats, ranges: Floats) -> None:
 
 
 @styled
-def ranks(result: "Result", parameters: Sequence[str] | None = None) -> Figure:
+def ranks(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figure:
     """Each chain's share of each band of ranks. Chains that agree stay inside the grey range."""
     if result._record["method"] != "nuts":
         raise NotApplicable("Only the method nuts has chains.")
@@ -142,9 +139,11 @@ def ranks(result: "Result", parameters: Sequence[str] | None = None) -> Figure:
 
 
 @styled
-def error_budget(result: "Result") -> Figure:
+def error_budget(result: FitNumbers) -> Figure:
     """The share of each cosmological parameter's variance that each group of systematics adds."""
-    found = exhibit(result, "budget", "The fit has no cosmological parameters with systematics.")
+    found = numbers_for(
+        result, "budget", "The fit has no cosmological parameters with systematics."
+    )
     shares = found["share"].to_pandas()
     shares = shares.loc[shares.sum(axis=1).sort_values(ascending=False).index]
     names, values = ["statistical", *map(plain, shares.index)], shares.to_numpy()
@@ -157,7 +156,9 @@ def error_budget(result: "Result") -> Figure:
     for ax, parameter, column in zip(axes, shares.columns, values.T, strict=True):
         bars = ax.barh(range(len(names)), column, color=[GREY, *[BLUE] * len(names)])
         ax.bar_label(bars, fmt="{:.1%}", padding=3, fontsize=8)
-        ax.set_xlabel(f"share of the variance of {label(parameter, {})}")
+        ax.set_xlabel(
+            f"share of the variance of {label(parameter, result._record | {'blinded': False})}"
+        )
         ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         ax.margins(x=0.18)
     axes[0].set_yticks(range(len(names)), names)

@@ -21,8 +21,7 @@ from jbeams.report._style import (
     plain,
     styled,
 )
-from jbeams.study import Study
-from jbeams.study._settings import RANKED_DRAWS
+from jbeams.results._study import LOG_LIKELIHOOD, RANKED_DRAWS, Study
 
 _RANK_BINS = 10
 
@@ -34,7 +33,7 @@ def with_truths(study: Study, parameters: Sequence[str] | None = None) -> list[s
         for name, figures in part["parameters"].items()
         if figures["bias"] is not None and figures["mean_sd"]
     )
-    return main_parameters(study._record["model"], known, parameters)
+    return main_parameters(study._record, known, parameters)
 
 
 def _names(study: Study, parameters: Sequence[str] | None) -> list[str]:
@@ -76,7 +75,7 @@ def pulls(study: Study, parameters: Sequence[str] | None = None) -> Figure:
             edges = np.linspace(x[0], x[-1], int(np.clip(2 * len(values) ** 0.5, 12, 40)))
             counts = np.histogram(values, edges)[0] / max(len(values), 1) / (edges[1] - edges[0])
             ax.stairs(counts, edges, linewidth=1.3, **style)
-        ax.set(xlabel=f"pull of {label(name, {})}")
+        ax.set(xlabel=f"pull of {label(name, study._record)}")
         from_zero(ax)
     return _finished(figure, "density")
 
@@ -93,7 +92,7 @@ def coverage(study: Study, parameters: Sequence[str] | None = None) -> Figure:
             found = np.array([part["parameters"].get(n, {}).get(key) for n in names], float)
             error = np.sqrt(level * (1 - level) / max(part["runs"] - part["failed"], 1))
             ax.errorbar(found, np.arange(len(names)) + offset, xerr=error, fmt="o", ms=4, **style)
-        ax.set_yticks(range(len(names)), [label(name, {}) for name in names])
+        ax.set_yticks(range(len(names)), [label(name, study._record) for name in names])
         ax.set(xlabel=f"coverage of the {key[-2:]} % interval", ylim=(len(names) - 0.5, -0.5))
     axes[1].tick_params(labelleft=False)
     return _finished(figure, "parameter")
@@ -107,7 +106,8 @@ def calibration(study: Study, parameters: Sequence[str] | None = None) -> Figure
     names = _names(study, parameters)
     if parameters is None:
         worst = (part.get("calibration", {}).get("worst") for part in study._parts)
-        names = list(dict.fromkeys([*names, *filter(None, worst)]))
+        ranked = [LOG_LIKELIHOOD] * (f"{LOG_LIKELIHOOD}.rank" in study._rows)
+        names = list(dict.fromkeys([*names, *filter(None, worst), *ranked]))
     figure, axes = panels(len(names))
     for ax, name in zip(axes, names, strict=True):
         band = stats.binom.interval(0.99, study._parts[0]["runs"], 1 / _RANK_BINS)
@@ -117,7 +117,7 @@ def calibration(study: Study, parameters: Sequence[str] | None = None) -> Figure
                 rows[f"{name}.rank"].dropna(), _RANK_BINS, (0, RANKED_DRAWS + 1)
             )
             ax.stairs(counts, edges, baseline=None, linewidth=1.3, **style)
-        ax.set(xlabel=f"rank of the true {label(name, {})}", xlim=edges[[0, -1]])
+        ax.set(xlabel=f"rank of the true {label(name, study._record)}", xlim=edges[[0, -1]])
         from_zero(ax)
     return _finished(figure, "runs")
 
@@ -142,7 +142,7 @@ def bias(study: Study, parameters: Sequence[str] | None = None) -> Figure:
         ax.errorbar(
             x[order], found, error, fmt="o-" if numeric else "o", ms=4, color=BLUE, label="bias"
         )
-        ax.set(xlabel=plain(study._record["sweep"]["key"]), title=label(name, {}))
+        ax.set(xlabel=plain(study._record["sweep"]["key"]), title=label(name, study._record))
         if not numeric:
             ax.set_xticks(x, list(map(plain, values)), rotation=20)
     return _finished(figure, "mean estimate − truth")

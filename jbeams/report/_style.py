@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jbeams._errors import InputError, suggestion
-from jbeams.results._getdist import SYMBOLS
+from jbeams.results._labels import labels_in
 
 Arguments = ParamSpec("Arguments")
 
@@ -30,10 +30,6 @@ _SETTINGS = {
     "legend.frameon": False,
     "lines.linewidth": 1.3,
     "figure.labelsize": 9,
-}
-_MAIN = {
-    "unity": ("alpha", "beta", "beta_blue", "beta_red", "mass_step"),
-    "unity-dust": ("beta_blue", "beta_red_low", "beta_red_high", "mass_step"),
 }
 _MOST_MAIN = 5
 
@@ -72,20 +68,25 @@ def plain(text: object) -> str:
 
 
 def label(parameter: str, record: Mapping[str, Any]) -> str:
-    if parameter not in SYMBOLS:
-        return plain(parameter)
-    return f"${SYMBOLS[parameter]}$" + " (blinded)" * record.get("blinded", False)
+    own = labels_in(record).get(parameter, {})
+    text = f"${own['symbol']}$" if "symbol" in own else plain(parameter)
+    text += f" [{plain(own['unit'])}]" if "unit" in own else ""
+    return text + " (blinded)" * (own.get("rank") == "headline" and record.get("blinded", False))
 
 
 def main_parameters(
-    model: str, names: Iterable[str], chosen: Sequence[str] | None = None
+    record: Mapping[str, Any], names: Iterable[str], chosen: Sequence[str] | None = None
 ) -> list[str]:
-    """The `chosen` ones; by default the cosmology, and then the model's most telling."""
+    """The `chosen` ones; by default the model's headline, and then its most telling."""
     names = list(names)
     if chosen is not None:
         for name in set(chosen) - set(names):
             raise InputError(f"There is no parameter '{name}'. {suggestion(name, names)}")
         return list(chosen)
     scalars = [name for name in names if "[" not in name]
-    ordered = dict.fromkeys([*SYMBOLS, *_MAIN.get(model, [*scalars, *names])])
+    headline, main = (
+        [name for name, own in labels_in(record).items() if own.get("rank") == rank]
+        for rank in ("headline", "main")
+    )
+    ordered = dict.fromkeys([*headline, *(main or [*scalars, *names])])
     return [name for name in ordered if name in names][:_MOST_MAIN] or names[:_MOST_MAIN]

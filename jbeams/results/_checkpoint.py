@@ -1,4 +1,4 @@
-"""A journal on disk, from which an interrupted fit goes on."""
+"""The finished steps of a fit or a study on disk, from which it goes on after an interruption."""
 
 import hashlib
 import io
@@ -11,30 +11,39 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jbeams._errors import InputError
-from jbeams.inference._journal import Arrays, Journal
+from jbeams.inference._checkpoint import Arrays, Checkpoint
 from jbeams.results._folder import written_aside
+from jbeams.results._study import read_runs
 
-CHECKPOINT = "checkpoint"
-"""Its folder within that of a result."""
+CHECKPOINT, BATCHES = "checkpoint", "batches"
+"""Its folder within that of a fit, and within that of a study."""
 
 _ENDING, _IDENTITY = ".step", "identity"
+_RUNS = "[0-9]*-" + "[0-9]" * 7 + "*.csv"
+_FIRST_RELEASES_IDENTITY = "study.json"
 _SALT = 16
 
 
-class Checkpoint(Journal):
-    """It takes up what the folder holds, if that is of the same fit.
+class SavedCheckpoint(Checkpoint):
+    """It takes up what the folder holds, if that is of the same analysis.
 
     The steps of a blinded fit hold true values, so with a `key` they are masked.
     """
 
-    def __init__(self, folder: Path, identity: Mapping[str, Any], key: bytes | None) -> None:
+    def __init__(self, folder: Path, identity: Mapping[str, Any], key: bytes | None = None) -> None:
         self._folder, self._key = folder, key
         self.failure: str | None = None
         if (kept := self.load(_IDENTITY)) is not None:
             require_same(folder, json.loads(str(kept[_IDENTITY])), identity)
             return
+        if has_checkpoint(folder):
+            raise InputError(
+                f"{folder} was begun by an earlier release. Finish it with that one, or start "
+                "again with --overwrite."
+            )
         discard_checkpoint(folder)
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -63,6 +72,14 @@ class Checkpoint(Journal):
         except OSError as error:  # no reason to lose the fit itself
             self.failure = f"A checkpoint could not be written: {error.strerror}."
 
+    def save_runs(self, rows: pd.DataFrame) -> None:
+        name = f"{rows['variant'].iloc[0]}-{rows['run'].iloc[0]:07d}.csv"
+        with written_aside(self._folder, [name]) as (path,):
+            rows.to_csv(path, index=False, lineterminator="\n")
+
+    def load_runs(self) -> list[pd.DataFrame]:
+        return [read_runs(path) for path in sorted(self._folder.glob(_RUNS))]
+
     def _write(self, name: str, arrays: Mapping[str, Any]) -> None:
         packed, salt = io.BytesIO(), os.urandom(_SALT)
         np.savez(packed, **arrays)
@@ -77,7 +94,7 @@ class Checkpoint(Journal):
 
 
 def require_same(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    now = json.loads(json.dumps(now))
+    before, now = json.loads(json.dumps([before, now]))
     if changed := [key for key in {**before, **now} if before.get(key) != now.get(key)]:
         raise InputError(
             f"{folder} holds a run that differs in {', '.join(changed)}, so it cannot be resumed. "
@@ -86,14 +103,14 @@ def require_same(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]
 
 
 def has_checkpoint(folder: Path) -> bool:
-    return (folder / f"{_IDENTITY}{_ENDING}").exists()
+    return any((folder / name).exists() for name in (_IDENTITY + _ENDING, _FIRST_RELEASES_IDENTITY))
 
 
 def discard_checkpoint(folder: Path) -> None:
-    """Removes only what a fit writes, should the folder be someone else's."""
-    (folder / f"{_IDENTITY}{_ENDING}").unlink(missing_ok=True)
-    for pattern in ("*modes", "chains-*"):
-        for path in folder.glob(pattern + _ENDING):
+    """Removes only what jbeams writes, should the folder be someone else's."""
+    steps = (name + _ENDING for name in (_IDENTITY, "*modes", "chains-*"))
+    for pattern in (_FIRST_RELEASES_IDENTITY, *steps, _RUNS):
+        for path in folder.glob(pattern):
             path.unlink()
     for path in folder.glob(".partial-*"):
         shutil.rmtree(path)

@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from jbeams._errors import InputError
+from jbeams.analysis._inputs import FILE_KEYS
 from jbeams.results._folder import FORMAT, require_format
-
-FILE_KEYS = ("systematics", "cov", "sys_cov", "injections")
-"""Settings that name a file. In a TOML file, a relative path starts from that file's folder."""
 
 # Their keys hold names from the data, such as a sample's, in which a dot divides nothing.
 _OPEN_SECTIONS = ("columns.", "cuts.", "fix.", "prior.", "sweep.")
 
 
 def read_config(path: Path) -> dict[str, Any]:
+    """A relative path in it starts from its own folder."""
     try:
         config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -23,6 +22,11 @@ def read_config(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     require_format(config.pop("format", FORMAT), path)
+    if "terms" in config:
+        raise InputError(
+            f"{path} is of a fit with further terms ({config['terms']}), which only Python can "
+            "repeat. To fit without them, remove that line."
+        )
     for key in FILE_KEYS:
         if isinstance(config.get(key), str):
             config[key] = str(path.parent / config[key])

@@ -10,10 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.inference._parameters import element_names
+from jbeams.analysis._priors.parameters import element_names
 from jbeams.results._folder import written_aside
-
-SYMBOLS = {"omega_m": r"\Omega_\mathrm{m}", "omega_de": r"\Omega_\Lambda", "w0": "w_0", "wa": "w_a"}
+from jbeams.results._labels import labels_in
 
 
 def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, NDArray[np.float64]]:
@@ -40,7 +39,8 @@ def write_chains(
     for name in draws:
         tag = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")
         tags[name] = f"{tag}_{len(tags)}" if tag in tags.values() else tag
-    labels = {n: SYMBOLS.get(n, "\\mathrm{" + t.replace("_", "\\_") + "}") for n, t in tags.items()}
+    labels = {name: "\\mathrm{" + tag.replace("_", "\\_") + "}" for name, tag in tags.items()}
+    labels |= {name: own["symbol"] for name, own in labels_in(summary).items() if "symbol" in own}
     texts = {
         f"{root.name}.ranges": [
             " ".join([tags[name], *("N" if end is None else repr(end) for end in ends)])

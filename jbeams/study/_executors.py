@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from jbeams._errors import InputError
-from jbeams.inference._workers import in_parallel
-from jbeams.study._batch import run_batch
+from jbeams.inference._workers import in_order, in_parallel
 from jbeams.study._plan import Plan
+from jbeams.study._run import run_batch
 
 Keep = Callable[[pd.DataFrame], None]
 Executor = Callable[[Plan, Sequence[Sequence[int]], Keep], None]
@@ -50,7 +50,13 @@ def _on_threads(plan: Plan, batches: Sequence[Sequence[int]], keep: Keep) -> Non
         with keeping:
             keep(rows)
 
-    in_parallel(task, batches)
+    with in_order(plan.variant.settings.devices > 1 or plan.lanes() > 1):
+        in_parallel(task, batches)
+
+
+def _in_order(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
+    with in_order():  # Dask has given this task one core
+        return run_batch(plan, indices)
 
 
 def _on_cluster(client: Any, plan: Plan, batches: Sequence[Sequence[int]], keep: Keep) -> None:
@@ -59,7 +65,7 @@ def _on_cluster(client: Any, plan: Plan, batches: Sequence[Sequence[int]], keep:
 
     # A task and not scattered data, so that it is made again if its worker dies. As bytes, so
     # that Dask does not look inside, and the scheduler needs no jbeams.
-    shared = client.submit(cloudpickle.loads, cloudpickle.dumps((run_batch, plan)), pure=False)
+    shared = client.submit(cloudpickle.loads, cloudpickle.dumps((_in_order, plan)), pure=False)
 
     def task(shared: tuple[Any, Any], indices: Sequence[int]) -> Any:
         return shared[0](shared[1], indices)

@@ -3,81 +3,103 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import pydantic
-from pydantic import Field, FiniteFloat
+from pydantic import Field
 
-from jbeams._errors import InputError, suggestion
-from jbeams.inference._gaussian_prior import GaussianPrior
-from jbeams.inference._selection.settings import Selection
-from jbeams.inference._settings import Settings, checked
+from jbeams._errors import InputError, listing, suggestion
+from jbeams.analysis._fingerprint import fields_of
+from jbeams.analysis._inputs import INPUT_KEYS, files_of, opened
+from jbeams.analysis._settings import Settings, checked
 from jbeams.models._contract import Model
 from jbeams.models._registry import model_named
 from jbeams.results._config import assign
+from jbeams.results._study import RANKED_DRAWS
 from jbeams.study._scenarios import Scenario, scenario_of
 from jbeams.study._simulation import Simulation
 
-RANKED_DRAWS = 99
+_OF_ONE_FIT = ("evidence", "loo", "latents")
 
 
-class StudySettings(pydantic.BaseModel):
-    """See `jbeams.study.run`."""
+class StudySettings(Settings):
+    """Those of a fit, with the defaults of one that need only place its own intervals."""
 
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
-
-    method: Literal["nuts", "map"] = "nuts"
-    warmup: int | None = Field(default=None, ge=20)
+    chains: int = Field(default=1, ge=1)
     draws: int = Field(default=1000, ge=RANKED_DRAWS + 1)
-    seed: int = Field(default=0, ge=0, lt=2**63)
+    max_draws: int = Field(default=9000, ge=4)
     width: int | None = Field(default=None, ge=1)
     calibrate: bool = False
-    injections: str | None = None
-    selection: Selection | None = None
-    gaussian_prior: GaussianPrior | None = None
-    columns: dict[str, str | list[str]] = {}
-    fix: dict[str, FiniteFloat | list[FiniteFloat]] = {}
-    prior: dict[str, str] = {}
 
     @pydantic.model_validator(mode="after")
-    def _can_be_compiled(self) -> Self:
-        if self.calibrate and (self.method == "map" or self.gaussian_prior):
-            raise ValueError("A calibration needs the method nuts, and no gaussian_prior")
-        if self.selection and self.selection.reweight:
-            raise ValueError("A study cannot reweight. Drop selection.reweight")
+    def _suits_a_study(self) -> Self:
+        if self.calibrate and self.method == "map":
+            raise ValueError("A calibration needs the method nuts")
+        if idle := [key for key in _OF_ONE_FIT if getattr(self, key)]:
+            raise ValueError(f"A study keeps only each run's parameters. Drop {listing(idle)}")
         return self
 
-    def of_one_fit(self) -> Settings:
-        shared = ("seed", "selection", "gaussian_prior", "columns", "fix", "prior")
-        return Settings(**{key: getattr(self, key) for key in shared})
+    def resolved(self, n_objects: int, n_coordinates: int, loo_limit: int) -> Self:
+        warmup = self.warmup or (100 if n_coordinates <= 20 else 200)
+        return self.model_copy(update={"warmup": warmup})
 
 
 @dataclass(frozen=True)
 class Variant:
-    """One set-up to be run many times."""
+    """One set-up to be run many times. `given` has the fit's other inputs, by their keys."""
 
     source: Scenario | Simulation
     model: Model
     settings: StudySettings
+    given: dict[str, Any]
 
     @classmethod
     def of(cls, source: str | Simulation, config: Mapping[str, Any]) -> "Variant":
         """`config` has the keys of the TOML file. Its `model` may be a name or a `Model`."""
         config = dict(config)
+        if config.pop("blind", False):
+            raise InputError("A study's truth is known, so there is nothing to blind.")
         sim = config.pop("sim", {})
         made = scenario_of(source, sim) if isinstance(source, str) else _with_truths(source, sim)
         usual = type(made.model)() if isinstance(made, Scenario) else made.model
         model = config.pop("model", None) or usual
         if not isinstance(model, Model):
             model = model_named(model)()
-        if isinstance(made, Scenario) and type(model) is type(usual):
-            config = _over(made.fit_settings(), config)
-        if config.get("selection") is False:
-            del config["selection"]
+        if isinstance(made, Scenario):
+            config = _over(made.fit_settings() if type(model) is type(usual) else {}, config)
+        elif "injections" not in config:
+            config.setdefault("selection", made.selection)
+        config.setdefault(
+            "systematics", (made.simulation() if isinstance(made, Scenario) else made).systematics
+        )
+        for key in ("selection", *INPUT_KEYS):
+            if config.get(key) is None or config[key] is False:
+                config.pop(key, None)
+        given = opened({key: config.pop(key) for key in INPUT_KEYS if key in config})
         fields = type(model).model_fields
-        own = model.model_dump() | {key: config.pop(key) for key in fields if key in config}
-        also = [*fields, "model", "sim", "sweep"]
-        return cls(made, checked(type(model), own), checked(StudySettings, config, also))
+        own = dict(model) | {key: config.pop(key) for key in fields if key in config}
+        also = [*fields, *INPUT_KEYS, "model", "sim", "sweep"]
+        return cls(made, checked(type(model), own), checked(StudySettings, config, also), given)
+
+    @property
+    def simulation(self) -> Simulation:
+        return self.source.simulation() if isinstance(self.source, Scenario) else self.source
+
+    def config(self, changes_only: bool) -> dict[str, Any]:
+        """The settings as a TOML file holds them, with the paths of any files."""
+        settings = self.settings.model_dump(
+            exclude_none=True, exclude_defaults=changes_only, exclude={*_OF_ONE_FIT, "selection"}
+        )
+        own = self.source.fit_settings() if isinstance(self.source, Scenario) else {}
+        if self.settings.selection is not None:
+            settings["selection"] = fields_of(
+                self.settings.selection, exclude_defaults=changes_only
+            )
+        elif "selection" in own:
+            settings["selection"] = False
+        if "systematics" not in self.given and self.simulation.systematics is not None:
+            settings["systematics"] = False
+        return settings | files_of(self.given)
 
 
 def variants(
@@ -96,7 +118,7 @@ def variants(
         raise InputError("Sweep one setting over a list, as in sweep.sim.shift=[0, 0.1, 0.2].")
     swept, made = ".".join(path), []
     for value in sweep:
-        own = copy.deepcopy(config)
+        own = {key: copy.deepcopy(v) if type(v) is dict else v for key, v in config.items()}
         assign(own, swept, value)
         made.append(Variant.of(source, own))
     return swept, list(sweep), made

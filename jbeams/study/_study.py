@@ -4,7 +4,6 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,73 +11,31 @@ import jax
 import pandas as pd
 
 from jbeams._errors import FitWarning, InputError
+from jbeams.analysis._fingerprint import fields_of
+from jbeams.analysis._terms import as_terms
 from jbeams.inference._progress import showing_progress
 from jbeams.models._contract import Model
-from jbeams.results._display import html_table
-from jbeams.results._folder import FORMAT
-from jbeams.results._provenance import provenance
+from jbeams.models._species import name_of
+from jbeams.results._checkpoint import (
+    BATCHES,
+    SavedCheckpoint,
+    discard_checkpoint,
+    has_checkpoint,
+    require_same,
+)
+from jbeams.results._folder import FORMAT, claim_folder, read_summary
+from jbeams.results._labels import labels_for
+from jbeams.results._provenance import provenance, versions
+from jbeams.results._study import STUDY_FILES, Study, read_study, write_study
 from jbeams.study._executors import executor
-from jbeams.study._plan import Plan, plan_of
+from jbeams.study._plan import Plan
 from jbeams.study._scenarios import Scenario
 from jbeams.study._settings import Variant, variants
 from jbeams.study._simulation import Simulation
-from jbeams.study._store import Store
 from jbeams.study._summary import summarise, verdicts
-
-MAX_FAILED_SHARE = 0.05
 
 _LARGEST_BATCH = 25
 _FEWEST_BATCHES = 32  # so that cores finish together, and a kill loses little
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Study:
-    """What `jbeams.study.run` returns. It is not meant to be constructed by hand."""
-
-    _record: dict[str, Any]
-    _rows: pd.DataFrame
-    _config: dict[str, Any]
-
-    def summary(self) -> pd.DataFrame:
-        """A row for each parameter, and in a sweep for each value too."""
-        tables = [
-            pd.DataFrame.from_dict(part["parameters"], orient="index", dtype=float)
-            for part in self._parts
-        ]
-        if "sweep" not in self._record:
-            return tables[0]
-        values = [tuple(v) if isinstance(v := part["value"], list) else v for part in self._parts]
-        keys = pd.Index(values, tupleize_cols=False)
-        return pd.concat(tables, keys=keys, names=[self._record["sweep"]["key"], "parameter"])
-
-    @property
-    def runs(self) -> pd.DataFrame:
-        """A row for each: `variant`, `run`, `failure`, and `PARAMETER.FIELD`."""
-        return self._rows.copy()
-
-    @property
-    def passed(self) -> bool:
-        """Whether at most 5 % of the runs failed, and any calibration held."""
-        return all(
-            part["failed"] <= MAX_FAILED_SHARE * part["runs"]
-            and part.get("calibration", {}).get("passed", True)
-            for part in self._parts
-        )
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._record["warnings"])
-
-    @property
-    def _parts(self) -> list[dict[str, Any]]:
-        return self._record["sweep"]["results"] if "sweep" in self._record else [self._record]
-
-    def __repr__(self) -> str:
-        record = self._record
-        return f"<Study of {record['model']}: {record['runs']} runs, {record['failed']} failed>"
-
-    def _repr_html_(self) -> str:
-        return html_table(repr(self)[1:-1], self.summary(), self.warnings)
 
 
 def run(
@@ -114,8 +71,8 @@ def run(
         overwrite: Replace it.
         scheduler: The address of a Dask scheduler to run on.
         progress: Whether to show it on standard error. By default, if that is a terminal.
-        settings: `warmup`, `draws`, `width`, `injections` (a path), and as for `jbeams.fit`:
-            `selection`, `columns`, `fix`, `prior` and `gaussian_prior`.
+        settings: Those of `jbeams.fit`, and `width`. The catalogues are simulated with the same
+            selection, cuts, systematics, covariance and terms. A file may be given by its path.
 
     Raises:
         InputError: For a bad simulation or settings.
@@ -149,11 +106,14 @@ def conduct(
         raise InputError("To resume a study, name its folder with --out.")
     swept, values, all_variants = variants(source, config)
     with executor(scheduler) as execute, jax.enable_x64(), showing_progress(show_progress) as bar:
-        store = None if folder is None else Store(folder, resume, overwrite)
-        plans = [plan_of(variant, bar) for variant in all_variants]
+        if folder is not None:
+            _claim(folder, resume, overwrite)
+        plans = [Plan.of(variant, bar) for variant in all_variants]
+        doubts = [plan.warnings() for plan in plans]
         record = _config_of(source, all_variants[0], swept, values)
         identity = _identity(record, plans)
-        parts = [] if store is None else store.begin(identity)
+        store = None if folder is None else _checkpoint(folder, identity, resume)
+        parts = [] if store is None else store.load_runs()
         if parts and (most := max(part["run"].max() for part in parts)) >= runs:
             raise InputError(f"{folder} has runs up to number {most}. Ask for more, not fewer.")
         for number, plan in enumerate(plans):
@@ -161,7 +121,7 @@ def conduct(
             def keep(rows: pd.DataFrame, number: int = number) -> None:
                 rows.insert(0, "variant", number)
                 if store is not None:
-                    store.keep(rows)
+                    store.save_runs(rows)
                 parts.append(rows)
                 bar.advance(len(rows))
 
@@ -171,15 +131,44 @@ def conduct(
             execute(plan, _batches([i for i in range(runs) if i not in done], plan), keep)
 
     rows = pd.concat(parts).sort_values(["variant", "run"], ignore_index=True)
-    study = Study(
-        _summary_of(rows, plans, record, swept, values)
-        | {"identity": identity, "provenance": provenance(all_variants[0].settings.seed, {})},
-        rows,
-        record,
-    )
-    if store is not None:
-        store.finish(study._record, rows, record)
+    pilot = plans[0].pilot
+    inputs = {key: each for key, each in pilot.inputs.hashes.items() if key != "data"}
+    summary = _summary_of(rows, plans, doubts, record, swept, values) | {
+        "quantities": {
+            n: v for p in plans for n, v in labels_for(p.pilot.described, p.pilot.described).items()
+        },
+        "identity": identity,
+        "provenance": provenance(pilot.settings.seed, inputs),
+    }
+    study = Study(summary, rows, record)
+    if folder is not None:
+        write_study(folder, study)
+        discard_checkpoint(folder / BATCHES)
     return study
+
+
+def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
+    if (unfinished := has_checkpoint(folder / BATCHES)) and not (resume or overwrite):
+        raise InputError(
+            f"{folder} holds an unfinished study. Continue it with --resume, start again with "
+            "--overwrite, or choose another folder."
+        )
+    resumable = unfinished or (folder / STUDY_FILES[0]).exists()
+    claim_folder(folder, overwrite or (resume and resumable), STUDY_FILES)
+
+
+def _checkpoint(folder: Path, identity: Mapping[str, str], resume: bool) -> SavedCheckpoint:
+    """To add runs to a finished study, its rows go back among the batches."""
+    finished = None
+    if not resume:
+        discard_checkpoint(folder / BATCHES)
+    elif not has_checkpoint(folder / BATCHES) and (folder / STUDY_FILES[-1]).exists():
+        finished = read_study(folder, read_summary(folder))
+        require_same(folder, finished._record.get("identity", {}), identity)
+    checkpoint = SavedCheckpoint(folder / BATCHES, identity)
+    if finished is not None:
+        checkpoint.save_runs(finished.runs)
+    return checkpoint
 
 
 def _batches(indices: list[int], plan: Plan) -> list[list[int]]:
@@ -192,40 +181,45 @@ def _config_of(
     source: str | Simulation, variant: Variant, swept: str | None, values: list[Any]
 ) -> dict[str, Any]:
     """It repeats the study of a scenario. Where the model is swept, so are its defaults."""
-    model, settings = variant.model, variant.settings
-    config = {"format": FORMAT, "model": _name(model), "method": settings.method}
-    config |= model.model_dump(mode="json", exclude_none=True, exclude_defaults=swept == "model")
-    config |= settings.model_dump(exclude_none=True, exclude_defaults=swept is not None)
+    config = {"format": FORMAT, "model": name_of(variant.model), "method": variant.settings.method}
+    config |= fields_of(variant.model, exclude_defaults=swept == "model")
+    config |= variant.config(changes_only=swept is not None)
+    if "terms" in variant.given:
+        config["terms"] = [term.name for term in as_terms(variant.given["terms"])]
     if isinstance(variant.source, Scenario):
         config |= {"scenario": source, "sim": variant.source.model_dump(exclude_none=True)}
     if swept is None:
         return config
-    return config | {"sweep": {swept: [_name(v) if isinstance(v, Model) else v for v in values]}}
-
-
-def _name(model: Model) -> str:
-    return model.name or type(model).__name__
+    return config | {"sweep": {swept: [name_of(v) if isinstance(v, Model) else v for v in values]}}
 
 
 def _identity(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, str]:
-    """What must stay the same for a study to be resumed."""
-    kept = {key: repr(value) for key, value in config.items() if key != "width"}
-    return kept | {"the simulated data": " ".join(plan.fingerprint for plan in plans)}
+    """What must stay the same for a study to be resumed. Its files may have moved."""
+    prints = [plan.fingerprint() for plan in plans]
+    found = {key: config[key] for key in ("scenario", "sim", "sweep") if key in config}
+    found |= {key: [each.get(key) for each in prints] for each in prints for key in each}
+    found |= {"jbeams": versions()["jbeams"]}
+    return {key: repr(value) for key, value in found.items() if key != "width"}
 
 
 def _summary_of(
     rows: pd.DataFrame,
     plans: Sequence[Plan],
+    doubts: Sequence[Sequence[str]],
     config: Mapping[str, Any],
     swept: str | None,
     values: list[Any],
 ) -> dict[str, Any]:
     results, messages = [], []
     for number, plan in enumerate(plans):
-        result = summarise(rows[rows["variant"] == number], plan.names, plan.setup.calibrate)
+        result = summarise(
+            rows[rows["variant"] == number],
+            list(plan.pilot.reported),
+            plan.variant.settings.calibrate,
+        )
         results.append(result)
         where = f"At {swept} = {values[number]}: " if swept else ""
-        messages += [where + message for message in (*plan.warnings, *verdicts(result))]
+        messages += [where + message for message in (*doubts[number], *verdicts(result))]
     header = {
         key: config[key] for key in ("format", "scenario", "model", "method") if key in config
     }

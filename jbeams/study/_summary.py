@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from jbeams._errors import listing
-from jbeams.study._settings import RANKED_DRAWS
+from jbeams.results._assembly import for_json
+from jbeams.results._study import LOG_LIKELIHOOD, RANKED_DRAWS
 
 FALSE_ALARMS = 0.01
 """The chance, at most, that a right model fails its calibration."""
 
 _ORDER = 4
+_INFORMATIVE = 0.5  # a contraction
 
 
 def summarise(rows: pd.DataFrame, names: Sequence[str], calibrate: bool) -> dict[str, Any]:
@@ -29,22 +31,32 @@ def summarise(rows: pd.DataFrame, names: Sequence[str], calibrate: bool) -> dict
         },
     }
     if calibrate:
-        ranked = rows[rows["failure"] != "undefined likelihood"]
+        ranked = rows[rows[f"{LOG_LIKELIHOOD}.rank"].notna()]
+        varied = [name for name in names if ranked[f"{name}.truth"].nunique() > 1]
         chances = {
             name: uniformity(ranked[f"{name}.rank"].to_numpy())
-            for name in names
-            if ranked[f"{name}.truth"].nunique() > 1
+            for name in (*varied, LOG_LIKELIHOOD)
         }
         for name in names:
             parameters[name]["rank_p"] = chances.get(name, np.nan)
-        worst = min(chances, key=chances.__getitem__, default=None)
-        overall = 0.0 if worst is None else min(chances[worst] * len(chances), 1.0)
-        summary["calibration"] = {"passed": overall >= FALSE_ALARMS, "p": overall, "worst": worst}
-    summary["parameters"] = {
-        name: {key: float(v) if np.isfinite(v) else None for key, v in figures.items()}
-        for name, figures in parameters.items()
-    }
+            parameters[name]["contraction"] = (
+                _contraction(ranked, name) if name in varied else np.nan
+            )
+        worst = min(chances, key=chances.__getitem__)
+        overall = min(chances[worst] * len(chances), 1.0)
+        summary["calibration"] = {
+            "passed": overall >= FALSE_ALARMS,
+            "p": overall,
+            "worst": worst,
+            "log_likelihood_p": chances[LOG_LIKELIHOOD],
+        }
+    summary["parameters"] = {name: for_json(figures) for name, figures in parameters.items()}
     return summary
+
+
+def _contraction(rows: pd.DataFrame, name: str) -> float:
+    """The share of the prior's variance that the data remove."""
+    return 1 - (rows[f"{name}.sd"] ** 2).mean() / rows[f"{name}.truth"].var()
 
 
 def _figures(rows: pd.DataFrame, name: str) -> dict[str, float]:
@@ -71,6 +83,8 @@ def _figures(rows: pd.DataFrame, name: str) -> dict[str, float]:
 
 def uniformity(ranks: NDArray[np.float64]) -> float:
     """The p-value of Neyman's smooth test. Its first terms answer to a bias and a wrong width."""
+    if not len(ranks):
+        return 0.0
     grid = np.linspace(-1, 1, RANKED_DRAWS + 1)
     polynomials = np.linalg.qr(np.vander(grid, _ORDER + 1, increasing=True))[0][:, 1:]
     sums = polynomials[ranks.astype(int)].sum(axis=0)
@@ -88,5 +102,11 @@ def verdicts(summary: dict[str, Any]) -> list[str]:
         messages.append(
             f"The calibration failed (p = {calibration['p']:.2g}): the ranks of "
             f"{calibration['worst']} are furthest from uniform."
+        )
+    narrowing = [row.get("contraction") or 0 for row in summary["parameters"].values()]
+    if "calibration" in summary and max(narrowing) < _INFORMATIVE:
+        messages.append(
+            "The data hardly narrow any prior, so this calibration tests little. Simulate more "
+            "objects, or widen the priors."
         )
     return messages

@@ -1,5 +1,6 @@
 """From a table to a catalogue: the columns that a model asks for, found, cut and checked."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,14 @@ _ROWS_NAMED = 30
 
 
 class Catalogue(Mapping[str, NDArray[Any]]):
-    """Checked columns by role, as `Model.prepare` gets them. Every catalogue has `name`."""
+    """Checked columns by role, as `Model.prepare` gets them. Every catalogue has `name`.
+
+    Attributes:
+        table, source: The table as it was read, and its name in messages.
+        headers: The table's header for each role that it fills.
+        rows: The indices of the table's rows that are left.
+        replaced: The roles whose values a covariance has replaced.
+    """
 
     def __init__(
         self,
@@ -30,8 +38,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self.rows = np.arange(table.n_rows)
         self.source = table.source
         self.warnings = list(table.warnings)
-        self._covariance: NDArray[np.float64] | None = None
-        self._errors_replaced = False
+        self.replaced: frozenset[str] = frozenset()
+        self.blinded = False
         self._values: dict[str, NDArray[Any]] = {
             role: table.text(header) if declared[role].kind == "text" else table.numbers(header)
             for role, header in self.headers.items()
@@ -76,6 +84,18 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         if message not in self.warnings:
             self.warnings.append(message)
 
+    def mark_blinded(self) -> None:
+        """Say that the values have been shifted by blinding, so that results are marked."""
+        self.blinded = True
+        self.warn(f"{self.source} holds blinded values, so this result is blinded too.")
+
+    def with_errors(self, role: str, errors: NDArray[np.float64], replaced: bool) -> "Catalogue":
+        """A copy with other errors, which either replace the table's or include them."""
+        other = copy.copy(self)
+        other._values = self._values | {role: errors}
+        other.replaced = self.replaced | ({role} if replaced else set())
+        return other
+
     def note(self, rows: NDArray[np.bool_], fate: str) -> None:
         """A warning that counts and names some rows, if there are any."""
         if rows.any():
@@ -87,9 +107,16 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             self.warn(f"{rows.sum()} of {rows.size} rows {fate}: {', '.join(places)}{more}.")
 
     def has_sentinel(self, role: str) -> NDArray[np.bool_]:
-        """Where SNANA marks the value as missing. The catalogue has NaN there."""
-        marked = self._marked.get(role)
-        return np.zeros(self.rows.size, bool) if marked is None else marked[self.rows]
+        """Where SNANA marks the value as missing. The catalogue has NaN there.
+
+        A role that has not been read is looked for as ROLE or ROLE_*. Of several such columns, all
+        that use the mark must agree.
+        """
+        marked = [self._marked[role]] if role in self._marked else []
+        if role not in self and self.table._is_snana:
+            alike = (h for h in self.table if h.lower().partition("_")[0] == role)
+            marked = [m for h in alike if (m := np.isin(self.table.numbers(h), SENTINELS)).any()]
+        return np.all(marked, axis=0)[self.rows] if marked else np.zeros(self.rows.size, bool)
 
     def cut(self, role: str, low: float, high: float) -> None:
         numeric = [name for name, values in self.items() if values.dtype.kind == "f"]

@@ -45,9 +45,9 @@ def test_compiled_programs_are_kept_in_the_users_cache(tmp_path):
 def test_another_process_lowers_the_same_program():
     """Or the cache would never be hit."""
     code = (
-        "from tests.support import *; from jbeams.inference._posterior import *\n"
+        "from tests.support import *; from jbeams.inference._density import *\n"
         "prior = {'mu_a': 'truncated_normal(0, 1, -2, 2)'}\n"
-        "posterior = problem(jbeams.models.Beams(), beams_table(), prior=prior).posterior\n"
+        "posterior = analysed(jbeams.models.Beams(), beams_table(), prior=prior).posterior\n"
         "with jax.enable_x64():\n"
         "    print(potential_and_gradient.lower(np.zeros(4), posterior).as_text())"
     )

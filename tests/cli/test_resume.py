@@ -22,6 +22,7 @@ def assert_same(first, second):
     assert first._record == second._record
 
 
+@pytest.mark.integration
 def test_a_killed_fit_resumes_to_the_same_draws(command):
     fit = (*FIT, "--draws", "2000")
     assert command(*fit, "--out", "whole")[0] == 0

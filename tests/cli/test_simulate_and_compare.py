@@ -61,7 +61,7 @@ def test_simulate_refuses(command, arguments, message):
 
 def test_compare_ranks_fits_of_the_same_data_and_refuses_others(command):
     def fit(out, *options, data="beams.csv"):
-        return command("fit", "beams", data, "--out", out, *options)
+        return command("fit", "beams", data, "--out", out, "--set", "starts=2", *options)
 
     assert "log evidence:" in fit("given", "--evidence")[1]
     fit("wrong", "--evidence", "--set", "fix.mu_a=0.03")

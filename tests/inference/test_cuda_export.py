@@ -1,25 +1,21 @@
 """What can be shown without a GPU: the programs lower for one, and never call back to the host."""
 
-import functools
 import re
-from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
 
 from jbeams import models
-from jbeams.inference._chains import Chains, _program
-from jbeams.inference._compiled.sampling import Effort
-from jbeams.inference._journal import Journal
+from jbeams.analysis._fitting.search import target_of
+from jbeams.analysis._simulator import simulate
+from jbeams.inference._chains import Chains, advance
+from jbeams.inference._checkpoint import Checkpoint
+from jbeams.inference._density import potential_and_gradient
 from jbeams.inference._metric import Whitening
-from jbeams.inference._posterior import potential_and_gradient
-from jbeams.inference._progress import showing_progress
-from jbeams.study._plan import plan_of
-from jbeams.study._program import run_lanes
+from jbeams.inference._transition import Densities
 from jbeams.study._scenarios import scenario_of
-from jbeams.study._settings import Variant
-from tests.support import beams_table, problem
+from tests.support import analysed, beams_table
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -56,24 +52,28 @@ def test_gradients(model, scenario, settings):
     source = scenario_of(scenario, {"n": 40})
     design, _ = source.simulation()._drawn(np.random.default_rng(0))
     table = design | {"y": np.linspace(90, 110, 40), "mB": np.full(40, 20.0)}
-    posterior = problem(model, table, source.systematics(), **settings).sampled
-    position = np.zeros(posterior.space.size)
-    assert not host_calls(potential_and_gradient, position, posterior.guiding)
+    target = target_of(analysed(model, table, source.systematics(), **settings))
+    position = np.zeros(target.sampled.transform.size)
+    assert not host_calls(potential_and_gradient, position, target.surrogate or target.sampled)
 
 
-def test_the_loop_of_nuts():
-    posterior = replace(problem(models.Beams(), beams_table()).sampled, guide=models.Beams())
-    whitening = Whitening(np.zeros(4), np.eye(4))
-    chains = Chains(posterior, [], np.random.default_rng(0), None, None, Journal())
-    states = jax.tree.map(lambda v: np.stack([v, v]), chains._state(np.zeros(4), whitening))
-    assert not host_calls(_program(vectorised=True), states, 5, 0.8, whitening, posterior)
-
-
-def test_the_program_of_a_study():
-    with showing_progress(False) as progress:
-        plan = plan_of(Variant.of("beams", {}), progress)
-    inputs = jax.tree.map(lambda *v: np.stack(v), plan.inputs(0), plan.inputs(1))
-    leaves, form = jax.tree.flatten(plan.setup)
-    assert not host_calls(
-        functools.partial(run_lanes, form=form), inputs, leaves, Effort(100, 0.8, 1)
+def test_the_loop_of_nuts_for_many_chains_at_once():
+    posterior = analysed(models.Beams(), beams_table()).posterior
+    densities, whitening = Densities(posterior, posterior), Whitening(np.zeros(4), np.eye(4))
+    chains = Chains(
+        densities, [np.zeros(4)], 25, np.random.default_rng(0), None, None, Checkpoint()
     )
+    states = jax.tree.map(lambda v: np.stack([v, v]), chains._state(np.zeros(4), whitening))
+    together = jax.vmap(advance(25), (0, None, None, None, None))
+    assert not host_calls(together, states, 5, 0.8, whitening, densities)
+
+
+def test_the_simulator():
+    analysis = analysed(models.Selected(), {"y": [1, 2, 4]}, selection={"lower": 0})
+    arguments = (
+        jax.random.PRNGKey(0),
+        {"mu": 1.0, "sigma": 1.0},
+        100,
+        analysis.posterior.likelihood,
+    )
+    assert not host_calls(simulate, *arguments)

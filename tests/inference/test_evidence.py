@@ -3,11 +3,11 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.inference import _objects
+from jbeams.analysis._fitting import objects
 from jbeams.inference._arviz import leave_one_out
 from jbeams.inference._evidence import bridge
 from jbeams.models import Beams
-from tests.support import SIGMAS, fit_quietly, problem
+from tests.support import SIGMAS, analysed, fit_quietly
 
 
 def test_the_stated_error_is_the_scatter_of_repeats():
@@ -38,7 +38,7 @@ def test_exchangeable_species_have_the_evidence_of_all_their_labellings(separati
         def _least_width(self, data):
             return 0.7  # no narrow spikes, which the reference would miss
 
-    priors = problem(WideBeams(), table).parameters.free
+    priors = analysed(WideBeams(), table).parameters.free
     mean, width, count = priors["mu_a"], priors["sigma_a"], 1_000_000
     means = rng.uniform(mean.low, mean.high, (2, count, 1))
     widths = stats.loguniform.rvs(0.7, float(width.high), size=(2, count, 1), random_state=rng)
@@ -53,7 +53,7 @@ def test_exchangeable_species_have_the_evidence_of_all_their_labellings(separati
 
 @pytest.mark.parametrize("held_at_once", [5000, 7])
 def test_psis_loo_matches_leaving_each_object_out(monkeypatch, held_at_once):
-    monkeypatch.setattr(_objects, "LOO_OBJECTS", held_at_once)
+    monkeypatch.setattr(objects, "LOO_OBJECTS", held_at_once)
     y = np.random.default_rng(0).normal(size=20)
     result = jbeams.fit(Beams(species=1), {"y": y, "y_err": np.ones(20)})
     exact = stats.norm.logpdf(y, (y.sum() - y) / 19, np.sqrt(1 + 1 / 19))

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import jbeams
 from jbeams.models import Beams
-from tests.support import SIGMAS, assert_moments, beams_table, problem
+from tests.support import SIGMAS, analysed, assert_moments, beams_table
 
 TRUTH = {"mu_a": 0.0, "sigma_a": 0.1, "mu_b": 2.0, "sigma_b": 2.0}
 
@@ -64,10 +64,10 @@ def test_species_whose_widths_differ_ten_million_fold():
 @pytest.mark.usefixtures("float64")
 def test_errors_add_to_the_widths_and_confirmed_objects_are_certain():
     table = {"y": [0.2, 3.0, -1.0], "y_err": [0.1, 0.2, 0.3], "prob": [0.7, 0.1, 0.0]}
-    posed = problem(Beams(), table | {"confirmed": [0, 1, 0]})
-    assert list(posed.reported) == ["mu_a", "mu_b", "sigma_b"]
-    terms = posed.posterior.log_terms(
-        posed.posterior.space.complete({"mu_a": 0.1, "mu_b": 2, "sigma_b": 1.5})
+    analysis = analysed(Beams(), table | {"confirmed": [0, 1, 0]})
+    assert list(analysis.reported) == ["mu_a", "mu_b", "sigma_b"]
+    terms = analysis.posterior.likelihood.log_terms(
+        analysis.posterior.transform.complete({"mu_a": 0.1, "mu_b": 2, "sigma_b": 1.5})
     )
     a = stats.norm.pdf(table["y"], 0.1, table["y_err"])
     b = stats.norm.pdf(table["y"], 2, np.hypot(1.5, table["y_err"]))
@@ -84,7 +84,7 @@ def test_a_prior_frees_the_scatter_beyond_the_errors():
 @pytest.mark.usefixtures("float64")
 def test_the_simulator_follows_the_density():
     table = beams_table(size=20_000)
-    y = Beams().simulate(jax.random.key(0), TRUTH, problem(Beams(), table).data)["y"]
+    y = Beams().simulate(jax.random.key(0), TRUTH, analysed(Beams(), table).data)["y"]
     levels = table["prob"] * stats.norm.cdf(y, 0, 0.1) + (1 - table["prob"]) * stats.norm.cdf(
         y, 2, 2
     )
@@ -93,4 +93,4 @@ def test_the_simulator_follows_the_density():
 
 def test_identical_values_without_errors_are_refused():
     with pytest.raises(jbeams.InputError, match="no width can be fitted"):
-        problem(Beams(), {"y": [1.0, 1.0], "prob": [0.5, 0.9]})
+        analysed(Beams(), {"y": [1.0, 1.0], "prob": [0.5, 0.9]})

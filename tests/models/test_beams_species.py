@@ -9,12 +9,11 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.inference._evaluation import quantities
-from jbeams.inference._symmetry import images
+from jbeams.analysis._symmetry import images
 from jbeams.models import Beams
 from jbeams.study._scenarios import BeamsScenario
 from tests.models.gibbs import empty_species_by_gibbs
-from tests.support import SIGMAS, fit_quietly, problem
+from tests.support import SIGMAS, analysed, fit_quietly
 
 RUNS = 30
 
@@ -129,7 +128,7 @@ def test_the_evidence_picks_three_species_over_fewer():
 
 @pytest.mark.slow
 def test_the_evidence_picks_three_species_over_four():
-    priors = problem(Beams(species=4), THREE).parameters.free
+    priors = analysed(Beams(species=4), THREE).parameters.free
     bounds = [(float(priors[name].low), float(priors[name].high)) for name in ("mu_a", "sigma_a")]
     empty = empty_species_by_gibbs(THREE["y"], [-3.0, 0, 2, 0], *bounds)
     # Each of four species is empty with prior probability 3 / (n + 3), and then three are left.
@@ -172,12 +171,16 @@ def test_species_that_differ_in_width_alone_keep_their_labels(seed):
     ],
 )
 def test_only_true_symmetries_count(extra, settings, count):
-    posed = problem(Beams(species=3), THREE | extra, **settings)
-    assert len(posed.symmetries) == count
+    analysis = analysed(Beams(species=3), THREE | extra, **settings)
+    assert len(analysis.symmetries) == count
     with jax.enable_x64():
-        position = 0.1 * np.random.default_rng(0).normal(size=(1, posed.posterior.space.size))
-        values = quantities(posed, images(posed, position)[:, 0])
-        found = jax.jit(jax.vmap(posed.posterior.log_likelihood))(values)
+        position = 0.1 * np.random.default_rng(0).normal(
+            size=(1, analysis.posterior.transform.size)
+        )
+        values = analysis.quantities(
+            images(analysis.posterior, analysis.symmetries, position)[:, 0]
+        )
+        found = jax.jit(jax.vmap(analysis.posterior.log_likelihood))(values)
     np.testing.assert_allclose(found, found[0], rtol=1e-9)
     assert len(np.unique(np.c_[values["mu_a"], values["mu_c"]], axis=0)) == count
 

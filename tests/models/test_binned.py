@@ -9,7 +9,7 @@ from astropy.cosmology import FlatLambdaCDM
 import jbeams
 from jbeams.models import Hubble
 from jbeams.study._scenarios import HubbleScenario
-from tests.support import fit_quietly, problem
+from tests.support import analysed, fit_quietly
 
 NODES = (0.2, 0.5, 0.8, 1.2)
 
@@ -54,7 +54,7 @@ def test_hubble_reads_the_saved_nodes_and_finds_the_direct_fit(distances, comman
 )
 def test_nodes_must_suit_the_table(distances, nodes, message):
     with pytest.raises(jbeams.InputError, match=message):
-        problem(Hubble(cosmology="binned", nodes=nodes), distances)
+        analysed(Hubble(cosmology="binned", nodes=nodes), distances)
 
 
 def test_a_gaussian_prior_is_all_that_is_left_without_information(distances):

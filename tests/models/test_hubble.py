@@ -7,9 +7,10 @@ from astropy.cosmology import FlatwCDM
 from scipy import stats
 
 import jbeams
+from jbeams.analysis._simulator import simulate
 from jbeams.models import Hubble
 from jbeams.study._scenarios import HubbleScenario
-from tests.support import SIGMAS, fit_quietly, problem
+from tests.support import SIGMAS, analysed, fit_quietly
 
 Z = np.array([0.05, 0.3, 0.7, 1.4])
 TABLE = {"z": Z, "mu": np.array([36.8, 41.1, 43.1, 45.2]), "mu_err": np.array([0.1, 0.2, 0.1, 0.3])}
@@ -22,19 +23,23 @@ EXPECTED = FlatwCDM(70, 0.25, w0=-0.9).distmod(Z).value + 0.1
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("given", [{"cov": WHOLE}, {"sys_cov": SHARED}])
 def test_without_a_mixture_the_likelihood_is_one_gaussian(given):
-    posed = problem(Hubble(cosmology="flat-wcdm"), TABLE, **given)
-    assert posed.posterior.shifts is None
+    analysis = analysed(Hubble(cosmology="flat-wcdm"), TABLE, **given)
+    assert analysis.posterior.likelihood.systematics is None
     joint = stats.multivariate_normal(EXPECTED, WHOLE).logpdf(TABLE["mu"])
-    assert float(posed.posterior.log_likelihood(VALUES)) == pytest.approx(joint)
+    assert float(analysis.posterior.log_likelihood(VALUES)) == pytest.approx(joint)
 
-    model, data = posed.posterior.model, posed.posterior.data
-    for index, found in enumerate(model._held_out(VALUES, data)):
+    model, data = analysis.posterior.model, analysis.posterior.data
+    for index, found in enumerate(
+        analysis.posterior.likelihood.dense.held_out(model, VALUES, data)
+    ):
         others = np.arange(4) != index
         rest = stats.multivariate_normal(EXPECTED[others], WHOLE[np.ix_(others, others)])
         assert float(found) == pytest.approx(joint - rest.logpdf(TABLE["mu"][others]))
 
     keys = jax.random.split(jax.random.key(0), 20_000)
-    draws = jax.vmap(lambda key: model.simulate(key, VALUES, data)["mu"])(keys)
+    draws = jax.vmap(lambda key: simulate(key, VALUES, 1, analysis.posterior.likelihood)["mu"])(
+        keys
+    )
     sd = np.sqrt(np.diag(WHOLE))
     assert np.abs((np.cov(draws.T) - WHOLE) / np.outer(sd, sd)).max() < SIGMAS * np.sqrt(2 / 20_000)
 
@@ -83,5 +88,5 @@ def test_published_distances(command, public_data, table, option, matrix, omega_
 
 
 def test_raw_magnitudes_taken_for_distances_are_pointed_out(public_data):
-    posed = problem(Hubble(), jbeams.read(public_data / "jla" / "jla_lcparams.txt"))
-    assert "Column mb is taken for distances" in posed.catalogue.warnings[0]
+    analysis = analysed(Hubble(), jbeams.read(public_data / "jla" / "jla_lcparams.txt"))
+    assert "Column mb is taken for distances" in analysis.catalogue.warnings[0]

@@ -8,9 +8,11 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy import special, stats
 
 import jbeams
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._posterior import quantities
 from jbeams.models import Tripp, Unity, UnityDust
 from jbeams.study._scenarios import PhotometricScenario
-from tests.support import problem
+from tests.support import analysed
 
 SNANA = """\
 VARNAMES: CID IDSURVEY zCMB zHD x0 mB mBERR x1 x1ERR c cERR COV_x1_c COV_x1_x0 COV_c_x0 \
@@ -28,30 +30,30 @@ def snana(tmp_path):
 
 
 def test_an_snana_table(snana):
-    posed = problem(UnityDust(), snana, columns={"prob": "PROB_A"})
-    data, z = posed.data, np.array([0.02, 0.3, 0.4])
-    assert list(posed.catalogue["name"]) == ["007", "1e5", "c"]
+    analysis = analysed(UnityDust(), snana, columns={"prob": "PROB_A"})
+    data, z = analysis.data, np.array([0.02, 0.3, 0.4])
+    assert list(analysis.catalogue["name"]) == ["007", "1e5", "c"]
     np.testing.assert_array_equal(data["z"], z)
     np.testing.assert_allclose(data["cov_mB_x1"][0], 2.5 / np.log(10) * 2e-5 / 1e-2)
     external = (0.055 * z) ** 2 + (5 / np.log(10) * 300 / 299_792.458 / z) ** 2
     np.testing.assert_allclose(data["mB_err"] ** 2, np.square([0.03, 0.04, 0.05]) + external)
     np.testing.assert_allclose(np.exp(data["log_weights"]["ia"]), [1, 0.25, 1])
     np.testing.assert_allclose(data["p_high_mass"], [1, 0.5, 0], atol=1e-6)
-    assert posed.species == ["ia", "ia", "outlier", "non_ia"]
+    assert analysis.species == ["ia", "ia", "outlier", "non_ia"]
 
 
 def test_several_classifiers_ask_for_a_choice(snana):
     with pytest.raises(jbeams.InputError, match=r"PROB_A and PROB_B both match.*columns\.prob"):
-        problem(UnityDust(), snana)
+        analysed(UnityDust(), snana)
 
 
 def test_a_covariance_is_repaired_and_its_row_named(snana):
-    posed = problem(Tripp(), snana)
+    analysis = analysed(Tripp(), snana)
     assert any(
-        "1 of 3 rows have a covariance" in w and "3 (c)" in w for w in posed.catalogue.warnings
+        "1 of 3 rows have a covariance" in w and "3 (c)" in w for w in analysis.catalogue.warnings
     )
-    assert posed.data["cov_x1_c"][2] == pytest.approx(0.99 * 0.5 * 0.05)
-    assert posed.data["cov_x1_c"][0] == 1e-4
+    assert analysis.data["cov_x1_c"][2] == pytest.approx(0.99 * 0.5 * 0.05)
+    assert analysis.data["cov_x1_c"][0] == 1e-4
 
 
 @pytest.mark.parametrize(
@@ -59,8 +61,8 @@ def test_a_covariance_is_repaired_and_its_row_named(snana):
     [("pantheon_plus/Pantheon+SH0ES.dat", 15), ("des_dovekie/DES-Dovekie_Metadata.csv", 11)],
 )
 def test_the_releases_need_their_known_repairs(public_data, path, count):
-    posed = problem(Unity(contamination=False), jbeams.read(public_data / path))
-    (repair,) = (w for w in posed.catalogue.warnings if "positive definite" in w)
+    analysis = analysed(Unity(contamination=False), jbeams.read(public_data / path))
+    (repair,) = (w for w in analysis.catalogue.warnings if "positive definite" in w)
     assert repair.startswith(f"{count} of ")
 
 
@@ -71,10 +73,10 @@ def photometric():
 
 def terms_at(values, model, table):
     with jax.enable_x64():
-        posterior = problem(model, table).posterior
-        middle = posterior.space.quantile(np.full(posterior.space.size, 0.5))
-        p = jax.jit(type(posterior).quantities)(posterior, middle) | values
-        return jax.device_get((p, jax.jit(type(posterior).log_terms)(posterior, p)))
+        posterior = analysed(model, table).posterior
+        middle = posterior.transform.quantile(np.full(posterior.transform.size, 0.5))
+        p = jax.jit(quantities)(middle, posterior) | values
+        return jax.device_get((p, jax.jit(Likelihood.log_terms)(posterior.likelihood, p)))
 
 
 @pytest.mark.parametrize("kind", [UnityDust, Unity])

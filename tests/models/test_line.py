@@ -6,7 +6,7 @@ from scipy import integrate, stats
 import jbeams
 from jbeams.models import Line
 from jbeams.study._scenarios import LineScenario
-from tests.support import SIGMAS, fit_quietly, problem
+from tests.support import SIGMAS, analysed, fit_quietly
 
 
 @pytest.fixture
@@ -50,7 +50,7 @@ def test_errors_in_x_match_an_integral_over_the_true_x():
     )
     table = table.assign(xy_corr=[0.7, -0.5], prob=[0.9, 0.6])
     values = {"slope": 2.0, "intercept": 1.0, "outlier_mean": 4.0, "outlier_log_var": np.log(9)}
-    terms = np.exp(problem(Line(x_errors=True), table).posterior.log_terms(values))
+    terms = np.exp(analysed(Line(x_errors=True), table).posterior.likelihood.log_terms(values))
     for row, (inlier, outlier) in zip(table.itertuples(), terms, strict=True):
         both = row.xy_corr * row.x_err * row.y_err
         errors = stats.multivariate_normal(
@@ -89,4 +89,4 @@ def test_two_lines_of_equal_weight_are_not_passed_as_one(seed):
 def test_refusals(change, message):
     table = {"x": [1, 2], "y": [1, 2], "y_err": [1, 1], "x_err": [1, 1]}
     with pytest.raises(jbeams.InputError, match=message):
-        problem(Line(x_errors=True), table | change)
+        analysed(Line(x_errors=True), table | change)

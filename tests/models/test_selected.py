@@ -15,7 +15,7 @@ from jbeams.models import Selected, UnityDust
 from jbeams.selection import make_injections
 from jbeams.study._scenarios import SelectedPlaneScenario, SelectedScenario
 from jbeams.study._scenarios.survey import simulate_survey
-from tests.support import SIGMAS, fit_quietly, problem
+from tests.support import SIGMAS, analysed, fit_quietly
 
 PLANE = Selected(y=("x", "y"))
 CUT = {"lower": 92, "coefficients": [1, 0.2]}
@@ -212,7 +212,7 @@ def test_bad_input_gives_status_2(command, settings, message):
 
 def test_injections_need_the_errors_that_the_data_have():
     with pytest.raises(jbeams.InputError, match="the injections: column 'y_err' is missing"):
-        problem(
+        analysed(
             Selected(),
             {"y": [1, 2], "y_err": [1, 1]},
             injections={"y": [1, 2], "log_q": [0, 0]},
@@ -222,10 +222,10 @@ def test_injections_need_the_errors_that_the_data_have():
 
 def test_a_model_with_its_own_selection_takes_no_other():
     with pytest.raises(jbeams.InputError, match="takes no other"):
-        problem(UnityDust(), simulate_survey(30, 0), selection={"lower": 0})
+        analysed(UnityDust(), simulate_survey(30, 0), selection={"lower": 0})
 
 
 def test_numbered_columns_are_found():
-    posed = problem(Selected(), {"y1": [1, 2], "y2": [3, 5], "y2_err": [1, 1]})
-    assert list(posed.reported) == ["mu[y1]", "mu[y2]", "sigma[y1]", "sigma[y2]"]
-    assert "y2_err" in posed.data
+    analysis = analysed(Selected(), {"y1": [1, 2], "y2": [3, 5], "y2_err": [1, 1]})
+    assert list(analysis.reported) == ["mu[y1]", "mu[y2]", "sigma[y1]", "sigma[y2]"]
+    assert "y2_err" in analysis.data

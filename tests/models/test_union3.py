@@ -5,7 +5,7 @@ import pytest
 
 import jbeams
 from jbeams.models import UnityDust
-from tests.support import problem
+from tests.support import analysed
 
 
 @pytest.fixture
@@ -16,10 +16,10 @@ def union3(public_data):
 
 
 def test_the_release_is_read_whole(union3):
-    posed = problem(UnityDust(), jbeams.read(union3[0]), jbeams.read(union3[1]))
-    assert len(posed.catalogue["name"]) == 2085
-    assert (len(posed.labels["sigma_int"]), len(posed.labels["systematics"])) == (25, 515)
-    assert {name for name in posed.reported if "[" not in name} == set(union3[2].index)
+    analysis = analysed(UnityDust(), jbeams.read(union3[0]), jbeams.read(union3[1]))
+    assert len(analysis.catalogue["name"]) == 2085
+    assert (len(analysis.labels["sigma_int"]), len(analysis.labels["systematics"])) == (25, 515)
+    assert {name for name in analysis.reported if "[" not in name} == set(union3[2].index)
 
 
 @pytest.mark.slow

@@ -13,10 +13,10 @@ from scipy import stats
 
 import jbeams
 from jbeams import Data
-from jbeams.inference._posterior import compiled_potential
+from jbeams.inference._density import compiled_potential
 from jbeams.models import Unity
 from jbeams.models._supernovae.unity.population import BrokenLine
-from tests.support import SIGMAS, finite_differences, gauss_grid, problem
+from tests.support import SIGMAS, analysed, finite_differences, gauss_grid
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -144,12 +144,12 @@ def copies(data, index, count, **measured):
 
 
 def test_each_object_matches_brute_force():
-    found = jax.jit(MODEL.log_terms)(PARAMETERS, problem(MODEL, TABLE).data)
+    found = jax.jit(MODEL.log_terms)(PARAMETERS, analysed(MODEL, TABLE).data)
     np.testing.assert_allclose(found, brute_force(TABLE), atol=1e-5, rtol=0)
 
 
 def test_the_guide_is_close_to_brute_force():
-    found = jax.jit(MODEL._guide().log_terms)(PARAMETERS, problem(MODEL, TABLE).data)
+    found = jax.jit(MODEL.surrogate().log_terms)(PARAMETERS, analysed(MODEL, TABLE).data)
     np.testing.assert_allclose(found, brute_force(TABLE), atol=0.1, rtol=0)
 
 
@@ -157,7 +157,7 @@ def test_straight_lines_match_brute_force():
     straight = {"alpha_small": 0.14, "alpha_large": 0.14, "beta_blue": 3.0, "beta_red": 3.0}
     model = Unity(breaks="none")
     found = jax.jit(model.log_terms)(
-        PARAMETERS | {"alpha": 0.14, "beta": 3.0}, problem(model, TABLE).data
+        PARAMETERS | {"alpha": 0.14, "beta": 3.0}, analysed(model, TABLE).data
     )
     exact = brute_force(TABLE, SimpleNamespace(**PARAMETERS | straight))
     np.testing.assert_allclose(found, exact, atol=1e-5, rtol=0)
@@ -166,12 +166,12 @@ def test_straight_lines_match_brute_force():
 @pytest.mark.slow
 def test_every_supernova_of_union21_matches_brute_force(public_data):
     read = jbeams.read(public_data / "union21/union21.csv")
-    data = problem(MODEL, read).data
+    data = analysed(MODEL, read).data
     roles = ["z", "mB", "x1", "c", "mB_err", "x1_err", "c_err", "p_high_mass"]
     table = pd.DataFrame(dict.fromkeys(TABLE, 0.0) | {role: data[role] for role in roles})
     table = table.assign(m_cut=26.0, sigma_cut=0.3)
     parameters = PARAMETERS | {"m_cut": np.array([26.0])}
-    data = problem(MODEL, table).data
+    data = analysed(MODEL, table).data
     # Four nodes on one straight line are the two of the brute force.
     along = {n: np.linspace(*VALUES[n], 4) for n in ("x1_mean", "c_mean", "c_skew")}
     found = jax.jit(MODEL.log_terms)(parameters | along, data)
@@ -183,31 +183,31 @@ def test_every_supernova_of_union21_matches_brute_force(public_data):
 def test_a_missing_value_is_integrated_out(role):
     model = Unity(breaks="fitted", magnitude_limits=False)
     table = TABLE.drop(columns=["cut_x1", "cut_color"])
-    whole = problem(model, table).data
+    whole = analysed(model, table).data
     table.loc[2, role] = np.nan
-    posed = problem(model, table)
-    assert posed.catalogue.warnings == [f"1 of 5 rows lack {role}, which is integrated out: 3."]
+    analysis = analysed(model, table)
+    assert analysis.catalogue.warnings == [f"1 of 5 rows lack {role}, which is integrated out: 3."]
 
     nodes, weights = gauss_grid((-3, 3, 400))
     log_terms = jax.jit(model.log_terms)
     # Outliers reach far, and normal colours are narrow.
     at_nodes = log_terms(PARAMETERS, copies(whole, 2, 400, **{role: np.sinh(nodes)}))
     summed = (weights * np.cosh(nodes)) @ np.exp(at_nodes)
-    found = log_terms(PARAMETERS, copies(posed.data, 2, 400))[0]
+    found = log_terms(PARAMETERS, copies(analysis.data, 2, 400))[0]
     np.testing.assert_allclose(found, np.log(summed), atol=1e-5, rtol=0)
 
 
 def test_the_gradient_matches_finite_differences():
-    posterior = problem(MODEL, TABLE).posterior
-    objective, position = compiled_potential(posterior), posterior.space.locate(PARAMETERS)
+    posterior = analysed(MODEL, TABLE).posterior
+    objective, position = compiled_potential(posterior), posterior.transform.locate(PARAMETERS)
     exact = finite_differences(lambda u: objective(u)[0], np.asarray(position), step=1e-3)
     np.testing.assert_allclose(objective(position)[1], exact, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.slow
 def test_true_values_follow_their_posterior():
-    data, count = problem(MODEL, TABLE).data, 3000
-    draw = jax.jit(MODEL._latents)
+    data, count = analysed(MODEL, TABLE).data, 3000
+    draw = jax.jit(MODEL.draw_latents)
     for row in TABLE[:3].itertuples():
         own = definition(row)
         *exact, mass = integrand(row, own, own.cov)
@@ -229,7 +229,7 @@ def test_the_simulator_draws_from_the_definition():
     seen = np.c_[own.true_mB(x, c), x, c] + rng.multivariate_normal(np.zeros(3), own.cov, count)
     seen = seen[seen @ [1, row.cut_x1, row.cut_color] < rng.normal(23.5, 0.3, count)]
 
-    data = copies(problem(MODEL, TABLE).data, 3, count)
+    data = copies(analysed(MODEL, TABLE).data, 3, count)
     drawn = jax.jit(MODEL.simulate)(jax.random.key(0), PARAMETERS, data)
     is_outlier = np.asarray(drawn["true_species"]) == 1
     assert stats.binomtest(is_outlier.sum(), count, 0.04).pvalue > 1e-4
@@ -252,7 +252,7 @@ def test_the_simulator_draws_from_the_definition():
     ],
 )
 def test_each_switch_changes_its_parameters(switch, gone, new):
-    usual, found = (set(problem(Unity(**s), TABLE).reported) for s in ({}, switch))
+    usual, found = (set(analysed(Unity(**s), TABLE).reported) for s in ({}, switch))
     assert gone <= usual - found
     assert new <= found - usual
 

@@ -11,11 +11,11 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy import integrate, stats
 
 from jbeams import Data
-from jbeams.inference._posterior import compiled_potential
+from jbeams.inference._density import compiled_potential
 from jbeams.models import UnityDust
 from jbeams.models._supernovae.unity_dust import density, populations
 from jbeams.study._scenarios.survey import TRUTH
-from tests.support import SIGMAS, finite_differences, gauss_grid, problem
+from tests.support import SIGMAS, analysed, finite_differences, gauss_grid
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -134,7 +134,7 @@ def closed_forms():
         return UnityDust().log_terms(p, data), detected.T
 
     with jax.enable_x64():
-        return jax.device_get(evaluate(vars(P), problem(UnityDust(), TABLE).data))
+        return jax.device_get(evaluate(vars(P), analysed(UnityDust(), TABLE).data))
 
 
 @each_object
@@ -193,9 +193,9 @@ def test_gradient_with_systematics_and_dark_energy_matches_finite_differences():
     table.loc[0, "mB"] += 8  # over 40 standard deviations from either population
     shifts = pd.DataFrame(rng.normal(0, 0.02, (8, 3)), columns=["d_mB", "d_x1", "d_c"])
     shifts = shifts.assign(name=list("abcdabcd"), systematic=list("uuuuvvvv"))
-    posterior = problem(UnityDust(cosmology="flat-w0wa"), table, shifts).posterior
+    posterior = analysed(UnityDust(cosmology="flat-w0wa"), table, shifts).posterior
     objective = compiled_potential(posterior)
-    centre = np.nan_to_num(posterior.space.locate(vars(P)))
+    centre = np.nan_to_num(posterior.transform.locate(vars(P)))
     for position in centre + 0.1 * rng.standard_normal((3, centre.size)):
         value, gradient = objective(position)
         assert np.isfinite(value)
@@ -207,7 +207,7 @@ def test_gradient_with_systematics_and_dark_energy_matches_finite_differences():
 def test_the_simulator_draws_from_the_density():
     """The density's mass and first two moments, by quadrature, against those of many draws."""
     model, count, parameters = UnityDust(), 200_000, vars(P) | {"outlier_fraction": np.array(0.2)}
-    parameters, data = jax.device_put((parameters, problem(model, TABLE).data))
+    parameters, data = jax.device_put((parameters, analysed(model, TABLE).data))
 
     def copies(n, **measured):
         objects = {key: jnp.repeat(v[1:2], n, axis=0) for key, v in data.objects.items()}
@@ -247,9 +247,9 @@ def test_true_values_follow_their_posterior():
         * stats.expon.pdf(e, scale=tau)
         for own in pair
     )
-    data = problem(UnityDust(), TABLE).data
+    data = analysed(UnityDust(), TABLE).data
     alike = Data({k: np.repeat(v[:1], count, axis=0) for k, v in data.objects.items()}, data.shared)
-    drawn = jax.jit(UnityDust()._latents)(jax.random.key(0), vars(P), alike)
+    drawn = jax.jit(UnityDust().draw_latents)(jax.random.key(0), vars(P), alike)
     for role, values in {"x1": x, "c": b + e, "dust": e}.items():
         centre = np.sum(mass * values) / mass.sum()
         for power in (1, 2):

@@ -1,5 +1,6 @@
 """Whole fits of simulated surveys. They share one shape, and so their compiled programs."""
 
+import functools
 import json
 import re
 from pathlib import Path
@@ -11,11 +12,12 @@ import pytest
 from scipy import stats
 
 import jbeams
+from jbeams.analysis._priors.parameters import element_names
+from jbeams.cli import _fitting
 from jbeams.cli._fitting import _DEMO_SIZE
-from jbeams.inference._parameters import element_names
 from jbeams.models import UnityDust
 from jbeams.study._scenarios.survey import TRUTH, simulate_survey
-from tests.support import SIGMAS, fit_quietly, problem
+from tests.support import SIGMAS, analysed, fit_quietly
 
 
 def pulls(summary, labels):
@@ -42,7 +44,7 @@ def test_the_demo_recovers_its_truth(command, survey):
 
     saved = json.loads(Path("jbeams-demo/summary.json").read_text())
     summary = pd.DataFrame(saved["parameters"]).T
-    assert pulls(summary, problem(UnityDust(), survey).labels).abs().max() < SIGMAS
+    assert pulls(summary, analysed(UnityDust(), survey).labels).abs().max() < SIGMAS
     assert summary.loc["omega_m", "sd"] < 0.05
     objects = pd.read_csv("jbeams-demo/objects.csv")
     assert list(objects) == ["name", "p_ia", "p_outlier"]
@@ -50,13 +52,21 @@ def test_the_demo_recovers_its_truth(command, survey):
     assert list(objects["name"]) == list(jbeams.read("jbeams-demo/survey.csv")["name"])
 
 
-def test_a_second_survey_compiles_nothing(survey, compilations):
-    quick = {"warmup": 20, "draws": 10, "starts": 2}
-    fit_quietly(UnityDust(), survey, **quick)
-    other = simulate_survey(_DEMO_SIZE, seed=2)
-    other["sample"] += "-renamed"
+@pytest.mark.with_report
+@pytest.mark.integration
+def test_a_short_demo_and_a_second_survey_that_compiles_nothing(
+    command, survey, compilations, monkeypatch
+):
+    quick = {"warmup": 20, "draws": 10, "starts": 2, "chains": 2}
+    monkeypatch.setattr(_fitting, "analysis_of", functools.partial(_fitting.analysis_of, **quick))
+    status, out, _ = command("demo")
+    assert (status, out.splitlines()[2].split()[:2]) == (3, ["omega_m", "0.300"])
+    page = Path("jbeams-demo/report.html").read_text()
+    assert (page.count("<img"), "could not be drawn" in page) == (6, False)
+    assert jbeams.read("jbeams-demo/survey.csv").n_rows == _DEMO_SIZE
+
     compilations.clear()
-    result = fit_quietly(UnityDust(), other, **quick)
+    result = fit_quietly(UnityDust(), survey.assign(sample=survey["sample"] + "-renamed"), **quick)
     assert compilations == []
     assert "sigma_int[deep-renamed]" in result.summary().index
 
@@ -69,16 +79,16 @@ def test_a_supernova_two_magnitudes_too_bright_is_an_outlier(survey):
 
 
 def test_only_the_required_columns(survey):
-    posed = problem(UnityDust(), survey[["z", "mB", "x1", "c", "mB_err", "x1_err", "c_err"]])
-    assert {"m_cut[all]", "beta_red_low"} <= set(posed.reported)
-    assert not {"mass_step", "step_mass", "beta_red_high"} & set(posed.reported)
-    assert posed.data["m_cut"] == pytest.approx(np.percentile(survey["mB"], 80))
+    analysis = analysed(UnityDust(), survey[["z", "mB", "x1", "c", "mB_err", "x1_err", "c_err"]])
+    assert {"m_cut[all]", "beta_red_low"} <= set(analysis.reported)
+    assert not {"mass_step", "step_mass", "beta_red_high"} & set(analysis.reported)
+    assert analysis.data["m_cut"] == pytest.approx(np.percentile(survey["mB"], 80))
 
 
 def test_a_probability_of_high_mass_stands_in_for_the_mass(survey):
     table = survey.drop(columns=["mass", "mass_err"])
     table["p_high_mass"] = stats.norm.cdf(survey["mass"], 10, survey["mass_err"])
-    by_probability, by_mass = problem(UnityDust(), table), problem(UnityDust(), survey)
+    by_probability, by_mass = analysed(UnityDust(), table), analysed(UnityDust(), survey)
     assert set(by_mass.reported) - set(by_probability.reported) == {"step_mass"}
     with jax.enable_x64():
         truth = {name: np.asarray(value) for name, value in TRUTH.items()}
@@ -88,7 +98,7 @@ def test_a_probability_of_high_mass_stands_in_for_the_mass(survey):
 
 def test_what_the_model_leaves_unused_is_said(survey):
     table = survey.drop(columns="mass_err").assign(p_high_mass=0.5)
-    said = " ".join(problem(UnityDust(), table).catalogue.warnings)
+    said = " ".join(analysed(UnityDust(), table).catalogue.warnings)
     assert all(f"column {name}" in said for name in ("p_high_mass", "mass_err"))
 
 
@@ -114,7 +124,7 @@ def test_bad_light_curves_give_status_2(command, survey, column, value, message)
 def test_pulls_over_many_surveys():
     """At the mode, the well measured parameters are unbiased and their errors honest."""
     runs, names = 60, ["omega_m", "abs_mag", "alpha_slow", "mass_step", "x1_mean_slow"]
-    labels = problem(UnityDust(), simulate_survey(3000, seed=0)).labels
+    labels = analysed(UnityDust(), simulate_survey(3000, seed=0)).labels
     results = (
         fit_quietly(UnityDust(), simulate_survey(3000, seed), method="map", starts=1)
         for seed in range(runs)

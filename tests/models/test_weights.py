@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from tests.support import problem
+from tests.support import analysed
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -35,14 +35,14 @@ class Flat(jbeams.MixtureModel):
 
 
 def weights(names, rule, columns, values, **settings):
-    posed = problem(Flat(names=names, weights=rule, **settings), {"y": Y, **columns})
+    analysis = analysed(Flat(names=names, weights=rule, **settings), {"y": Y, **columns})
     values = {name: jnp.array(value) for name, value in values.items()}
-    if "catch_all" in posed.species:
+    if "catch_all" in analysis.species:
         values |= {"mu_catch_all": 1.0, "sigma_catch_all": 5.0}
-    assert set(posed.parameters.free) == {"unused", *values}
-    table = np.exp(posed.posterior.log_terms(values))
-    if "catch_all" in posed.species:
-        table[:, -1] /= stats.norm.pdf(posed.data["y"], 1, 5)
+    assert set(analysis.parameters.free) == {"unused", *values}
+    table = np.exp(analysis.posterior.likelihood.log_terms(values))
+    if "catch_all" in analysis.species:
+        table[:, -1] /= stats.norm.pdf(analysis.data["y"], 1, 5)
     return table
 
 
@@ -94,14 +94,14 @@ def test_weights_from_chi2_drop_hopeless_rows_unless_confirmed():
     for rule, columns, kept in ((None, CHI2, 2), ("chi2", CHI2 | SURE, 3)):
         found = weights("ab", rule, columns, {}, typical_chi2=(10, 20))
         np.testing.assert_allclose(found, expected[:kept], atol=1e-12)
-    posed = problem(Flat(names="ab", typical_chi2=(10, 20)), {"y": Y, **CHI2})
-    assert "removed 1 of 3 rows: 3." in posed.catalogue.warnings[0]
+    analysis = analysed(Flat(names="ab", typical_chi2=(10, 20)), {"y": Y, **CHI2})
+    assert "removed 1 of 3 rows: 3." in analysis.catalogue.warnings[0]
 
 
 def test_typical_chi2_comes_from_the_table():
     table = {"y": np.arange(5), "chi2_a": [9, 11, 15, 40, 30], "chi2_b": [30, 30, 30, 18, 22]}
     for extra, expected in (({}, (11, 20)), ({"confirmed": [1, 1, 0, 0, 0]}, (10, 20))):
-        assert problem(Flat(names="ab"), table | extra).posterior.model.typical_chi2 == expected
+        assert analysed(Flat(names="ab"), table | extra).posterior.model.typical_chi2 == expected
 
 
 @pytest.mark.parametrize(
@@ -122,4 +122,4 @@ def test_typical_chi2_comes_from_the_table():
 )
 def test_refusals(names, rule, columns, message):
     with pytest.raises(jbeams.InputError, match=message):
-        problem(Flat(names=names, weights=rule), {"y": Y, **columns})
+        analysed(Flat(names=names, weights=rule), {"y": Y, **columns})

@@ -10,8 +10,8 @@ from playwright.sync_api import sync_playwright
 
 import jbeams
 from jbeams import report
-from jbeams.inference._exhibits import objects
-from jbeams.inference._exhibits.budget import group_of
+from jbeams.analysis._figure_data import objects
+from jbeams.analysis._figure_data.budget import group_of
 from jbeams.models import Beams, Hubble, Selected
 from jbeams.report import _page
 from jbeams.study._scenarios import HubbleScenario
@@ -48,6 +48,7 @@ def browse():
 
 
 @pytest.mark.with_report
+@pytest.mark.integration
 def test_the_report_of_a_fit_with_hostile_names(command, browse):
     table = HubbleScenario(n=300).catalogue(seed=0).astype({"name": str})
     table.loc[:2, ["name", "mu", "prob"]] = np.array([HOSTILE, [37] * 3, [0] * 3], object).T
@@ -75,6 +76,7 @@ def test_the_report_of_a_fit_with_hostile_names(command, browse):
 
 
 @pytest.mark.with_report
+@pytest.mark.integration
 def test_the_report_of_a_study(command, browse):
     sweep = ("--set", "sweep.sim.shift=[0, 0.2]")
     assert command("study", "beams", "--runs", 30, *sweep, "--out", "study")[0] == 0
@@ -86,7 +88,7 @@ def test_the_report_of_a_study(command, browse):
 
 @pytest.mark.with_report
 @pytest.mark.parametrize(
-    "broken", ["report._catalogue._objects", "inference._exhibits.shown_objects"]
+    "broken", ["report._catalogue._objects", "analysis._figure_data.shown_objects"]
 )
 def test_a_failure_in_drawing_does_not_cost_the_fit(command, monkeypatch, broken):
     monkeypatch.setattr(f"jbeams.{broken}", lambda *arguments: 1 / 0)
@@ -111,7 +113,7 @@ def test_a_large_catalogue_is_drawn_from_a_fair_sample_and_its_doubtful_objects(
     monkeypatch.setattr(objects, "_TYPICAL", 1000)
     table = beams_table(size=12_000)
     result = fit_quietly(Beams(), table, method="map", starts=1)
-    shown = result._exhibits()["objects"]
+    shown = result._figure_data()["objects"]
     assert shown["typical"].sum() == 1000 < shown.sizes["object"] <= 1050
     assert result.membership.max(axis=1).argmin() in shown["row"]
     np.testing.assert_allclose(shown["y"], table["y"][shown["row"].values], atol=1e-12)
@@ -119,7 +121,7 @@ def test_a_large_catalogue_is_drawn_from_a_fair_sample_and_its_doubtful_objects(
 
 
 def assert_simulations_match(result):
-    found = result._exhibits()["predictions"]
+    found = result._figure_data()["predictions"]
     expected = found["simulated"].mean("catalogue")
     assert (abs(found["observed"] - expected) < SIGMAS * np.sqrt(expected + 1)).all()
 
@@ -134,7 +136,7 @@ def test_simulations_and_curves_follow_the_selection(by_injections):
         way = {"selection": {"injected": wide.size}, "injections": injections}
     result = fit_quietly(Selected(), {"y": y[y > 98]}, method="map", starts=1, **way)
     assert_simulations_match(result)
-    curve = result._exhibits()["selection"].squeeze()
+    curve = result._figure_data()["selection"].squeeze()
     clear = (abs(curve["x"] - 98) > 2) & (curve["x"] < 115)
     np.testing.assert_allclose(curve["detected"][clear], curve["x"][clear] > 98, atol=0.12)
 
@@ -147,7 +149,7 @@ def test_the_error_budget_is_the_variance_that_a_systematic_adds():
     without, result = (
         fit_quietly(Hubble(), table, systematics=s, method="map", starts=1) for s in (None, shifts)
     )
-    share = result._exhibits()["budget"]["share"].sel(group="dust", parameter="omega_m")
+    share = result._figure_data()["budget"]["share"].sel(group="dust", parameter="omega_m")
     ratio = without.summary().loc["omega_m", "sd"] / result.summary().loc["omega_m", "sd"]
     # The two modes differ a little, and distances are not quite linear in omega_m.
     assert float(share) == pytest.approx(1 - ratio**2, abs=0.02)

@@ -105,7 +105,9 @@ def test_a_newer_format_is_told_from_damage(tmp_path, name, change, message):
 
 
 def test_getdist_opens_the_export(command):
-    command("fit", "beams", "beams.csv", "--set", "weights=global", "--out", "result")
+    command(
+        "fit", "beams", "beams.csv", "--set", "weights=global", "--draws", 100, "--out", "result"
+    )
     assert command("export", "result")[0] == 0
     assert "exists already" in command("export", "result")[2]
     samples = getdist.loadMCSamples(str(Path("result/getdist/chain").absolute()), no_cache=True)

@@ -11,10 +11,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.inference._arviz import bulk_ess
 from jbeams.study import Simulation
-from jbeams.study._batch import mixing
-from jbeams.study._summary import uniformity
 from tests.support import SIGMAS
 
 RUNS = 200
@@ -71,13 +68,6 @@ def test_more_runs_compile_nothing(compilations):
     assert compilations == []
 
 
-@pytest.mark.slow
-def test_calibration_passes_the_right_model_and_fails_a_wrong_one():
-    assert jbeams.study.run(OWN, RUNS, calibrate=True).passed
-    with pytest.warns(jbeams.FitWarning, match="calibration failed"):
-        assert not jbeams.study.run(OWN, RUNS, calibrate=True, model=Mean(claimed=0.7)).passed
-
-
 def test_failed_runs_are_counted_listed_and_kept():
     class Fragile(Mean):
         def log_terms(self, parameters, data):
@@ -89,18 +79,6 @@ def test_failed_runs_are_counted_listed_and_kept():
     assert len(study.runs) == RUNS
     assert study._record["failed_runs"] == {"undefined likelihood": list(failed["run"])}
     assert stats.binomtest(study._record["failed"], RUNS, stats.norm.sf(1.5)).pvalue > 1e-4
-
-
-def test_the_test_of_ranks_raises_false_alarms_at_its_level():
-    ranks = np.random.default_rng(0).integers(100, size=(1000, RUNS))
-    assert stats.kstest(list(map(uniformity, ranks)), "uniform").pvalue > 1e-4
-
-
-def test_effective_sizes_are_those_of_arviz():
-    draws = np.random.default_rng(0).standard_normal((3, 2000, 1))
-    for step in range(1, 2000):
-        draws[:, step] += np.array([[0.0], [0.5], [0.8]]) * draws[:, step - 1]
-    np.testing.assert_allclose(mixing(draws)[0], [bulk_ess(run[None]) for run in draws], rtol=0.05)
 
 
 @pytest.mark.slow

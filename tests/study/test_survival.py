@@ -13,7 +13,7 @@ import pytest
 
 from tests.support import wait_for
 
-STUDY = ("study", "selected", "--runs", "800", "--method", "map")
+STUDY = ("study", "selected", "--runs", "160", "--method", "map")
 
 
 def runs(folder):
@@ -30,6 +30,7 @@ def undisturbed(command):
     return runs("local")
 
 
+@pytest.mark.integration
 def test_a_killed_study_resumes(command, undisturbed):
     arguments = [sys.executable, "-m", "jbeams", *STUDY, "--out", "killed", "--no-report"]
     with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as process:
@@ -45,8 +46,8 @@ def test_a_killed_study_resumes(command, undisturbed):
     assert not Path("killed/batches").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
+@pytest.mark.integration
 def test_a_cluster_that_loses_a_worker(command, undisturbed):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (

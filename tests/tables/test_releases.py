@@ -9,7 +9,7 @@ import pytest
 import jbeams
 from jbeams import models
 from jbeams.tables._releases import MIRROR, RELEASES, Release
-from tests.support import problem, serving
+from tests.support import analysed, serving
 
 DES = "des_dovekie/DES-Dovekie_"
 
@@ -32,14 +32,16 @@ DES = "des_dovekie/DES-Dovekie_"
 def test_each_is_read_without_settings(public_data, path, cov, model, count, taken):
     matrix = cov and jbeams.read_covariance((public_data / path).with_name(cov))
     classifier = {"prob": "PROB_SNNV19"} if "Metadata" in path else {}
-    posed = problem(model, jbeams.read(public_data / path), cov=matrix, columns=classifier)
-    assert posed.n_objects == count
-    assert taken.items() <= posed.catalogue.headers.items()
+    analysis = analysed(model, jbeams.read(public_data / path), cov=matrix, columns=classifier)
+    assert analysis.n_objects == count
+    assert taken.items() <= analysis.catalogue.headers.items()
 
 
 def test_pantheon_without_its_covariance_is_warned_of(public_data):
-    posed = problem(models.Hubble(), jbeams.read(public_data / "pantheon_plus/Pantheon+SH0ES.dat"))
-    repeats, errors = posed.catalogue.warnings
+    analysis = analysed(
+        models.Hubble(), jbeams.read(public_data / "pantheon_plus/Pantheon+SH0ES.dat")
+    )
+    repeats, errors = analysis.catalogue.warnings
     assert repeats.startswith("158 of 1701 rows repeat an earlier name")
     assert "MU_SH0ES_ERR_DIAG are meant for plots" in errors
 

@@ -1,7 +1,8 @@
 """The `cosmology` setting: its parameters, their priors, and distances from a model's data."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 import numpyro.distributions as dist
@@ -16,6 +17,14 @@ from jbeams.cosmology._distances import (
     distance_modulus,
     moduli_in_numpy,
 )
+from jbeams.models._capabilities import (
+    Adaptive,
+    Axes,
+    Described,
+    HasResiduals,
+    HiddenShift,
+    Quantity,
+)
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
@@ -28,7 +37,16 @@ DISTANCES = "distance_modulus"
 
 REDSHIFT = Column("z", above=0, aliases=("zHD", "zCMB"))
 HELIOCENTRIC_REDSHIFT = Column("z_hel", required=False, above=0, aliases=("zHEL",))
-HUBBLE_AXES = ("z", "redshift", "distance modulus")
+HUBBLE_AXES = Axes("z", "redshift", "distance modulus")
+
+# Published phrases rely on the sizes of the shifts.
+_QUANTITIES = {
+    "omega_m": Quantity(r"\Omega_\mathrm{m}", rank="headline", blinding=0.1),
+    "omega_de": Quantity(r"\Omega_\Lambda", rank="headline", blinding=0.2),
+    "w0": Quantity("w_0", rank="headline", blinding=0.3),
+    "wa": Quantity("w_a", rank="headline", blinding=1.0),
+    **dict.fromkeys(("abs_mag", "offset"), Quantity(unit="mag", blinding="hidden")),
+}
 
 _RANGES = {"omega_m": (0, 1), "omega_de": (0, 2), "w0": (-3, 1), "wa": (-10, 5)}
 _NODES = {"flat-lcdm": 20, "lcdm": 32, "flat-wcdm": 40, "flat-w0wa": 64}  # enough for all _RANGES
@@ -42,7 +60,7 @@ _BIN_WIDTH, _BIN_COUNT = 0.05, 20
 _BINNED_REACH = 2.0  # of the flat prior on a node, in magnitudes
 
 
-class Expansion(Model):
+class Expansion(Model, Adaptive, Described, HasResiduals):
     """A model of objects at known redshifts.
 
     Attributes:
@@ -61,8 +79,19 @@ class Expansion(Model):
             raise ValueError("The setting nodes must list redshifts in rising order")
         return self
 
-    def _axes(self) -> tuple[str | None, str, str]:
+    def residual_axes(self) -> Axes:
         return HUBBLE_AXES
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        return _QUANTITIES | {DISTANCES: Quantity(unit="mag", blinding=self._blinding_of_nodes)}
+
+    def _blinding_of_nodes(self, shift: HiddenShift) -> NDArray[np.float64]:
+        """What shifts of omega_m and w0 do to the distances. With opposite signs they could cancel,
+        so w0 takes the sign of omega_m."""
+        matter, state = (shift(n, cast(float, _QUANTITIES[n].blinding)) for n in ("omega_m", "w0"))
+        grid, usual = distance_grid(self.nodes or ()), COSMOLOGY_GUESS
+        moved = (usual["omega_m"] + matter, usual["w0"] + math.copysign(state, matter))
+        return moduli_in_numpy(grid, *moved) - rough_moduli(grid)
 
     def _with_nodes(self, catalogue: Catalogue) -> Self:
         if self.cosmology != "binned":

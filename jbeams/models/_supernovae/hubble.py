@@ -1,18 +1,13 @@
 """The Hubble diagram: cosmology from distance moduli."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import scipy.linalg
-from jax import Array
 
-from jbeams.densities import normal_logpdf
-from jbeams.densities._tails import LOG_SQRT_2PI
-from jbeams.models._contract import Data, Guess, Parameters, Priors
+from jbeams.models._capabilities import Axes
+from jbeams.models._contract import Data, Guess, Parameters, Priors, merged
 from jbeams.models._mixture import OptionalMixture
 from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.models._supernovae.expansion import (
@@ -22,6 +17,7 @@ from jbeams.models._supernovae.expansion import (
     REDSHIFT,
     Expansion,
 )
+from jbeams.models._supernovae.nodes import BLINDED_ROW
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
@@ -50,15 +46,9 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
 
     def prepare(self, catalogue: Catalogue) -> Data:
         _warn_of_raw_magnitudes(catalogue)
-        data, distances = super().prepare(catalogue), self._distances(catalogue)
-        shared = dict(distances.shared)
-        if catalogue._covariance is not None:
-            root = scipy.linalg.cholesky(catalogue._covariance, lower=True)
-            shared["precision"] = scipy.linalg.cho_solve((root, True), np.eye(len(root)))
-            shared["log_norm"] = -np.log(np.diag(root)).mean() - LOG_SQRT_2PI
-        return Data(
-            {**data.objects, **distances.objects}, shared, {**data.labels, **distances.labels}
-        )
+        if str(catalogue["name"][0]).startswith(BLINDED_ROW):
+            catalogue.mark_blinded()
+        return merged(super().prepare(catalogue), self._distances(catalogue))
 
     def priors(self, data: Data) -> Priors:
         offset = _rough_offset(data)
@@ -72,50 +62,21 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
         others = {"non_ia_shift": 0.5, "non_ia_sigma": 1.0, "fraction": 0.8, "shift": 0.0}
         return COSMOLOGY_GUESS | others | {"offset": _rough_offset(data)}
 
-    def log_densities(self, parameters: Parameters, data: Data) -> Array:
-        if "precision" not in data:
-            return super().log_densities(parameters, data)
-        # Correlated objects have no densities of their own, but these add up to the joint one.
-        residual = data["mu"] - self._expected(parameters, data)
-        return (data["log_norm"] - 0.5 * residual * (data["precision"] @ residual))[:, None]
-
-    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        if "precision" not in data:
-            return super().simulate(key, parameters, data)
-        mean, cov = self._expected(parameters, data), jnp.linalg.inv(data["precision"])
-        return {"mu": jax.random.multivariate_normal(key, mean, cov)}
-
-    def _axes(self) -> tuple[str | None, str, str]:
+    def residual_axes(self) -> Axes:
         return HUBBLE_AXES
 
-    def _expected(self, parameters: Parameters, data: Data) -> Array:
-        return self._moduli(parameters, data) + parameters["offset"]
-
-    def _normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
-        mean, variance = self._expected(parameters, data), data["mu_err"] ** 2
+    def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
+        mean, variance = self._moduli(parameters, data) + parameters["offset"], data["mu_err"] ** 2
         if not self.weights:
             return [(mean, variance)]
         wide = variance + parameters["non_ia_sigma"] ** 2
         return [(mean, variance), (mean + parameters["non_ia_shift"], wide)]
 
-    def _resolved(self, catalogue: Catalogue) -> Self:
-        return super()._resolved(catalogue)._with_nodes(catalogue)
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
+        return super().for_catalogue(catalogue)._with_nodes(catalogue)
 
     def _possible_species(self) -> Sequence[str]:
         return ("ia", "non_ia")
-
-    def _takes_whole_covariance(self) -> bool:
-        return not self.weights
-
-    def _joins_objects(self, data: Data) -> bool:
-        return "precision" in data
-
-    def _held_out(self, parameters: Parameters, data: Data) -> Array | None:
-        if "precision" not in data:
-            return None
-        variance = 1 / jnp.diag(data["precision"])
-        surprise = variance * (data["precision"] @ (data["mu"] - self._expected(parameters, data)))
-        return normal_logpdf(surprise, 0.0, jnp.sqrt(variance))
 
 
 def _rough_offset(data: Data) -> float:

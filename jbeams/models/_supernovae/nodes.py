@@ -10,6 +10,8 @@ from jbeams.models._supernovae.expansion import DISTANCES, rough_moduli
 
 DISTANCE_FILES = ("lcparam_full.txt", "mag_covmat.txt")
 
+BLINDED_ROW = "blinded"
+"""How the names of blinded distances start, so that a fit of them is marked too."""
 _NEARER = 10
 _COMMON_ERROR = 0.01  # of all rows alike, which makes their covariance invertible
 _UNUSED = "x1 dx1 color dcolor 3rdvar d3rdvar cov_m_s cov_m_c cov_s_c set ra dec biascor"
@@ -32,14 +34,17 @@ def binned_distances(draws: xr.DataTree) -> tuple[pd.DataFrame, NDArray[np.float
     values = np.column_stack([anchor, values[:, free]])
     cov = np.atleast_2d(np.cov(values.T)) + _COMMON_ERROR**2
     table = {"z": np.r_[near, z[free]], "mu": values.mean(axis=0), "mu_err": np.sqrt(np.diag(cov))}
+    if draws.attrs.get("blinded"):
+        table["name"] = [f"{BLINDED_ROW}{index:02d}" for index in range(len(cov))]
     return pd.DataFrame(table), cov
 
 
 def distance_texts(table: pd.DataFrame, cov: NDArray[np.float64]) -> dict[str, str]:
     """The errors are all in the covariance, so `dmb` is zero."""
+    names = table.get("name", [f"bin{index:02d}" for index in range(len(table))])
     rows = [
-        f"bin{index:02d} {z!r} {z!r} 0 {mu!r} 0{' 0' * len(_UNUSED.split())}"
-        for index, (z, mu) in enumerate(zip(table["z"], table["mu"], strict=True))
+        f"{name} {z!r} {z!r} 0 {mu!r} 0{' 0' * len(_UNUSED.split())}"
+        for name, z, mu in zip(names, table["z"], table["mu"], strict=True)
     ]
     header, numbers = f"#name zcmb zhel dz mb dmb {_UNUSED}", map(repr, cov.ravel().tolist())
     contents = ([header, *rows], [str(len(cov)), *numbers])

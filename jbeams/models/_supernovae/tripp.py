@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 import scipy.optimize
 from jax import Array
 
-from jbeams.models._contract import Data, Guess, Parameters, Priors
+from jbeams.models._contract import Data, Guess, Parameters, Priors, merged
 from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
-from jbeams.models._supernovae.light_curves.model import LightCurveModel, Scatter, merged
+from jbeams.models._supernovae.light_curves.model import LightCurveModel, Scatter
 from jbeams.models._supernovae.light_curves.table import (
     MEASURED,
     STEP_MASS,
@@ -34,6 +34,7 @@ class Tripp(LightCurveModel):
     """
 
     name = "tripp"
+    is_density = False
 
     sigma_int: Scatter | None = None
 
@@ -62,7 +63,7 @@ class Tripp(LightCurveModel):
         return ("ia",)
 
     def log_terms(self, parameters: Parameters, data: Data) -> Array:
-        diagram = self._diagram(parameters, data)
+        diagram = self.residuals(parameters, data)
         return -0.5 * (diagram["residual"] / diagram["error"])[:, None] ** 2
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
@@ -71,7 +72,7 @@ class Tripp(LightCurveModel):
         cloud = Cloud.of((magnitude, data["x1"], data["c"]), (self.sigma_int or 0.0, 0, 0), data)
         return dict(zip(MEASURED, cloud.draw(key), strict=True))
 
-    def _diagram(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+    def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         fitted = self._moduli(parameters, data)
         return {
             "fitted": fitted,
@@ -79,14 +80,11 @@ class Tripp(LightCurveModel):
             "error": jnp.sqrt(_variance(parameters, data, self.sigma_int or 0.0)),
         }
 
-    def _resolved(self, catalogue: Catalogue) -> Self:
-        model = super()._resolved(catalogue)
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
+        model = super().for_catalogue(catalogue)
         if self.sigma_int is not None:
             return model
         return model.model_copy(update={"sigma_int": _unexplained(model.prepare(catalogue))})
-
-    def _is_chi2(self) -> bool:
-        return True
 
 
 def _magnitude(p: Mapping[str, Any], data: Data) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jbeams._errors import InputError, suggestion
-from jbeams.inference._settings import checked
+from jbeams.analysis._settings import checked
 from jbeams.study._scenarios.base import Scenario
 from jbeams.study._scenarios.selected import SelectedPlaneScenario, SelectedScenario
 from jbeams.study._scenarios.survey import PhotometricScenario

@@ -10,6 +10,7 @@ from pydantic import Field, FiniteFloat
 
 from jbeams.models._contract import Model
 from jbeams.study._simulation import Simulation
+from jbeams.study._source import Design
 
 Count = Annotated[int, Field(ge=2, le=10**8)]
 Width = Annotated[FiniteFloat, Field(gt=0)]
@@ -17,8 +18,6 @@ Scatter = Annotated[FiniteFloat, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Shift = Annotated[float, Field(ge=-1, le=1)]
-
-Design = dict[str, Any]
 
 
 class Scenario(pydantic.BaseModel, abc.ABC):
@@ -42,9 +41,9 @@ class Scenario(pydantic.BaseModel, abc.ABC):
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)
 
-    def source(self, calibrated: Model | None = None) -> Model:
-        """What simulates. A model that is being calibrated does that for itself."""
-        return calibrated or self.model
+    def source(self) -> Model:
+        """What simulates, unless a model is being calibrated: that one does so itself."""
+        return self.model
 
     def fit_settings(self) -> dict[str, Any]:
         """What a fit needs beyond its defaults."""
@@ -53,8 +52,14 @@ class Scenario(pydantic.BaseModel, abc.ABC):
     def systematics(self) -> pd.DataFrame | None:
         return None
 
-    def simulation(self, calibrated: Model | None = None) -> Simulation:
-        return Simulation(self.source(calibrated), self.design, self.truth)
+    def simulation(self) -> Simulation:
+        return Simulation(
+            self.source(),
+            self.design,
+            self.truth,
+            selection=self.fit_settings().get("selection"),
+            systematics=self.systematics(),
+        )
 
     def settled(self, seed: int) -> dict[str, Any]:
         """The fields, with any that `catalogue` draws for this seed."""

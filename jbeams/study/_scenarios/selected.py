@@ -1,34 +1,15 @@
 """The set-ups of Hinton, Kim & Davis (2017), §3. `n` counts the objects that are detected."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import pydantic
-from jax import Array
 from pydantic import FiniteFloat
 
-from jbeams.inference._selection.settings import Edges
+from jbeams.analysis._selection.settings import Edges
 from jbeams.models import Selected
-from jbeams.models._contract import Data, Model, Parameters
-from jbeams.selection import SelectedMultivariateNormal
-from jbeams.study._scenarios.base import Count, Design, Scatter, Scenario, Width
-
-
-class _Survey(Selected):
-    """Simulates only what passes a cut, which comes among the parameters."""
-
-    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        population = SelectedMultivariateNormal(
-            jnp.atleast_1d(parameters["mu"]),
-            jnp.diag(jnp.atleast_1d(parameters["sigma"]) ** 2 + parameters["y_err"] ** 2),
-            parameters.get("coefficients", jnp.ones(1)),
-            lower=parameters["lower"],
-            upper=parameters["upper"],
-            width=parameters["width"],
-        )
-        return dict(zip(self.y, population.sample(key, data[self.y[0]].shape).T, strict=True))
+from jbeams.study._scenarios.base import Count, Scatter, Scenario, Width
+from jbeams.study._source import Design
 
 
 class _SelectedScenario(Scenario):
@@ -42,9 +23,6 @@ class _SelectedScenario(Scenario):
     def _has_a_valid_cut(self) -> Self:
         self._edges()
         return self
-
-    def source(self, calibrated: Model | None = None) -> Model:
-        return _Survey(y=self._roles)
 
     def fit_settings(self) -> dict[str, Any]:
         selection = self._edges().model_dump(exclude_defaults=True)

@@ -9,8 +9,9 @@ from pydantic import Field, FiniteFloat
 from jbeams.models import UnityDust
 from jbeams.models._contract import Model
 from jbeams.models._supernovae.light_curves.table import MEASURED
-from jbeams.study._scenarios.base import Design, Scenario, Share, Shift, classified
+from jbeams.study._scenarios.base import Scenario, Share, Shift, classified
 from jbeams.study._simulation import Simulation
+from jbeams.study._source import Design
 
 
 class _Tier(NamedTuple):
@@ -86,8 +87,8 @@ class PhotometricScenario(Scenario):
     non_ia_trend: FiniteFloat = -0.3
     non_ia_sd_mB: float = Field(default=0.7, ge=0.1, le=2)
 
-    def source(self, calibrated: Model | None = None) -> Model:
-        return calibrated or UnityDust(cosmology="flat-wcdm")
+    def source(self) -> Model:
+        return UnityDust(cosmology="flat-wcdm")
 
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         return TRUTH | _NON_IA | super().truth(rng)

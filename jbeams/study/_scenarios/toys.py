@@ -8,7 +8,6 @@ from pydantic import Field, FiniteFloat
 from jbeams.models import Beams, Hubble, Line
 from jbeams.study._scenarios.base import (
     Count,
-    Design,
     Probability,
     Scatter,
     Scenario,
@@ -17,6 +16,7 @@ from jbeams.study._scenarios.base import (
     Width,
     classified,
 )
+from jbeams.study._source import Design
 
 
 class BeamsScenario(Scenario):

@@ -1,6 +1,6 @@
 """The simulated surveys of Rubin et al. (2015), §3."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -17,7 +17,8 @@ from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.models import Unity
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._supernovae.light_curves.model import external_variance
-from jbeams.study._scenarios.base import Count, Design, Scatter, Scenario, Share
+from jbeams.study._scenarios.base import Count, Scatter, Scenario, Share
+from jbeams.study._source import Design
 
 
 class _Sample(NamedTuple):
@@ -42,13 +43,6 @@ _GRID = 400
 
 class _Survey(Unity):
     """Differs from the model that is fitted in its colours and its outliers, as the paper's did."""
-
-    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        key, zero_point_key = jax.random.split(key)
-        errors = jnp.array([sample.zero_point_error for sample in _SAMPLES.values()])
-        zero_points = errors * jax.random.normal(zero_point_key, errors.shape)
-        drawn = dict(super().simulate(key, parameters, data))
-        return drawn | {"mB": drawn["mB"] + zero_points[data["sample"]]}
 
     def _ia_sampler(
         self, key: Array, p: Parameters, data: Data
@@ -89,8 +83,8 @@ class UnityScenario(Scenario):
     dispersion: Scatter = 0.1
     outlier_fraction: Share = 0.03
 
-    def source(self, calibrated: Model | None = None) -> Model:
-        return calibrated or _Survey(cosmology="flat-wcdm")
+    def source(self) -> Model:
+        return _Survey(cosmology="flat-wcdm")
 
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         straight = {

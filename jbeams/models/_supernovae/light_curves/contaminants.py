@@ -42,9 +42,12 @@ class Cloud(NamedTuple):
         reach = (limit.edge - limit.value(self.mean)) * jax.lax.rsqrt(limit.variance(self.cov))
         return density + limit.log_detection(data) - log_cdf(reach)
 
-    def draw(self, key: Array) -> Array:
-        noise = Factors.of(self.cov).correlate(jax.random.normal(key, (3, *self.cov.xx.shape)))
+    def at(self, normals: Array) -> Array:
+        noise = Factors.of(self.cov).correlate(normals)
         return jnp.stack([mean + part for mean, part in zip(self.mean, noise, strict=True)])
+
+    def draw(self, key: Array) -> Array:
+        return self.at(jax.random.normal(key, (3, *self.cov.xx.shape)))
 
 
 class Contaminants(MixtureModel):
@@ -60,10 +63,10 @@ class Contaminants(MixtureModel):
     def species_names(self) -> Sequence[str]:
         return ("ia", "non_ia")
 
-    def columns(self) -> Sequence[Column]:
+    def weight_columns(self) -> Sequence[Column]:
         return [
             replace(column, aliases=("PROB_*",)) if column.role == "prob" else column
-            for column in super().columns()
+            for column in super().weight_columns()
         ]
 
     def priors(self, data: Data) -> Priors:
@@ -80,7 +83,7 @@ class Contaminants(MixtureModel):
         }
 
     def log_densities(self, parameters: Parameters, data: Data) -> Array:
-        return jnp.stack(self._all_densities(parameters, data)[:2], axis=-1)
+        return jnp.stack(self.species_log_densities(parameters, data)[:2], axis=-1)
 
     def clouds(self, p: Parameters, data: Data) -> list[Cloud]:
         """One for each species after the first."""
@@ -92,7 +95,7 @@ class Contaminants(MixtureModel):
             clouds.append(Cloud.of(mean, [p["sigma_catch_all"], *_CATCH_ALL_SD.values()], data))
         return clouds
 
-    def _all_densities(self, parameters: Parameters, data: Data) -> list[Array]:
+    def species_log_densities(self, parameters: Parameters, data: Data) -> list[Array]:
         """The first is zero, for the other model to add its own terms to."""
         limit = Limit.of(parameters, data) if self.magnitude_limits else None
         others = [cloud.log_density(data, limit) for cloud in self.clouds(parameters, data)]

@@ -14,9 +14,12 @@ import pandas as pd
 import pydantic
 from jax import Array
 
+from jbeams.mixture import log_weight
 from jbeams.models import _probabilities as probabilities
-from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors
+from jbeams.models._capabilities import HasLatents, Reviewing, SelfSelecting, Weighted
+from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors, merged
 from jbeams.models._mixture import Rule
+from jbeams.models._species import draw_species
 from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS, Expansion
 from jbeams.models._supernovae.light_curves import contaminants, table
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
@@ -47,11 +50,6 @@ def external_variance(z: Any, lensing: float, peculiar_velocity: float) -> Any:
 def uniform_in_angle(low: float, high: float) -> dist.Distribution:
     """The tangent of a uniform angle follows a Cauchy distribution."""
     return dist.TruncatedCauchy(0.0, 1.0, low=math.tan(low), high=math.tan(high))
-
-
-def merged(*parts: Data) -> Data:
-    fields = ([getattr(part, name) for part in parts] for name in ("objects", "shared", "labels"))
-    return Data(*({key: v for each in field for key, v in each.items()} for field in fields))
 
 
 class LightCurveModel(Expansion):
@@ -86,14 +84,11 @@ class LightCurveModel(Expansion):
         }
         return defaults | self.model_dump(include=set(defaults), exclude_none=True)
 
-    def _resolved(self, catalogue: Catalogue) -> Self:
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
         return self._with_nodes(catalogue).model_copy(update=self._scatter(catalogue))
 
-    def _selects_itself(self) -> bool:
-        return True
 
-
-class SupernovaModel(LightCurveModel):
+class SupernovaModel(LightCurveModel, Weighted, SelfSelecting, HasLatents, Reviewing):
     """Populations of type Ia supernovae and their outliers, in magnitude-limited surveys.
 
     Attributes:
@@ -103,7 +98,7 @@ class SupernovaModel(LightCurveModel):
         contamination: False ignores any probabilities.
         host: The step with host mass.
         dispersion: Where the unexplained scatter lies.
-        magnitude_limits: False ignores selection.
+        magnitude_limits: False ignores selection, or leaves it to the settings `selection.*`.
     """
 
     weights: Rule = "given"
@@ -113,12 +108,26 @@ class SupernovaModel(LightCurveModel):
     dispersion: Annotated[Literal["none", "mB", "full"], switch("full")] = "full"
     magnitude_limits: bool = True
 
+    latent_normals = ("true_x1", "true_c", "redness")
+
     @abc.abstractmethod
     def _ia_priors(self, data: Data) -> Priors: ...
 
     @abc.abstractmethod
-    def _ia_terms(self, p: Parameters, data: Data) -> list[Array]:
-        """One for each of `species_names`, with weights that add up to 1."""
+    def _ia_weights(self, p: Parameters, data: Data) -> list[Array]:
+        """One for each of `species_names`. They add up to 1."""
+
+    @abc.abstractmethod
+    def _ia_terms(self, p: Parameters, data: Data, weights: Sequence[Array]) -> list[Array]:
+        """log(weight × density) for each of `species_names`."""
+
+    @abc.abstractmethod
+    def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
+        """(mB, x1, c) for each of `species_names`, from 2 × 3 normals: latent ones, then noise."""
+
+    @abc.abstractmethod
+    def _grouped(self, data: Data, survey: Data) -> Data:
+        """Where the objects of `data` lie among groups that the `survey`'s redshifts define."""
 
     @abc.abstractmethod
     def _ia_sampler(
@@ -127,16 +136,24 @@ class SupernovaModel(LightCurveModel):
         """Each object's index into `species_names`, and what draws (mB, x1, c) before selection."""
 
     def columns(self) -> Sequence[Column]:
-        weighting = self._contaminants.columns() if self.contamination else ()
-        return [*super().columns(), *table.SURVEY_COLUMNS, *weighting]
+        return [*super().columns(), *table.SURVEY_COLUMNS, *self.weight_columns()]
+
+    def weight_columns(self) -> Sequence[Column]:
+        return self._contaminants.columns() if self.contamination else ()
 
     def prepare(self, catalogue: Catalogue) -> Data:
         data = merged(super().prepare(catalogue), table.surveys(catalogue))
+        data = merged(data, self._grouped(data, data))
         if not self._has_doubts(catalogue):
             return data
         weighting = self._contaminants.prepare(catalogue)
         objects = {key: weighting[key] for key in _WEIGHT_ARRAYS if key in weighting}
         return merged(data, Data(objects, labels=weighting.labels))
+
+    def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
+        own = self.model_copy(update={"contamination": False}).prepare(injections)
+        marks = Data({}, {"photometric": np.array(True)} if self._is_photometric(data) else {})
+        return merged(own, self._grouped(own, data), marks)
 
     def priors(self, data: Data) -> Priors:
         others = self._contaminants.priors(data) if self._is_photometric(data) else {}
@@ -150,11 +167,40 @@ class SupernovaModel(LightCurveModel):
 
     def log_terms(self, parameters: Parameters, data: Data) -> Array:
         data = self._placed(parameters, data)
-        terms = self._ia_terms(parameters, data)
+        terms = self._ia_terms(parameters, data, self._ia_weights(parameters, data))
         if self._is_photometric(data):
             as_ia, *others = jnp.unstack(self._contaminants.log_terms(parameters, data), axis=-1)
             terms = [*(term + as_ia for term in terms), *others]
         return jnp.stack([term + data["log_unknown"] for term in terms], axis=-1)
+
+    def species_log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
+        own = [log_weight(weight) for weight in self._ia_weights(parameters, data)]
+        if not self._is_photometric(data):
+            return own
+        as_ia, *others = self._contaminants.species_log_weights(parameters, data)
+        return [*(weight + as_ia for weight in own), *others]
+
+    def species_log_densities(self, parameters: Parameters, data: Data) -> list[Array]:
+        data = self._placed(parameters, data)
+        ones = [jnp.ones_like(weight) for weight in self._ia_weights(parameters, data)]
+        densities = self._ia_terms(parameters, data, ones)
+        if self._is_photometric(data):
+            densities += self._contaminants.species_log_densities(parameters, data)[1:]
+        return [density + data["log_unknown"] for density in densities]
+
+    def species_from_normals(
+        self, parameters: Parameters, normals: Mapping[str, Array], data: Data
+    ) -> Sequence[Mapping[str, Array]]:
+        """Before any magnitude limit."""
+        data, names = self._placed(parameters, data), (*self.latent_normals, *table.MEASURED)
+        stacked = jnp.stack([jnp.broadcast_to(normals[n], data.n_objects) for n in names])
+        drawn = self._ia_from_normals(parameters, stacked.reshape(2, 3, -1), data)
+        if self._is_photometric(data):
+            drawn += [c.at(stacked[3:]) for c in self._contaminants.clouds(parameters, data)]
+        return [dict(zip(table.MEASURED, values, strict=True)) for values in drawn]
+
+    def own_selection(self) -> str | None:
+        return "magnitude_limits" if self.magnitude_limits else None
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         """Also gives `true_species`, as the index of a column of `log_terms`."""
@@ -164,9 +210,8 @@ class SupernovaModel(LightCurveModel):
         names, clouds, classes = list(self.species_names() or ()), [], jnp.zeros_like(species)
         if self._is_photometric(data):
             clouds = self._contaminants.clouds(parameters, data)
-            weights = self._contaminants._log_weights(parameters, data)
-            weights = [jnp.broadcast_to(weight, species.shape) for weight in weights]
-            classes = jax.random.categorical(class_key, jnp.stack(weights, axis=-1))
+            weights = self._contaminants.species_log_weights(parameters, data)
+            classes = draw_species(class_key, weights, data.n_objects)
             species = jnp.where(classes == 0, species, len(names) - 1 + classes)
 
         def draw(key: Array) -> Array:  # one key serves all, since each object keeps one draw
@@ -195,7 +240,8 @@ class SupernovaModel(LightCurveModel):
         )
 
     def _is_photometric(self, data: Data) -> bool:
-        return self.contamination and (self.weights != "given" or "log_weights" in data)
+        doubtful = self.weights != "given" or "log_weights" in data or "photometric" in data
+        return self.contamination and doubtful
 
     def _placed(self, p: Parameters, data: Data) -> Data:
         return merged(data, Data({"ia_magnitude": p["abs_mag"] + self._moduli(p, data)}))
@@ -203,23 +249,26 @@ class SupernovaModel(LightCurveModel):
     def _limit(self, p: Parameters, data: Data) -> Limit | None:
         return Limit.of(p, data) if self.magnitude_limits else None
 
-    def _resolved(self, catalogue: Catalogue) -> Self:
-        typical = self.contamination and self._contaminants._resolved(catalogue).typical_chi2
-        return super()._resolved(catalogue).model_copy(update={"typical_chi2": typical or None})
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
+        typical = self.contamination and self._contaminants.for_catalogue(catalogue).typical_chi2
+        return super().for_catalogue(catalogue).model_copy(update={"typical_chi2": typical or None})
 
-    def _all_species(self, data: Data) -> Sequence[str]:
-        others = self._contaminants._all_species(data)[1:] if self._is_photometric(data) else ()
+    def all_species(self, data: Data) -> Sequence[str]:
+        others = self._contaminants.all_species(data)[1:] if self._is_photometric(data) else ()
         return [*(self.species_names() or ()), *others]
 
-    def _review(self, summary: pd.DataFrame, data: Data) -> list[str]:
-        return self._contaminants._review(summary, data) if self._is_photometric(data) else []
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        return (
+            self._contaminants.review_summary(summary, data) if self._is_photometric(data) else []
+        )
 
-    def _diagram(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+    def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         data = self._placed(parameters, data)
         count = list(self.species_names() or ()).count("ia")
+        weights = self._ia_weights(parameters, data)
 
         def log_density(mB: Array) -> Array:
-            terms = self._ia_terms(parameters, merged(data, Data({"mB": mB})))
+            terms = self._ia_terms(parameters, data.with_objects({"mB": mB}), weights)
             return functools.reduce(jnp.logaddexp, terms[:count])
 
         rough = data["ia_magnitude"] - 0.14 * data["x1"] + 3 * data["c"]
@@ -227,13 +276,9 @@ class SupernovaModel(LightCurveModel):
         fitted = data["ia_magnitude"] - parameters["abs_mag"]
         return {"fitted": fitted, "residual": data["mB"] - likeliest, "error": error}
 
-    def _log_prior_weight(self, parameters: Parameters, data: Data) -> Array | None:
-        normal = jnp.log1p(-jnp.asarray(parameters.get("outlier_fraction", 0.0)))
-        if not self._is_photometric(data):
-            return normal
-        return normal + self._contaminants._log_weights(parameters, data)[0]
-
-    def _limits(self, parameters: Mapping[str, Any], data: Data) -> dict[str, tuple[float, float]]:
+    def detection_limits(
+        self, parameters: Mapping[str, Any], data: Data
+    ) -> dict[str, tuple[float, float]]:
         if not self.magnitude_limits:
             return {}
         limits = zip(parameters["m_cut"], parameters["sigma_cut"], strict=True)

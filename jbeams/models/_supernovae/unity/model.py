@@ -12,12 +12,12 @@ from numpyro.distributions import constraints, transforms
 
 from jbeams.densities._trivariate import Covariance
 from jbeams.mixture import log_weight
-from jbeams.models._contract import Data, Parameters, Priors
+from jbeams.models._capabilities import HasSurrogate, Quantity
+from jbeams.models._contract import Data, Parameters, Priors, merged
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
 from jbeams.models._supernovae.light_curves.limits import fitted_limits, observed
 from jbeams.models._supernovae.light_curves.model import (
     SupernovaModel,
-    merged,
     switch,
     uniform_in_angle,
 )
@@ -42,7 +42,7 @@ _GUESS = {
 }
 
 
-class Unity(SupernovaModel):
+class Unity(SupernovaModel, HasSurrogate):
     """Cosmology from light-curve fits, by Rubin et al. (2015), §2 and Appendices A and B.
 
     Attributes:
@@ -67,7 +67,7 @@ class Unity(SupernovaModel):
             {"limits_are_given": np.array("m_cut" in catalogue)},
             {"scatter_share": MEASURED, **dict.fromkeys(("x1_sd", "c_sd"), data.labels["sample"])},
         )
-        return merged(data, own, splines(data, self.drift))
+        return merged(data, own)
 
     def guess(self, data: Data) -> Mapping[str, Any]:
         return {**super().guess(data), **_GUESS}
@@ -88,6 +88,13 @@ class Unity(SupernovaModel):
         if self.dispersion == "full":
             found["corr_x1_c"] = x1_color_correlation(parameters)
         return found
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        main = ("alpha", "beta", "beta_blue", "beta_red", "mass_step")
+        return {**super().quantities(), **dict.fromkeys(main, Quantity(rank="main"))}
+
+    def _grouped(self, data: Data, survey: Data) -> Data:
+        return splines(data, survey, self.drift)
 
     def _population(self, p: Parameters, data: Data) -> Population:
         return Population.of(p, data, broken=self.breaks != "none")
@@ -142,7 +149,7 @@ class Unity(SupernovaModel):
         }
         return {"outlier_fraction": fraction} | (own if self.outliers == "fitted" else {})
 
-    def _guide(self) -> "Unity | None":
+    def surrogate(self) -> "Unity | None":
         # A subclass may have other densities.
         costly = type(self) is Unity and self.breaks != "none"
         return _RoughUnity(**dict(self)) if costly else None
@@ -154,7 +161,12 @@ class Unity(SupernovaModel):
         broken = self.breaks != "none"
         return jnp.unstack(density.log_density(observed(data), population, stacked, broken))
 
-    def _ia_terms(self, p: Parameters, data: Data) -> list[Array]:
+    def _ia_weights(self, p: Parameters, data: Data) -> list[Array]:
+        if self.outliers == "none":
+            return [jnp.ones(())]
+        return [1 - p["outlier_fraction"], p["outlier_fraction"]]
+
+    def _ia_terms(self, p: Parameters, data: Data, weights: Sequence[Array]) -> list[Array]:
         population, limit = self._population(p, data), self._limit(p, data)
         normal, *outlier = self._unselected(population, data)
         if limit is not None:
@@ -163,8 +175,16 @@ class Unity(SupernovaModel):
         if self.outliers == "none":
             return [normal]
         wide = outlier[0] if outlier else _fitted_outliers(p, data).log_density(data)
-        fraction = p["outlier_fraction"]
-        return [normal + log_weight(1 - fraction), wide + log_weight(fraction)]
+        return [normal + log_weight(weights[0]), wide + log_weight(weights[1])]
+
+    def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
+        population = self._population(p, data)
+        drawn = [population.at(normals, population.cov)]
+        if self.outliers == "fixed":
+            drawn.append(population.at(normals, _unit_covariance(data)))
+        elif self.outliers == "fitted":
+            drawn.append(_fitted_outliers(p, data).at(normals[1]))
+        return drawn
 
     def _ia_sampler(
         self, key: Array, p: Parameters, data: Data
@@ -182,7 +202,7 @@ class Unity(SupernovaModel):
 
         return is_outlier.astype(int), draw
 
-    def _latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+    def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         population = self._population(parameters, self._placed(parameters, data))
         return density.draw_true_values(key, observed(data), population)
 

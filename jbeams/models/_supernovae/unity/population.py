@@ -130,7 +130,10 @@ class Population(NamedTuple):
 
     def draw(self, key: Array, cov: Covariance) -> Array:
         """(mB, x1, c) for each object, measured with this covariance."""
-        latent, noise = jax.random.normal(key, (2, 3, *self.magnitude.shape))
+        return self.at(jax.random.normal(key, (2, 3, *self.magnitude.shape)), cov)
+
+    def at(self, normals: Array, cov: Covariance) -> Array:
+        latent, noise = normals
         location, scale, _ = self.c_form
         x = self.x1_mean + self.x1_sd * latent[0]
         c = location + scale * (
@@ -153,17 +156,19 @@ def _total_covariance(p: Parameters, data: Data) -> Covariance:
     return Covariance(*(measured + variance * unit for measured, unit in pairs))
 
 
-def splines(data: Data, drift: bool) -> Data:
+def splines(data: Data, survey: Data, drift: bool) -> Data:
     """Where each object lies among its sample's evenly spaced nodes (§2.5, footnote 19)."""
-    sample, by_sample = data["sample"], pd.Series(data["z"]).groupby(data["sample"])
+    sample, by_sample = data["sample"], pd.Series(survey["z"]).groupby(survey["sample"])
     low, span = by_sample.min().to_numpy(), (by_sample.max() - by_sample.min()).to_numpy()
-    counts = np.where(drift & (span > 0), 2 + np.digitize(np.bincount(sample), [30, 40]), 1)
+    counts = np.where(drift & (span > 0), 2 + np.digitize(by_sample.size(), [30, 40]), 1)
     place = (data["z"] - low[sample]) * ((counts - 1) / np.where(span > 0, span, 1))[sample]
-    below, last = place.astype(int), (counts - 1)[sample]
+    last = (counts - 1)[sample]
+    place = place.clip(0, last)  # injections may reach further than the survey
+    below = place.astype(int)
     first = (np.cumsum(counts) - counts)[sample]
     labels = [
         f"{name},{node + 1}" if drift else name
-        for name, count in zip(data.labels["sample"], counts, strict=True)
+        for name, count in zip(survey.labels["sample"], counts, strict=True)
         for node in range(count)
     ]
     return Data(

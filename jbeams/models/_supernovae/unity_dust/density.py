@@ -46,7 +46,7 @@ def detection_probability(
     return jnp.exp(
         normal_exponential_logcdf(
             limit.edge,
-            mean=limit.value(_dust_free_mean(population, place)),
+            mean=limit.value(dust_free_mean(population, place)),
             sd=jnp.sqrt(limit.variance(dust_free_covariance(population, place, data))),
             tail=limit.value(reddening(place)),
         )
@@ -59,11 +59,11 @@ def reddening(place: Surroundings) -> Vector:
 
 
 def residual(population: Population, place: Surroundings, data: Data) -> Vector:
-    m, x, c = _dust_free_mean(population, place)
+    m, x, c = dust_free_mean(population, place)
     return data["mB"] - m, data["x1"] - x, data["c"] - c
 
 
-def _dust_free_mean(population: Population, place: Surroundings) -> Vector:
+def dust_free_mean(population: Population, place: Surroundings) -> Vector:
     magnitude = population.magnitude + place.beta_blue * population.c_mean
     return magnitude, population.x1_mean, population.c_mean
 

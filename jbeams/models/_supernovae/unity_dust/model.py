@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jbeams.models._contract import Data, Parameters, Priors
-from jbeams.models._supernovae.light_curves.model import SupernovaModel, merged, switch
+from jbeams.models._capabilities import Quantity
+from jbeams.models._contract import Data, Parameters, Priors, merged
+from jbeams.models._supernovae.light_curves.model import SupernovaModel, switch
 from jbeams.models._supernovae.light_curves.table import MEASURED
 from jbeams.models._supernovae.unity_dust import density, populations, priors, simulator
 from jbeams.tables._catalogue import Catalogue
@@ -38,7 +40,6 @@ class UnityDust(SupernovaModel):
         data = super().prepare(catalogue)
         objects = {
             "in_cluster": catalogue.get("in_cluster", np.zeros_like(data["z"])),
-            "environment": _environments(data),
             "step_fading": 1.9 / (1 + 0.9 * 10 ** (0.95 * data["z"])),
         }
         labels = dict.fromkeys(("dust_mean", "slow_fraction"), _ENVIRONMENTS)
@@ -49,6 +50,13 @@ class UnityDust(SupernovaModel):
 
     def species_names(self) -> Sequence[str]:
         return ("ia", "ia") if self.outliers == "none" else ("ia", "ia", "outlier")
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        main = ("beta_blue", "beta_red_low", "beta_red_high", "mass_step")
+        return {**super().quantities(), **dict.fromkeys(main, Quantity(rank="main"))}
+
+    def _grouped(self, data: Data, survey: Data) -> Data:
+        return Data({"environment": _environments(data, survey)})
 
     def _ia_priors(self, data: Data) -> Priors:
         """A parameter that the table or the settings leave idle is fixed where it has no effect."""
@@ -65,22 +73,29 @@ class UnityDust(SupernovaModel):
             chosen |= {"mass_step": 0.0, "beta_red_high": 0.0}
         return chosen
 
-    def _ia_terms(self, p: Parameters, data: Data) -> list[Array]:
+    def _ia_weights(self, p: Parameters, data: Data) -> list[Array]:
+        slow, wild = data["environment"] @ p["slow_fraction"], p["outlier_fraction"]
+        return [(1 - wild) * (1 - slow), (1 - wild) * slow, wild][: len(self.species_names())]
+
+    def _ia_terms(self, p: Parameters, data: Data, weights: Sequence[Array]) -> list[Array]:
         place = self._surroundings(p, data)
-        terms = list(
-            density.log_normal_term(populations.normal_supernovae(p, data, place), place, data)
-        )
+        both = populations.normal_supernovae(p, data, place)._replace(weight=jnp.stack(weights[:2]))
+        terms = list(density.log_normal_term(both, place, data))
         if self.outliers == "none":
             return terms
-        outliers = populations.outliers(p, place)
+        outliers = populations.outliers(p, place)._replace(weight=weights[2])
         return [*terms, density.log_outlier_term(outliers, place, data, p["outlier_sd_dust"])]
+
+    def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
+        drawn = simulator.from_normals(p, normals, data, self._surroundings(p, data))
+        return drawn[: len(self.species_names())]
 
     def _ia_sampler(
         self, key: Array, p: Parameters, data: Data
     ) -> tuple[Array, Callable[[Array], Array]]:
         return simulator.sampler(key, p, data, self._surroundings(p, data))
 
-    def _latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+    def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         place = self._surroundings(parameters, self._placed(parameters, data))
         return simulator.draw_true_values(key, parameters, data, place)
 
@@ -88,10 +103,10 @@ class UnityDust(SupernovaModel):
         return populations.surroundings(p, data, self._limit(p, data), self.host != "none")
 
 
-def _environments(data: Data) -> NDArray[np.float64]:
+def _environments(data: Data, survey: Data) -> NDArray[np.float64]:
     """Each object's share in each pairing of a group of samples with a class of host."""
     sample, high_mass = data["sample"], data["p_high_mass"]
-    mean_z = np.bincount(sample, data["z"]) / np.bincount(sample)
+    mean_z = np.bincount(survey["sample"], survey["z"]) / np.bincount(survey["sample"])
     nearest = np.abs(np.subtract.outer(mean_z, list(_GROUP_REDSHIFTS.values()))).argmin(axis=1)
     group = np.eye(len(_GROUP_REDSHIFTS))[nearest[sample]]
     return np.hstack([group * high_mass[:, None], group * (1 - high_mass[:, None])])

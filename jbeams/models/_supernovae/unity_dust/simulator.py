@@ -39,6 +39,25 @@ def sampler(
     return jnp.where(is_outlier, 2, 1 - is_fast), draw
 
 
+def from_normals(p: Parameters, normals: Array, data: Data, place: Surroundings) -> list[Array]:
+    """Fast and slow decliners, and outliers. Without dust each is normal, so only dust needs one
+    of the latent normals."""
+    (_, _, redness), noise = normals
+    both, exponential = normal_supernovae(p, data, place), -jax.scipy.special.log_ndtr(-redness)
+    kinds = [(_chosen(both, jnp.array(is_fast)), exponential) for is_fast in (True, False)]
+    drawn = []
+    for population, dust in (*kinds, (outliers(p, place), p["outlier_sd_dust"] * redness)):
+        cov = density.dust_free_covariance(population, place, data)
+        parts = zip(
+            density.dust_free_mean(population, place),
+            density.reddening(place),
+            Factors.of(cov).correlate(noise),
+            strict=True,
+        )
+        drawn.append(jnp.stack([mean + red * dust + error for mean, red, error in parts]))
+    return drawn
+
+
 def draw_true_values(
     key: Array, p: Parameters, data: Data, place: Surroundings
 ) -> dict[str, Array]:

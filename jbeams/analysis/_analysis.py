@@ -1,0 +1,258 @@
+"""An analysis: a model, its data, the selection, correlations, further terms and priors."""
+
+import functools
+import math
+import string
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError, listing
+from jbeams.analysis._blinding import Blinding
+from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._inputs import Inputs
+from jbeams.analysis._layout import summation_for
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._posterior import Posterior, quantities
+from jbeams.analysis._preparation import Prepared, prepare
+from jbeams.analysis._priors.joint_prior import JointNormal
+from jbeams.analysis._priors.parameters import Labels, Resolved, element_names, resolve
+from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._selection import setup as selecting
+from jbeams.analysis._selection.cut import Cut
+from jbeams.analysis._selection.injected import Injected, read_injections
+from jbeams.analysis._selection.settings import Selection
+from jbeams.analysis._settings import Settings
+from jbeams.analysis._summation import Summation
+from jbeams.analysis._symmetry import symmetries
+from jbeams.analysis._terms import MeasuredTerm
+from jbeams.inference._density import Positions, mapped
+from jbeams.inference._lbfgs import Matrix
+from jbeams.models._capabilities import Described, Quantity
+from jbeams.models._contract import Data, Model, Priors
+from jbeams.models._species import name_of, species_of
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._table import Table
+
+LOO_OBJECTS = 5000
+"""How many objects' log-likelihoods are held at once. Larger catalogues get no LOO unasked."""
+
+_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Fits, studies and other samplers all start from this.
+
+    Attributes:
+        settings, selection: With their defaults decided.
+        posterior: With all objects in float64 on one device.
+        summation: How a gradient adds them up, if not all at once.
+        approximation: A cut to sample under, if the draws are to be reweighted.
+        reported: For each name of the summary, a quantity and a flat index into it.
+        symmetries: Orders of the species that leave the posterior as it is.
+    """
+
+    inputs: Inputs
+    settings: Settings
+    prepared: Prepared
+    parameters: Resolved
+    posterior: Posterior
+    summation: Summation | None
+    selection: Selection | None
+    injected: Injected | None
+    approximation: Cut | None
+    labels: Labels
+    species: list[str]
+    reported: dict[str, tuple[str, int]]
+    symmetries: NDArray[np.int_]
+    blinding: Blinding | None = None
+
+    @property
+    def model(self) -> Model:
+        return self.prepared.model
+
+    @property
+    def catalogue(self) -> Catalogue:
+        return self.prepared.catalogue
+
+    @property
+    def data(self) -> Data:
+        """In NumPy, and with its labels."""
+        return self.prepared.data
+
+    @property
+    def n_objects(self) -> int:
+        return len(self.catalogue["name"])
+
+    @property
+    def secret(self) -> frozenset[str]:
+        """The quantities whose values no message may give."""
+        return frozenset() if self.blinding is None else self.blinding.secret
+
+    @property
+    def described(self) -> dict[str, Quantity]:
+        """The model's descriptions of the quantities that are reported."""
+        known = self.model.quantities() if isinstance(self.model, Described) else {}
+        names = {name for name, _ in self.reported.values()}
+        return {name: quantity for name, quantity in known.items() if name in names}
+
+    def quantities(self, positions: Positions) -> dict[str, Positions]:
+        """Parameters and derived quantities, with the leading axes of `positions`."""
+        return self._quantities(positions)
+
+    @functools.cached_property
+    def _quantities(self) -> Any:
+        return mapped(quantities, self.posterior.without_data())
+
+    def for_table(self, table: Table, terms: tuple[MeasuredTerm, ...]) -> "Analysis":
+        """The same analysis, with the same parameters and priors, of a table like the first."""
+        likelihood, summation = self.posterior.likelihood, self.summation
+        if (prepared := self.prepared.for_table(table)) is None:
+            prepared = _prepared(self.model, replace(self.inputs, table=table), self.settings)
+            likelihood = Likelihood.of(prepared, likelihood.correction)
+            summation = summation and summation.of_count(prepared.data.n_objects)
+        if _labels_of(prepared).keys() != self.labels.keys() or any(
+            list(own) != list(self.labels[name]) for name, own in _labels_of(prepared).items()
+        ):
+            raise OtherGroups(table.source)
+        correction = likelihood.correction and selecting.for_objects(
+            likelihood.correction, self.selection, prepared, self.settings.seed
+        )
+        likelihood = jax.device_put(replace(likelihood, data=prepared.data, correction=correction))
+        posterior = replace(self.posterior, likelihood=likelihood, terms=terms)
+        return replace(self, prepared=prepared, posterior=posterior, summation=summation)
+
+
+class OtherGroups(Exception):
+    """A table has other samples, bins or systematics, and so would have other parameters."""
+
+
+def analyse(
+    model: Model, inputs: Inputs, settings: Settings, phrase: str | None = None
+) -> Analysis:
+    """Every check of the inputs and settings is made here. It needs JAX to be in float64."""
+    prepared = _prepared(model, inputs, settings)
+    model, data = prepared.model, prepared.data
+    if not model.is_density and (settings.evidence or settings.loo):
+        raise InputError(
+            f"The chi2 of {name_of(model)} is no density: it has no evidence and no loo."
+        )
+    if phrase is not None and (settings.evidence or settings.loo):
+        raise InputError("The evidence and loo would give a blinded cosmology away. Drop them.")
+    selection = selecting.resolved(settings.selection, model, data, bool(inputs.injections))
+    labels = _labels_of(prepared)
+    priors = _all_priors(prepared, selection, inputs)
+    parameters = resolve(priors, labels, settings.prior, settings.fix)
+    joint = JointNormal.of(settings.gaussian_prior, parameters) if settings.gaussian_prior else None
+    terms = tuple(map(MeasuredTerm.of, inputs.terms))
+    posterior = jax.device_put(
+        Posterior(Transform.of(parameters), Likelihood.of(prepared, None), joint, terms)
+    )
+    probes = probes_of(posterior.transform)
+    with _explaining_absent_parameters(model, priors):
+        values = mapped(quantities, posterior.without_data())(probes)
+        typical = {name: values[name][0] for name in priors}
+        species = _species(posterior, typical, prepared)
+        injected = None
+        if selection is not None and inputs.injections is not None:
+            injected = read_injections(inputs.injections, selection.injected or 0, prepared)
+        correction = selecting.correction_for(selection, prepared, injected, typical, settings.seed)
+    posterior = posterior.but(correction=jax.device_put(correction))
+    reported = {
+        element: (name, index)
+        for name in dict.fromkeys([*priors, *values])
+        if name != COEFFICIENTS
+        for index, element in enumerate(element_names(name, values[name].shape[1:], labels))
+        if not parameters.is_fixed(element, name)
+    }
+    if not reported:
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
+    loo_limit = LOO_OBJECTS if model.is_density and phrase is None else 0
+    analysis = Analysis(
+        inputs,
+        settings.resolved(len(prepared.catalogue["name"]), posterior.transform.size, loo_limit),
+        prepared,
+        parameters,
+        posterior,
+        summation_for(posterior.likelihood, typical, settings),
+        selection,
+        injected,
+        selecting.approximation_for(selection, model) if selection else None,
+        labels,
+        species,
+        reported,
+        symmetries(posterior, data, probes),
+    )
+    if phrase is None:
+        return analysis
+    at_probes = {name: values[name] for name in priors}
+    return replace(analysis, blinding=Blinding.of(phrase, analysis.described, posterior, at_probes))
+
+
+def _prepared(model: Model, inputs: Inputs, settings: Settings) -> Prepared:
+    selected = bool(inputs.injections) or settings.selection not in (None, Selection())
+    return prepare(model, inputs, settings.columns, settings.cuts, selected, settings.needs_blocks)
+
+
+def _labels_of(prepared: Prepared) -> Labels:
+    systematics = prepared.directions.labels
+    return {**prepared.data.labels, **({COEFFICIENTS: systematics} if systematics else {})}
+
+
+def probes_of(transform: Transform) -> Matrix:
+    """A few positions at which to try the posterior. The first lies near the priors' medians."""
+    levels = np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, transform.size))
+    levels[0] = np.linspace(0.45, 0.55, transform.size)
+    return np.array([transform.quantile(row) for row in levels])
+
+
+def _all_priors(prepared: Prepared, selection: Selection | None, inputs: Inputs) -> Priors:
+    count = len(prepared.directions.labels)
+    priors = dict(prepared.model.priors(prepared.data))
+    for more in (
+        {COEFFICIENTS: dist.Normal(np.zeros(count), 1.0)} if count else {},
+        selection.priors(prepared.data) if selection else {},
+        *(term.priors() for term in inputs.terms),
+    ):
+        if twice := [name for name in more if name in priors]:
+            raise InputError(
+                f"{listing(twice)} would have two priors. Choose another name, or set the prior "
+                "with the setting prior."
+            )
+        priors |= more
+    return priors
+
+
+@contextmanager
+def _explaining_absent_parameters(model: Model, priors: Mapping[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except KeyError as absent:
+        raise InputError(
+            f"{type(model).__name__} or a term asks for {absent}, which is neither a parameter nor "
+            f"in the data. The parameters are {listing(list(priors), limit=40)}. In a subclass, "
+            "priors, columns and prepare must each include the result of super()."
+        ) from absent
+
+
+def _species(posterior: Posterior, parameters: Any, prepared: Prepared) -> list[str]:
+    """Their names, once the shapes of all terms have been checked."""
+    jax.eval_shape(Posterior.log_others, posterior, parameters)
+    shape = jax.eval_shape(Likelihood.log_terms, posterior.likelihood, parameters).shape
+    model, n_objects = prepared.model, len(prepared.catalogue["name"])
+    species = list(
+        species_of(model, prepared.data) or string.ascii_lowercase[: math.prod(shape[1:])]
+    )
+    if shape != (n_objects, len(species)):
+        raise InputError(
+            f"{type(model).__name__}.log_terms gives shape {shape}. It must have a row "
+            f"for each object and a column for each species: {(n_objects, len(species))}."
+        )
+    return species

@@ -1,0 +1,1 @@
+"""Errors that objects share: tables of systematics, and covariances."""

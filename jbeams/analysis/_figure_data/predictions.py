@@ -1,0 +1,71 @@
+"""Histograms of the data, and of catalogues simulated from the posterior."""
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._figure_data.objects import drawn_roles
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._simulator import simulate
+from jbeams.inference._checkpoint import Arrays
+
+_CATALOGUES = 40
+_WORK = 200_000  # draws of objects for one catalogue, after which the undetected are given up
+_LEAST_ATTEMPTS = 30
+_MOST_BINS = 40
+
+
+def predictions(
+    analysis: Analysis, part: Likelihood, pooled: Arrays, shown: xr.Dataset
+) -> xr.Dataset | None:
+    """By measured column and bin: `edges`, `observed`, and `simulated` for each catalogue."""
+    roles, rng, count = drawn_roles(analysis), np.random.default_rng(0), part.data.n_objects
+    injected, attempts = analysis.injected is not None, max(_WORK // count, _LEAST_ATTEMPTS)
+    fair = shown["typical"].values == 1
+    rows = shown["row"].values[fair]
+    places = rows if count == analysis.n_objects else np.flatnonzero(fair)
+    draws = rng.integers(len(next(iter(pooled.values()))), size=_CATALOGUES)
+    catalogues = []
+    for index, draw in enumerate(draws):
+        parameters = {name: values[draw] for name, values in pooled.items()}
+        columns = simulate(jax.random.key(index), parameters, attempts, part)
+        catalogues.append({role: np.asarray(columns[role])[places] for role in roles})
+
+    labels, histograms, counted = [], [], []
+    for role in roles:
+        label, base = role, np.zeros(())
+        # A trend along x would swamp all else in the histogram.
+        if role == roles[0] and shown.attrs["x_role"] and not injected:
+            if "fitted" not in shown:
+                continue
+            label, base = f"{role} − fitted {shown.attrs['y_label']}", shown["fitted"].values[fair]
+        values = np.array([analysis.catalogue[role][rows], *(each[role] for each in catalogues)])
+        # An object that is seldom detected leaves the data too, or they could not agree.
+        made = np.isfinite(values).mean(axis=0) > 0.8
+        if not made.any():
+            continue
+        histograms.append(_histograms((values - base)[:, made]))
+        counted.append(made.sum())
+        labels.append(label)
+    if not labels:
+        return None
+    edges, counts = map(np.array, zip(*histograms, strict=True))
+    return xr.Dataset(
+        {
+            "edges": (("column", "edge"), edges),
+            "observed": (("column", "bin"), counts[:, 0]),
+            "simulated": (("column", "catalogue", "bin"), counts[:, 1:]),
+        },
+        {"column": np.array(labels, object)},
+        {"objects": int(max(counted))},
+    )
+
+
+def _histograms(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.int_]]:
+    """Of each row, over the range of the first."""
+    count = int(np.clip(2 * np.sqrt(values.shape[1]), 8, _MOST_BINS))
+    low, high = np.nanquantile(values[0], [0.001, 0.999])
+    edges = np.linspace(low - (high - low) / 20, high + (high - low) / 20, count + 1)
+    return edges, np.array([np.histogram(row[np.isfinite(row)], edges)[0] for row in values])

@@ -1,0 +1,93 @@
+"""What the draws say of each object: its membership, true values, and how the others predict it."""
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpy.typing import NDArray
+
+from jbeams.analysis._analysis import LOO_OBJECTS, Analysis
+from jbeams.analysis._posterior import Posterior
+from jbeams.analysis._settings import MANY_OBJECTS
+from jbeams.inference._arviz import leave_one_out
+from jbeams.inference._checkpoint import Arrays
+from jbeams.inference._lbfgs import Matrix
+from jbeams.inference._programs import bound
+from jbeams.inference._workers import in_parallel, stop_if_cancelled
+from jbeams.mixture import log_likelihoods, membership
+from jbeams.models._capabilities import HasLatents
+
+_LATENT_DRAWS = 400
+
+_LOO_DRAWS = 4000
+_COSTLY_DRAWS = 100  # among so many objects, membership hardly changes from draw to draw
+_TASKS = 8
+
+
+def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
+    (parameters, _), likelihood = posterior.transform.constrain(position), posterior.likelihood
+    # Without the barrier, XLA computes the terms again for each use below.
+    terms = jax.lax.optimization_barrier(likelihood.log_terms(parameters))
+    if likelihood.dense is None:
+        return membership(terms), log_likelihoods(terms)
+    data = likelihood.shifted_data(parameters)
+    return membership(terms), likelihood.dense.held_out(posterior.model, parameters, data)
+
+
+def assess_objects(
+    analysis: Analysis, positions: NDArray[np.float64], loo: bool = False
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Mean membership and, if asked for, PSIS-LOO (Vehtari, Gelman & Gabry 2017)."""
+    rows = positions.reshape(-1, positions.shape[-1])
+    names = pd.Index(analysis.catalogue["name"], name="name")
+    if analysis.n_objects >= MANY_OBJECTS and not loo:
+        rows = rows[:: -(-len(rows) // _COSTLY_DRAWS)]
+    shares, pointwise = _sweep(analysis, rows, slice(LOO_OBJECTS if loo else 0))
+    species = np.array(analysis.species)
+    table = {
+        f"p_{name}": shares[:, species == name].sum(axis=1).clip(max=1) for name in analysis.species
+    }
+    if not loo:
+        return pd.DataFrame(table, names), None
+    parts = [leave_one_out(pointwise)]
+    for start in range(LOO_OBJECTS, len(names), LOO_OBJECTS):
+        parts.append(leave_one_out(_sweep(analysis, rows, slice(start, start + LOO_OBJECTS))[1]))
+    return pd.DataFrame(table, names), pd.DataFrame(np.vstack(parts), names, ["elpd", "pareto_k"])
+
+
+def _sweep(analysis: Analysis, rows: Matrix, kept: slice) -> tuple[Matrix, Matrix]:
+    """Membership is summed as it comes: draws × objects would not fit for a large survey."""
+    at, stride = bound(_per_object, analysis.posterior), -(-len(rows) // _LOO_DRAWS)
+    nothing = np.zeros_like(np.asarray(at(rows[0])[0]))  # compiles, before the threads would
+
+    def run(indices: NDArray[np.int_]) -> tuple[Matrix, list[Matrix]]:
+        total, pointwise = nothing.copy(), []
+        for index in indices:
+            stop_if_cancelled()
+            shares, own = map(np.asarray, at(rows[index]))
+            total += shares
+            if index % stride == 0:
+                pointwise.append(own[kept].copy())
+        return total, pointwise
+
+    totals, pointwise = zip(
+        *in_parallel(run, np.array_split(np.arange(len(rows)), _TASKS)), strict=True
+    )
+    return sum(totals, nothing) / len(rows), np.array([row for part in pointwise for row in part])
+
+
+def _latents(key: Array, position: Array, posterior: Posterior) -> dict[str, Array]:
+    (parameters, _), model = posterior.transform.constrain(position), posterior.model
+    assert isinstance(model, HasLatents)
+    return dict(model.draw_latents(key, parameters, posterior.likelihood.shifted_data(parameters)))
+
+
+def draw_latents(
+    analysis: Analysis, positions: NDArray[np.float64], rng: np.random.Generator
+) -> Arrays:
+    """By draw and object: one for each of some evenly spaced draws of the parameters."""
+    rows, at = positions.reshape(-1, positions.shape[-1]), bound(_latents, analysis.posterior)
+    rows = rows[:: -(-len(rows) // _LATENT_DRAWS)]
+    keys = jax.random.split(jax.random.key(rng.integers(2**32)), len(rows))
+    draws = [at(key, row) for key, row in zip(keys, rows, strict=True)]
+    return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}

@@ -1,0 +1,107 @@
+"""The tables, matrices and terms that an analysis is given."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbeams._errors import InputError, refuse
+from jbeams.analysis._correlations.covariance import Covariance
+from jbeams.analysis._terms import Term, as_terms
+from jbeams.tables._covariance import covariance_and_hash
+from jbeams.tables._reading import read
+from jbeams.tables._table import Table, as_table
+
+FILE_KEYS = ("systematics", "cov", "sys_cov", "injections")
+"""The settings that can name a file."""
+INPUT_KEYS = (*FILE_KEYS, "terms")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    table: Table
+    systematics: Table | None = None
+    covariance: Covariance | None = None
+    injections: Table | None = None
+    terms: Sequence[Term] = ()
+
+    @classmethod
+    def of(
+        cls,
+        table: Any,
+        systematics: Any = None,
+        cov: Any = None,
+        sys_cov: Any = None,
+        injections: Any = None,
+        terms: Any = None,
+    ) -> "Inputs":
+        """From the arguments of `jbeams.fit`."""
+        if cov is not None and sys_cov is not None:
+            raise InputError("cov is the whole covariance, so sys_cov cannot add to it. Give one.")
+        key, matrix = ("cov", cov) if sys_cov is None else ("sys_cov", sys_cov)
+        if not (matrix is None or isinstance(matrix, Covariance)):
+            matrix = Covariance(matrix, key, whole=key == "cov")
+        return cls(
+            as_table(table, "the table"),
+            None if systematics is None else as_table(systematics, "the systematics"),
+            matrix,
+            None if injections is None else as_table(injections, "the injections"),
+            as_terms(terms),
+        )
+
+    @property
+    def by_key(self) -> dict[str, Table | Covariance]:
+        """Under the keys of the settings."""
+        given = {"data": self.table, "systematics": self.systematics, "injections": self.injections}
+        matrix = {"cov" if c.whole else "sys_cov": c for c in [self.covariance] if c is not None}
+        return {key: table for key, table in given.items() if table is not None} | matrix
+
+    @property
+    def files(self) -> dict[str, str]:
+        """Those that a repeat needs beside the catalogue."""
+        return files_of({key: given for key, given in self.by_key.items() if key != "data"})
+
+    @functools.cached_property
+    def hashes(self) -> dict[str, dict[str, str]]:
+        """Of each file, or else of each table's cells or matrix's numbers."""
+        return {key: _described(given) for key, given in self.by_key.items()}
+
+
+def files_of(given: Mapping[str, Any]) -> dict[str, str]:
+    """The paths of those that were read from files."""
+    return {
+        key: str(Path(each.source).absolute())
+        for key, each in given.items()
+        if isinstance(each, Table | Covariance) and each.file_hash is not None
+    }
+
+
+def opened(given: Mapping[str, Any]) -> dict[str, Any]:
+    """By the keys of the settings, with each path replaced by what its file holds."""
+    contents, problems = dict(given), []
+    for key, path in given.items():
+        if not isinstance(path, str | os.PathLike):
+            continue
+        try:
+            if key.endswith("cov"):
+                matrix, file_hash = covariance_and_hash(os.fspath(path))
+                contents[key] = Covariance(matrix, str(path), key == "cov", file_hash)
+            else:
+                contents[key] = read(path)
+        except InputError as error:
+            problems.append(str(error))
+    refuse(problems)
+    return contents
+
+
+def _described(given: Table | Covariance) -> dict[str, str]:
+    if given.file_hash is not None:
+        return {"file": Path(given.source).name, "sha256": given.file_hash}
+    if isinstance(given, Table):
+        return {"sha256": given.sha256()}
+    return {"sha256": hashlib.sha256(np.asarray(given.matrix, "<f8").tobytes()).hexdigest()}

@@ -1,0 +1,71 @@
+"""How the objects are laid out for a gradient: all at once, in blocks, or over devices."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jbeams._errors import InputError
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._posterior import Posterior
+from jbeams.analysis._settings import Settings
+from jbeams.analysis._summation import FEW_OBJECTS, Summation
+from jbeams.models._contract import Parameters
+
+_PROBE = 64
+_object_terms = jax.jit(Likelihood.object_terms)
+
+
+def summation_for(
+    likelihood: Likelihood, parameters: Parameters, settings: Settings
+) -> Summation | None:
+    """In float64. The likelihood is tried at the given `parameters`."""
+    available, n_objects = jax.devices(), likelihood.data.n_objects
+    if settings.devices > len(available):
+        raise InputError(f"Setting devices = {settings.devices}: JAX has {len(available)}.")
+    if jax.process_count() > 1 and 1 < settings.devices < len(available):
+        raise InputError(f"Setting devices: on several hosts, use all {len(available)}.")
+    across_cpus = (
+        jax.process_count() > 1 and settings.devices > 1 and jax.default_backend() == "cpu"
+    )
+    if across_cpus and jax.__version_info__[:2] == (0, 12):
+        raise InputError("JAX 0.12 hangs in sums over the CPUs of several hosts. Install JAX 0.10.")
+    if not settings.needs_blocks and n_objects <= FEW_OBJECTS:
+        return None
+    if _goes_by_object(likelihood, parameters):
+        return Summation.of(n_objects, devices=available[: settings.devices])
+    if settings.needs_blocks:
+        raise InputError(
+            "The settings devices and precision need a likelihood that goes object by object, "
+            "but this model's log_terms joins rows."
+        )
+    return None
+
+
+def laid_out(posterior: Posterior, summation: Summation | None) -> Posterior:
+    if summation is None:
+        return posterior
+    if summation.mesh is None and not summation.float32:
+        return posterior.but(summation=summation)
+    likelihood = replace(summation.placed(posterior.likelihood), summation=summation)
+    return replace(summation.everywhere(replace(posterior, likelihood=None)), likelihood=likelihood)  # type: ignore[arg-type]
+
+
+def _goes_by_object(likelihood: Likelihood, parameters: Parameters) -> bool:
+    """Some rows must give the same terms alone as among the others."""
+    if likelihood.dense is not None:
+        return False
+    count = likelihood.data.n_objects
+    rows = np.unique(np.linspace(count // 3, count - 1, _PROBE).astype(int))
+    common = jax.jit(Likelihood.common)(likelihood, parameters)
+    unmoved = likelihood.systematics.roles if likelihood.systematics else ()
+    try:
+        alone = _object_terms(likelihood.of_some(rows), common, dict.fromkeys(unmoved, 0.0 * rows))
+    except (TypeError, ValueError, IndexError):  # its arrays no longer fit each other
+        return False
+    together = np.asarray(_object_terms(likelihood, common, {r: np.zeros(count) for r in unmoved}))[
+        rows
+    ]
+    return alone.shape == together.shape and np.allclose(
+        alone, together, rtol=1e-9, atol=1e-9, equal_nan=True
+    )

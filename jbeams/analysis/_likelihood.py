@@ -1,0 +1,121 @@
+"""The catalogue's term of the likelihood: a model and its data, with all that acts on them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jbeams.analysis._correlations.dense import DenseNormal
+from jbeams.analysis._correlations.tiles import COEFFICIENTS, Offsets, Systematics, shifted, tiled
+from jbeams.analysis._preparation import Prepared
+from jbeams.analysis._pytrees import static
+from jbeams.analysis._selection.correction import Correction
+from jbeams.analysis._selection.integrals import Integrand
+from jbeams.analysis._summation import Summation
+from jbeams.mixture import membership
+from jbeams.mixture._sums import total_log_likelihood
+from jbeams.models._contract import Data, Model, Parameters
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Likelihood:
+    """Given the systematics' coefficients, the objects are independent unless it is `dense`.
+
+    Attributes:
+        summation: How to add them up in blocks. By default all at once.
+        marginal: Whether `total` includes the volume that the coefficients have. Its mode is then
+            that of the other parameters with the coefficients integrated out.
+    """
+
+    data: Data
+    model: Model = static()
+    systematics: Systematics | None = None
+    correction: Correction | None = None
+    dense: DenseNormal | None = None
+    summation: Summation | None = static(default=None)
+    marginal: bool = static(default=False)
+
+    @classmethod
+    def of(cls, prepared: Prepared, correction: Correction | None) -> "Likelihood":
+        systematics = tiled(prepared.directions.shifts) if prepared.directions.labels else None
+        return cls(prepared.data, prepared.model, systematics, correction, prepared.dense)
+
+    def offsets(self, parameters: Parameters) -> Offsets:
+        return (
+            {} if self.systematics is None else self.systematics.offsets(parameters[COEFFICIENTS])
+        )
+
+    def shifted_data(self, parameters: Parameters) -> Data:
+        return shifted(self.data, self.offsets(parameters))
+
+    def integrand(self, parameters: Parameters) -> tuple[Correction, Integrand]:
+        assert self.correction is not None
+        offsets = self.offsets(parameters)
+        return self.correction, self.correction.integrand(
+            self.model, parameters, self.data, offsets
+        )
+
+    def common(self, parameters: Parameters) -> tuple[Parameters, Any]:
+        """All that the objects' terms have in common."""
+        if self.correction is None:
+            return parameters, None
+        return parameters, self.correction.sums(self.integrand(parameters)[1])
+
+    def object_terms(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
+        """Objects × species, for all objects or a block of them."""
+        (parameters, sums), model, correction = common, self.model, self.correction
+        if correction is not None:
+            of = correction.integrand(model, parameters, self.data, offsets)
+            return correction.log_terms(of, correction.integral.log_shares(of, sums))
+        if self.dense is not None:
+            return self.dense.log_terms(model, parameters, shifted(self.data, offsets))
+        return model.log_terms(parameters, shifted(self.data, offsets))
+
+    def log_terms(self, parameters: Parameters) -> Array:
+        return self.object_terms(self.common(parameters), self.offsets(parameters))
+
+    def total(self, parameters: Parameters) -> Array:
+        common, offsets = self.common(parameters), self.offsets(parameters)
+        if self.summation is None:
+            total = total_log_likelihood(self.object_terms(common, offsets))
+        else:
+            total = self.summation.total(self, common, offsets)
+        return total + self._log_volume(common, offsets) if self.marginal else total
+
+    def rows(self) -> Any:
+        """All arrays whose first axis runs over the objects."""
+        return dict(self.data.objects), self.correction and self.correction.by_object
+
+    def with_rows(self, rows: Any) -> "Likelihood":
+        correction = self.correction and replace(self.correction, by_object=rows[1])
+        return replace(self, data=Data(rows[0], self.data.shared), correction=correction)
+
+    def of_some(self, indices: NDArray[np.int_]) -> "Likelihood":
+        some = self.with_rows(jax.tree.map(lambda v: np.asarray(v)[indices], self.rows()))
+        return replace(
+            some, systematics=some.systematics and replace(some.systematics, kept=indices)
+        )
+
+    def _log_volume(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
+        """Laplace's −½ log det (1 + Aᵀ W A), for shifts A and the terms' curvatures W in them.
+
+        It is exact for one normal species.
+        """
+        assert self.systematics is not None
+        ((role, values),), unit = offsets.items(), jnp.eye(common[0][COEFFICIENTS].size)
+
+        def with_slopes(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(
+                lambda v: self.object_terms(common, {role: v}), [at], [jnp.ones_like(at)]
+            )
+
+        (terms, _), (_, bends) = jax.jvp(with_slopes, [values], [jnp.ones_like(values)])
+        curvatures = jnp.maximum(-jnp.sum(membership(terms) * bends, axis=-1), 0)
+        shifts = jax.vmap(self.systematics.offsets)(unit)[role]
+        root = jnp.linalg.cholesky(unit + (shifts * curvatures[None]) @ shifts.T)
+        return -jnp.log(jnp.diag(root)).sum()

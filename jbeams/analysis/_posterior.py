@@ -1,0 +1,60 @@
+"""The prior times all terms, as one pytree: the argument of every compiled function."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._priors.joint_prior import JointNormal
+from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._terms import MeasuredTerm
+from jbeams.models._contract import Data, Model, Parameters
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Posterior:
+    transform: Transform
+    likelihood: Likelihood
+    joint: JointNormal | None = None
+    terms: tuple[MeasuredTerm, ...] = ()
+
+    @property
+    def model(self) -> Model:
+        return self.likelihood.model
+
+    @property
+    def data(self) -> Data:
+        return self.likelihood.data
+
+    def but(self, **changes: Any) -> "Posterior":
+        """With other fields of the catalogue's likelihood."""
+        return replace(self, likelihood=replace(self.likelihood, **changes))
+
+    def without_data(self) -> "Posterior":
+        """Enough for `quantities`, which then need no new program for another catalogue."""
+        return Posterior(self.transform, Likelihood(Data({}), self.model))
+
+    def log_others(self, parameters: Parameters) -> Array:
+        """All factors but the catalogue's and the priors of single parameters."""
+        total = jnp.zeros(()) if self.joint is None else self.joint.log_density(parameters)
+        known = self.with_derived(parameters) if self.terms else {}
+        return sum((term.log_likelihood(known) for term in self.terms), total)
+
+    def log_likelihood(self, parameters: Parameters) -> Array:
+        return self.likelihood.total(parameters) + self.log_others(parameters)
+
+    def log_density(self, position: Array) -> Array:
+        parameters, log_prior = self.transform.constrain(position)
+        return log_prior + self.log_likelihood(parameters)
+
+    def with_derived(self, parameters: Parameters) -> dict[str, Array]:
+        return {**parameters, **self.model.derived(parameters)}
+
+
+def quantities(position: Array, posterior: Posterior) -> dict[str, Array]:
+    """The parameters, and what the model derives from them."""
+    return posterior.with_derived(posterior.transform.constrain(position)[0])

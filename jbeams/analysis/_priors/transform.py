@@ -1,0 +1,175 @@
+"""The map from one flat, unbounded vector to a model's parameters, with the prior on it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    biject_to,
+    constraints,
+)
+
+from jbeams.analysis._priors.parameters import Resolved
+from jbeams.analysis._priors.quantiles import from_levels
+from jbeams.analysis._pytrees import InFixedOrder, static
+from jbeams.densities import normal_logpdf
+from jbeams.densities._tails import cdf
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Family:
+    """Priors of one form, stacked: tens of separate ones take seconds longer to compile."""
+
+    stacked: InFixedOrder
+    names: tuple[str, ...] = static()
+    value_shape: tuple[int, ...] = static()
+    position_shape: tuple[int, ...] = static()
+
+    @property
+    def priors(self) -> Distribution:
+        return self.stacked.tree
+
+    @property
+    def size(self) -> int:
+        return len(self.names) * math.prod(self.position_shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Transform:
+    """Between parameters and a position, which is a point of the unbounded space."""
+
+    families: tuple[_Family, ...]
+    fixed: dict[str, Array]
+    elements: tuple[tuple[str, tuple[str, int]], ...] = static()
+
+    @classmethod
+    def of(cls, resolved: Resolved) -> "Transform":
+        alike = defaultdict(list)
+        for name, prior in resolved.free.items():
+            leaves, form = jax.tree.flatten(prior)
+            alike[form, tuple(map(np.shape, leaves))].append(name)
+        families = []
+        for names in alike.values():
+            priors = [resolved.free[name] for name in names]
+            shape = priors[0].shape()
+            families.append(
+                _Family(
+                    InFixedOrder(jax.tree.map(lambda *v: np.array(v, dtype=float), *priors)),
+                    tuple(names),
+                    shape,
+                    biject_to(priors[0].support).inverse_shape(shape),
+                )
+            )
+        return cls(tuple(families), resolved.fixed, tuple(resolved.elements.items()))
+
+    @property
+    def size(self) -> int:
+        return sum(family.size for family in self.families)
+
+    def places_of(self, name: str) -> np.ndarray:
+        """The coordinates of a position that belong to a free parameter."""
+        owners = [n for f in self.families for n in f.names for _ in range(f.size // len(f.names))]
+        return np.flatnonzero(np.array(owners) == name)
+
+    def constrain(self, position: Array) -> tuple[dict[str, Array], Array]:
+        """All parameters, fixed ones too, and the log-density of the prior on positions."""
+        values: dict[str, Array] = {}
+        log_prior = jnp.zeros(())
+        for family, part in self._split(position):
+            stacked, log_densities = jax.vmap(_constrain)(family.priors, part)
+            values.update(zip(family.names, jnp.unstack(stacked), strict=True))
+            log_prior += log_densities.sum()
+        return self.complete(values), log_prior
+
+    def complete(self, free: Mapping[str, Array]) -> dict[str, Array]:
+        """The parameters as the model expects them, from the values of the free ones."""
+        values = {**free, **self.fixed}
+        for element, (name, index) in self.elements:
+            vector = jnp.asarray(values[name])
+            values[name] = vector.ravel().at[index].set(values.pop(element)).reshape(vector.shape)
+        return values
+
+    def draw(self, key: Array) -> dict[str, Array]:
+        """All parameters, the free ones from their priors."""
+        values: dict[str, Array] = {}
+        for index, family in enumerate(self.families):
+            keys = jax.random.split(jax.random.fold_in(key, index), len(family.names))
+            stacked = jax.vmap(lambda prior, key: prior.sample(key))(family.priors, keys)
+            values.update(zip(family.names, jnp.unstack(stacked), strict=True))
+        return self.complete(values)
+
+    @jax.jit
+    def locate(self, values: Mapping[str, Any]) -> Array:
+        """The position of some values; not finite where one is absent or outside its prior."""
+        parts = []
+        for family in self.families:
+            given = [values.get(name, jnp.nan) for name in family.names]
+            stacked = jnp.stack([jnp.broadcast_to(value, family.value_shape) for value in given])
+            parts.append(jax.vmap(_unconstrain)(family.priors, stacked).ravel())
+        return jnp.concatenate(parts)
+
+    @jax.jit
+    def quantile(self, levels: Array) -> Array:
+        """The position at which each coordinate has the given share of its prior below it."""
+        return jnp.concatenate(
+            [
+                jax.vmap(_quantile)(family.priors, part).ravel()
+                for family, part in self._split(levels)
+            ]
+        )
+
+    def from_unit_cube(self, levels: Array) -> dict[str, Array]:
+        """All parameters. Uniform `levels` give the priors."""
+        values: dict[str, Array] = {}
+        for family, part in self._split(levels):
+            stacked = jax.vmap(from_levels)(family.priors, part)
+            values.update(zip(family.names, jnp.unstack(stacked), strict=True))
+        return self.complete(values)
+
+    def _split(self, vector: Array) -> Iterator[tuple[_Family, Array]]:
+        ends = np.cumsum([family.size for family in self.families])
+        for family, part in zip(self.families, jnp.split(vector, ends[:-1]), strict=True):
+            yield family, part.reshape(len(family.names), *family.position_shape)
+
+
+def _constrain(prior: Distribution, position: Array) -> tuple[Array, Array]:
+    """An interval is mapped by Φ, not by NumPyro's sigmoid. A uniform prior then becomes a unit
+    normal, and a posterior against a bound gets a normal tail, which NUTS crosses far sooner."""
+    support = prior.support
+    if isinstance(support, constraints.interval):
+        width = support.upper_bound - support.lower_bound
+        value = support.lower_bound + width * cdf(position)
+        log_jacobian = jnp.log(width) + normal_logpdf(position, 0, 1)
+    else:
+        transform = biject_to(support)
+        value = transform(position)
+        log_jacobian = transform.log_abs_det_jacobian(position, value)
+    return value, prior.log_prob(value).sum() + log_jacobian.sum()
+
+
+def _unconstrain(prior: Distribution, value: Array) -> Array:
+    support = prior.support
+    if isinstance(support, constraints.interval):
+        return ndtri((value - support.lower_bound) / (support.upper_bound - support.lower_bound))
+    return biject_to(support).inv(value)
+
+
+def _quantile(prior: Distribution, levels: Array) -> Array:
+    while isinstance(prior, ExpandedDistribution | Independent):
+        prior = prior.base_dist
+    try:
+        return _unconstrain(prior, prior.icdf(levels))
+    except (NotImplementedError, ImportError):
+        return ndtri(levels)  # a fair stand-in: starts need only be spread out

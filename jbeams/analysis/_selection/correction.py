@@ -1,0 +1,99 @@
+"""A model's terms for the objects that are detected and then kept by the setting `cuts`.
+
+With weights w, densities p, a probability S of detection, and shares Z of each species that are
+detected and K that are also kept, the term of species k is
+
+    w_k p_k S / Σ_j w_j K_j                  if the weights hold in the parent population,
+    w_k p_k S / (Z_k Σ_j w_j K_j / Z_j)      if they hold among the detected objects.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbeams.analysis._correlations.tiles import Offsets, shifted
+from jbeams.analysis._pytrees import static
+from jbeams.analysis._selection.cut import Cut, Window
+from jbeams.analysis._selection.injections import Injections
+from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws, Integrand
+from jbeams.analysis._selection.settings import Selection
+from jbeams.mixture import log_likelihoods
+from jbeams.models._contract import Data, Model, Parameters
+from jbeams.models._species import log_densities, log_weights
+
+_log_passing = jax.jit(Cut.log_passing)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Correction:
+    """A selection, and the way to its integrals.
+
+    Attributes:
+        cut, function: S. With injections both may be None, since S does not depend on parameters.
+        kept: The setting `cuts`, as far as it is on measured columns.
+        windows: What the integral for K must pass; then that for Z, if it is needed apart.
+        by_object: Any `normals` of fresh draws, and the `log_detection` under a soft cut.
+    """
+
+    cut: Cut | None
+    kept: Window
+    windows: tuple[Window, ...]
+    integral: ClosedForm | Injections | FreshDraws
+    by_object: dict[str, Any]
+    function: Selection | None = static()
+    in_parent: bool = static()
+
+    def for_data(self, data: Data) -> "Correction":
+        """With what follows from the measured values alone."""
+        if self.cut is None or not np.any(self.cut.width):
+            return self
+        found = _log_passing(self.cut, {role: data[role] for role in self.cut.roles})
+        return replace(self, by_object=self.by_object | {"log_detection": found})
+
+    def approximated(self, cut: Cut) -> "Correction":
+        cheap = {name: rows for name, rows in self.by_object.items() if name != "normals"}
+        return replace(self, windows=((cut,),), integral=ClosedForm(), by_object=cheap)
+
+    def integrand(
+        self, model: Model, parameters: Parameters, data: Data, offsets: Offsets
+    ) -> Integrand:
+        normals = self.by_object.get("normals", {})
+        return Integrand(model, parameters, data, offsets, self.windows, self.function, normals)
+
+    def sums(self, of: Integrand) -> Any:
+        """The part of the integral that does not go object by object."""
+        return self.integral.sums(of) if isinstance(self.integral, Injections) else None
+
+    def log_terms(self, of: Integrand, log_shares: Sequence[Array]) -> Array:
+        model, parameters, moved = of.model, of.parameters, shifted(of.data, of.offsets)
+        detected = self.by_object.get("log_detection", 0)
+        if self.function is not None:
+            detected = self.function.log_detection(parameters, of.data)
+        weights = self.normalised(log_weights(model, parameters, moved), log_shares)
+        parts = zip(weights, log_densities(model, parameters, moved), strict=True)
+        return jnp.stack([weight + density + detected for weight, density in parts], axis=-1)
+
+    def normalised(self, weights: Sequence[Array], log_shares: Sequence[Array]) -> list[Array]:
+        """Each log-weight less the logarithm of its term's denominator."""
+        kept, detected = log_shares[: len(weights)], log_shares[-len(weights) :]
+        if not self.in_parent:
+            weights = [weight - share for weight, share in zip(weights, detected, strict=True)]
+            if len(self.windows) == 1:
+                return list(weights)
+        parts = jnp.broadcast_arrays(*(w + share for w, share in zip(weights, kept, strict=True)))
+        total = log_likelihoods(jnp.stack(parts, axis=-1))
+        return [weight - total for weight in weights]
+
+    def sensitivity(self, of: Integrand) -> tuple[Array, list[Array], list[Array]]:
+        """The log-likelihood, each log Z, and the number of objects that each Z divides."""
+        log_shares = self.integral.log_shares(of, self.sums(of))
+        value, slopes = jax.value_and_grad(
+            lambda logs: log_likelihoods(self.log_terms(of, logs)).sum()
+        )(log_shares)
+        return value, log_shares, [-slope for slope in slopes]

@@ -1,0 +1,99 @@
+"""The settings that every fit has, whatever its model."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+
+import pydantic
+from pydantic import Field, FiniteFloat
+
+from jbeams._errors import InputError, suggestion
+from jbeams.analysis._priors.joint_prior import GaussianPrior
+from jbeams.analysis._selection.settings import Selection
+
+MANY_OBJECTS = 100_000
+"""From here on a draw is costly, and the posterior so nearly normal that fewer will do."""
+
+Checked = TypeVar("Checked", bound=pydantic.BaseModel)
+
+
+def _ordered(limits: tuple[float, float]) -> tuple[float, float]:
+    if not limits[0] < limits[1]:
+        raise ValueError("give [LOW, HIGH], with LOW below HIGH")
+    return limits
+
+
+class Settings(pydantic.BaseModel):
+    """See `jbeams.fit`."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
+
+    method: Literal["nuts", "map"] = "nuts"
+    chains: int = Field(default=4, ge=2)
+    warmup: int | None = Field(default=None, ge=20)
+    draws: int | None = Field(default=None, ge=4)
+    max_draws: int = Field(default=10_000, ge=4)
+    starts: int | None = Field(default=None, ge=1)
+    evidence: bool = False
+    loo: bool | None = None
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    latents: bool = False
+    devices: int = Field(default=1, ge=1)
+    precision: Literal["float64", "float32"] = "float64"
+    selection: Selection | None = None
+    gaussian_prior: GaussianPrior | None = None
+    columns: dict[str, str | list[str]] = {}
+    fix: dict[str, FiniteFloat | list[FiniteFloat]] = {}
+    prior: dict[str, str] = {}
+    cuts: dict[str, Annotated[tuple[float, float], pydantic.AfterValidator(_ordered)]] = {}
+
+    @pydantic.model_validator(mode="after")
+    def _needs_draws(self) -> Self:
+        if self.method == "map" and (self.evidence or self.loo):
+            raise ValueError("The settings evidence and loo need draws: use the method nuts")
+        if self.method == "map" and self.precision == "float32":
+            raise ValueError(
+                "The mode is always found in float64: precision is for the method nuts"
+            )
+        if self.method == "map" and self.selection and self.selection.reweight:
+            raise ValueError("The setting selection.reweight needs draws: use the method nuts")
+        return self
+
+    @property
+    def needs_blocks(self) -> bool:
+        return self.devices > 1 or self.precision == "float32"
+
+    def resolved(self, n_objects: int, n_coordinates: int, loo_limit: int) -> Self:
+        """With the defaults that depend on the size of the problem."""
+        loo = self.method == "nuts" and n_objects <= loo_limit if self.loo is None else self.loo
+        starts = self.starts or (32 if n_coordinates <= 20 else 8)
+        warmup = self.warmup or (100 if n_objects >= MANY_OBJECTS else 300)
+        return self.model_copy(update={"starts": starts, "loo": loo, "warmup": warmup})
+
+
+def checked(
+    kind: type[Checked], values: Mapping[str, Any], also_known: Iterable[str] = (), prefix: str = ""
+) -> Checked:
+    """Build a model or settings, with pydantic's complaints put as messages for the user."""
+    try:
+        return kind.model_validate(values)
+    except pydantic.ValidationError as failure:
+        problems = {}
+        for error in failure.errors():
+            unknown = error["type"] == "extra_forbidden"
+            key = prefix + ".".join(str(part) for part in error["loc"][: None if unknown else 2])
+            if unknown:
+                known = [prefix + name for name in (*_keys(kind), *also_known)]
+                problems[key] = f"There is no setting '{key}'. {suggestion(key, known)}"
+            else:
+                reason = error["msg"].removeprefix("Value error, ")
+                setting = f"Setting {key} = {error['input']!r}: " if key else ""
+                problems.setdefault(key, f"{setting}{reason}.")
+        raise InputError("\n".join(problems.values())) from None
+
+
+def _keys(kind: type[pydantic.BaseModel]) -> Iterator[str]:
+    for name, field in kind.model_fields.items():
+        yield name
+        for inner in get_args(field.annotation):
+            if isinstance(inner, type) and issubclass(inner, pydantic.BaseModel):
+                yield from (f"{name}.{key}" for key in _keys(inner))

@@ -1,0 +1,183 @@
+"""The steps of the likelihood, forwards: draw species and values, add systematics, and select.
+
+Each object keeps its other columns, and is drawn again until it is detected and kept. That is the
+catalogue that the likelihood describes.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jbeams._errors import InputError
+from jbeams.analysis._correlations.tiles import COEFFICIENTS, Offsets, shifted
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._selection.correction import Correction
+from jbeams.analysis._selection.injections import Injections, mean_offsets
+from jbeams.analysis._selection.integrals import Integrand
+from jbeams.models import _species as species
+from jbeams.models._capabilities import SelfSelecting, Weighted
+from jbeams.models._contract import ATTEMPTS, Data, Parameters, merged
+from jbeams.models._normal_species import is_plainly_normal
+from jbeams.selection import SelectedMultivariateNormal
+
+Columns = dict[str, Array]
+
+TRUE_SPECIES = "true_species"
+INJECTION = "injection"
+"""With injections, the index of the one that stands for each object."""
+
+# A probability of detection of 1e-4 needs a tenth of these.
+MOST_ATTEMPTS = 100_000
+_METROPOLIS_STEPS = 100
+
+
+@jax.jit
+def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Likelihood) -> Columns:
+    """The measured columns. They are NaN for an object that so many `attempts` never detect."""
+    model, data = likelihood.model, merged(likelihood.data, Data({}, {ATTEMPTS: attempts}))
+    likelihood = replace(likelihood, data=data)
+    if likelihood.correction is not None:
+        correction, of = likelihood.integrand(parameters)
+        if isinstance(correction.integral, Injections):
+            return _from_injections(key, correction, correction.integral, of)
+        return _until_kept(key, correction, of, attempts)
+    if likelihood.dense is not None:
+        drawn: Mapping[str, Array] = likelihood.dense.simulate(key, model, parameters, data)
+    else:
+        drawn = model.simulate(key, parameters, data)
+    return _as_measured(drawn, likelihood.offsets(parameters))
+
+
+def with_coefficients(key: Array, parameters: Parameters, count: int) -> tuple[Array, Parameters]:
+    """A key to go on with, and the parameters with `count` systematics drawn, if they lack them."""
+    if not count or jnp.shape(parameters.get(COEFFICIENTS, 0)) == (count,):
+        return key, parameters
+    key, own = jax.random.split(key)
+    return key, {**parameters, COEFFICIENTS: -jax.random.normal(own, (count,))}
+
+
+def log_detected(correction: Correction, of: Integrand, columns: Mapping[str, Array]) -> Array:
+    """Of objects with other measured `columns`, by a cut or a function."""
+    known = {role: jnp.nan_to_num(values) for role, values in columns.items()}
+    if correction.function is not None:
+        return correction.function.log_detection(of.parameters, of.data.with_objects(known))
+    if correction.cut is None:
+        return jnp.zeros(of.data.n_objects)
+    return correction.cut.log_passing(known)
+
+
+def _as_measured(drawn: Mapping[str, Array], offsets: Offsets) -> Columns:
+    return {role: v - offsets[role] if role in offsets else v for role, v in drawn.items()}
+
+
+def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any) -> Columns:
+    model, parameters, data = of[:3]
+    count = data.n_objects
+    # Where the weights hold among detected objects, an object that is missed keeps its species.
+    weights = species.log_weights(model, parameters, data) if isinstance(model, Weighted) else []
+    held = len(weights) == 1 or (bool(weights) and not correction.in_parent)
+    draw, is_detected = _drawer(correction, of, held)
+
+    def new_species(key: Array) -> Array:
+        return species.draw_species(key, weights, count) if held else jnp.zeros(count, int)
+
+    def attempt(state: tuple[Array, Array, Array, Columns]) -> tuple[Array, Array, Array, Columns]:
+        number, done, kinds, found = state
+        draw_key, seen_key, species_key = jax.random.split(jax.random.fold_in(key, number), 3)
+        trial = _as_measured(draw(jax.lax.select(number == 0, key, draw_key), kinds), of.offsets)
+        chance = 1.0 if is_detected else jnp.exp(log_detected(correction, of, trial))
+        seen = jax.random.uniform(seen_key, (count,)) < chance
+        if held and len(weights) > 1:
+            seen &= trial[TRUE_SPECIES] == kinds
+        kept = sum((cut.log_passing(trial) for cut in correction.kept), jnp.zeros(count)) == 0
+        found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, trial)
+        kinds = jnp.where(seen, new_species(species_key), kinds)
+        return number + 1, done | (seen & kept), kinds, found
+
+    first = new_species(jax.random.fold_in(key, 2**31))
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, key, first))
+    if held and len(weights) > 1 and TRUE_SPECIES not in empty:
+        raise InputError(
+            f"To be selected, the objects of {species.name_of(model)}.simulate need their "
+            f"{TRUE_SPECIES}, as an index. Give that too, or leave simulate to from_normals."
+        )
+    _, done, _, found = jax.lax.while_loop(
+        lambda state: (state[0] < attempts) & ~state[1].all(),
+        attempt,
+        (jnp.array(0), jnp.zeros(count, bool), first, empty),
+    )
+    return {r: v if r == TRUE_SPECIES else jnp.where(done, v, jnp.nan) for r, v in found.items()}
+
+
+def _drawer(
+    correction: Correction, of: Integrand, held: bool
+) -> tuple[Callable[[Array, Array], Columns], bool]:
+    """What draws objects, of given species if it can; and whether all of those are detected."""
+    model, parameters, data = of[:3]
+    selects_itself = isinstance(model, SelfSelecting) and model.own_selection()
+    if not held or selects_itself or not species.follows(model, "simulate", "species_from_normals"):
+        return lambda key, _: dict(model.simulate(key, parameters, data)), False
+    if correction.cut is None or not is_plainly_normal(model):
+        return lambda key, kinds: species.draw_as(key, kinds, model, parameters, data), False
+    cut = correction.cut.moved(of.offsets)
+
+    def beyond_the_cut(key: Array, kinds: Array) -> Columns:
+        """Directly, so a cut may lie however far out."""
+
+        def at(level: float) -> Array:
+            normals = dict.fromkeys(cut.roles, jnp.full(kinds.shape, level))
+            each = species.from_normals(model, parameters, normals, data)
+            own = [jnp.choose(kinds, [e[role] for e in each], mode="clip") for role in cut.roles]
+            return jnp.stack(own, axis=-1)
+
+        cov = jax.vmap(jnp.diag)((at(1.0) - at(0.0)) ** 2)
+        edges = dict(zip(("lower", "upper"), cut.ends, strict=True))
+        drawn = SelectedMultivariateNormal(at(0.0), cov, cut.coefficients, width=cut.width, **edges)
+        return dict(zip(cut.roles, drawn.sample(key).T, strict=True)) | {TRUE_SPECIES: kinds}
+
+    return beyond_the_cut, True
+
+
+def _from_injections(
+    key: Array, correction: Correction, injections: Injections, of: Integrand
+) -> Columns:
+    """Injections, resampled by the model's density: nothing else tells what would be detected."""
+    model, parameters, count = of.model, of.parameters, of.data.n_objects
+    species_key, first_key, walk_key = jax.random.split(key, 3)
+    log_shares = injections.log_shares(of, injections.sums(of))
+    weights = correction.normalised(species.log_weights(model, parameters, of.data), log_shares)
+    among_kept = [weight + share for weight, share in zip(weights, log_shares, strict=False)]
+    kinds, usual = species.draw_species(species_key, among_kept, count), mean_offsets(of.offsets)
+    terms = injections.log_terms(of, usual)[: len(weights)]
+    totals = [jnp.cumsum(jax.nn.softmax(each)) for each in terms]
+
+    def proposed(key: Array) -> Array:
+        levels = 1 - jax.random.uniform(key, (count,))
+        return jnp.choose(kinds, [jnp.searchsorted(t, levels * t[-1]) for t in totals], mode="clip")
+
+    def log_ratio(indices: Array) -> Array:
+        rows = injections.rows(indices)
+        own, mean = (
+            jnp.choose(
+                kinds, species.log_densities(model, parameters, shifted(rows, o)), mode="clip"
+            )
+            for o in (of.offsets, usual)
+        )
+        return own - mean
+
+    def step(indices: Array, key: Array) -> tuple[Array, None]:
+        """Metropolis, from the distribution at the mean offset to that at each object's own."""
+        trial_key, test_key = jax.random.split(key)
+        trial, slack = proposed(trial_key), jax.random.exponential(test_key, (count,))
+        return jnp.where(log_ratio(trial) + slack > log_ratio(indices), trial, indices), None
+
+    indices = proposed(first_key)
+    if injections.spreads:
+        indices, _ = jax.lax.scan(step, indices, jax.random.split(walk_key, _METROPOLIS_STEPS))
+    rows = injections.rows(indices)
+    measured = {role: rows[role] for role in species.measured_roles(model)}
+    return measured | {TRUE_SPECIES: kinds, INJECTION: indices}

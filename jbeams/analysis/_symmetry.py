@@ -1,0 +1,90 @@
+"""Which species are exchangeable in a whole posterior, and its images under their exchange."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError
+from jbeams.analysis._posterior import Posterior
+from jbeams.inference._density import Positions, mapped
+from jbeams.inference._lbfgs import Matrix
+from jbeams.models._capabilities import Exchangeable
+from jbeams.models._contract import Data
+
+_MOST_ORDERS = math.factorial(6)  # every one is tried at every draw
+
+
+def symmetries(posterior: Posterior, data: Data, probes: Matrix) -> NDArray[np.int_]:
+    """Rows of orders of the species that leave the posterior as it is, the plain order first.
+
+    The model says which species its table does not tell apart. Each exchange of two is then tried
+    at the `probes`, so any prior, fixed value or term that tells them apart is found.
+    """
+    model = posterior.model
+    if not isinstance(model, Exchangeable):
+        return np.zeros((1, 0), int)
+    plain, classes = np.arange(len(model.species_names() or ())), list[list[int]]()
+
+    def alike(first: int, second: int) -> bool:
+        order = plain.copy()
+        order[[first, second]] = second, first
+        (prior, total), (moved_prior, moved_total) = _both_ways(probes, order, posterior)
+        same_total = np.allclose(total, moved_total, rtol=1e-8, atol=1e-8, equal_nan=True)
+        return same_total and np.allclose(prior, moved_prior, rtol=1e-9, atol=1e-6)
+
+    for species in model.exchangeable_species(data):
+        if (own := next((each for each in classes if alike(each[0], species)), None)) is None:
+            classes.append([species])
+        else:
+            own.append(species)
+    if math.prod(math.factorial(len(each)) for each in classes) > _MOST_ORDERS:
+        raise InputError(
+            f"Nothing tells {sum(len(c) for c in classes if c[1:])} species apart; 6 is the limit. "
+            "Fit fewer, or give some a column prob_SPECIES or a prior of their own."
+        )
+    choices = list(itertools.product(*map(itertools.permutations, classes)))
+    orders = np.tile(plain, (len(choices), 1))
+    orders[:, list(itertools.chain(*classes))] = [list(itertools.chain(*c)) for c in choices]
+    return orders
+
+
+def images(posterior: Posterior, orders: NDArray[np.int_], positions: Matrix) -> Positions:
+    """Labelling × position × coordinate. The first labelling is the given one."""
+    others = [mapped(_image, (order, posterior))(positions) for order in orders[1:]]
+    # A value that has rounded onto its bound has no position.
+    return np.array([positions, *(np.where(np.isfinite(x), x, positions) for x in others)])
+
+
+def _image(position: Array, exchange: tuple[Array, Posterior]) -> Array:
+    order, posterior = exchange
+    transform, model = posterior.transform, posterior.model
+    assert isinstance(model, Exchangeable)
+    values, _ = transform.constrain(position)
+    before = transform.locate(values)
+    after = transform.locate(model.relabelled(values, order, posterior.data))
+    return jnp.where((after == before) | jnp.isnan(before), position, after)
+
+
+@jax.jit
+def _both_ways(probes: Array, order: Array, posterior: Posterior) -> Array:
+    """Before and after an exchange: the catalogue's term, and the rest apart from it, since a
+    large catalogue would hide a weak prior."""
+
+    def parts(position: Array) -> Array:
+        parameters, log_prior = posterior.transform.constrain(position)
+        rest = log_prior + posterior.log_others(parameters)
+        return jnp.stack([rest, posterior.likelihood.total(parameters)])
+
+    def at(position: Array) -> Array:
+        slopes, image = jax.jacfwd(lambda x: (_image(x, (order, posterior)),) * 2, has_aux=True)(
+            position
+        )
+        found = jax.lax.map(parts, jnp.stack([position, image]))
+        return found.at[1, 0].add(jnp.linalg.slogdet(slopes)[1])
+
+    return jnp.moveaxis(jax.lax.map(at, probes), 0, -1)

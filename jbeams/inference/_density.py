@@ -1,0 +1,90 @@
+"""A log-density of a vector, and functions of it that are each compiled once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jbeams.inference._lbfgs import Objective, Vector
+from jbeams.inference._programs import bound
+from jbeams.inference._workers import in_parallel, stop_if_cancelled
+
+Positions = NDArray[np.float64]
+"""Vectors along a last axis."""
+
+_BATCH = 250
+_TASKS = 32
+
+
+class Density(Protocol):
+    """A pytree. Its arrays are arguments of compiled programs, so other data compile nothing."""
+
+    def log_density(self, position: Array) -> Array: ...
+
+
+@jax.jit
+def potential_and_gradient(position: Array, density: Density) -> tuple[Array, Array]:
+    """Minus the log-density. It is infinite where that or its gradient is undefined."""
+    value, gradient = jax.value_and_grad(lambda at: -density.log_density(at))(position)
+    defined = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    return jnp.where(defined, value, jnp.inf), jnp.where(defined, gradient, 0)
+
+
+@jax.custom_vjp
+def potential(position: Array, density: Density) -> Array:
+    """For NumPyro to differentiate: the density is traced once for all its uses."""
+    return potential_and_gradient(position, density)[0]
+
+
+potential.defvjp(potential_and_gradient, lambda gradient, cotangent: (cotangent * gradient, None))
+
+
+def compiled_potential(density: Density) -> Objective:
+    """`potential_and_gradient` for loops in Python, on NumPy arrays."""
+    at = bound(potential_and_gradient, density)
+
+    def objective(position: Vector) -> tuple[float, Vector]:
+        value, gradient = at(position)
+        return float(value), np.asarray(gradient)
+
+    return objective
+
+
+def at_each(function: Callable[[Array, Any], Any], last: Any, positions: Positions) -> Positions:
+    """For a costly function that gives a tuple of numbers: those, before the axes of draws."""
+    at, rows = bound(function, last), positions.reshape(-1, positions.shape[-1])
+
+    def of_one(row: Vector) -> list[float]:
+        stop_if_cancelled()
+        return [float(number) for number in at(row)]
+
+    parts = in_parallel(lambda part: list(map(of_one, part)), np.array_split(rows, _TASKS))
+    return np.transpose([row for part in parts for row in part]).reshape(-1, *positions.shape[:-1])
+
+
+def mapped(function: Callable[[Array, Any], Any], last: Any) -> Callable[[Positions], Any]:
+    """For a cheap function: its arrays at any number of positions, after the axes of those."""
+    at = bound(_over_rows(function), last)
+
+    def at_all(positions: Positions) -> Any:
+        rows = positions.reshape(-1, positions.shape[-1])
+        padded = np.concatenate([rows, rows[[0] * (-len(rows) % _BATCH)]])
+        parts = [at(batch) for batch in padded.reshape(-1, _BATCH, rows.shape[1])]
+        return jax.tree.map(
+            lambda *v: np.concatenate(v)[: len(rows)].reshape(
+                (*positions.shape[:-1], *v[0].shape[1:])
+            ),
+            *parts,
+        )
+
+    return at_all
+
+
+@functools.cache
+def _over_rows(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
+    return jax.vmap(function, (0, None))

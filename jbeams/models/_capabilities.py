@@ -1,0 +1,167 @@
+"""What a model may offer beyond `Model`. Inherit from a class here, and define its methods."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Self
+
+import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
+
+from jbeams.models._contract import Data, Headers, Parameters
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
+
+HiddenShift = Callable[[str, float], float]
+"""From a name and a largest size, the shift that a blinding phrase gives it."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """How results show a parameter or a derived quantity.
+
+    Attributes:
+        symbol: In LaTeX, without dollar signs.
+        unit: As plain text.
+        rank: A "headline" quantity comes first in a report, and gets an error budget. The "main"
+            ones follow.
+        blinding: The largest shift that blinding may add; or a function that makes the shift from
+            those of other names; or "hidden", to leave the quantity out of a blinded result.
+    """
+
+    symbol: str | None = None
+    unit: str | None = None
+    rank: Literal["headline", "main"] | None = None
+    blinding: float | Callable[[HiddenShift], ArrayLike] | Literal["hidden"] | None = None
+
+
+class Described(abc.ABC):
+    """A model whose parameters have symbols, units or a rule for blinding."""
+
+    @abc.abstractmethod
+    def quantities(self) -> Mapping[str, Quantity]:
+        """By name. Names that a fit does not have are passed over."""
+
+
+class Adaptive:
+    """A model with settings whose defaults depend on the table."""
+
+    def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
+        """Before any column is read: this model, and what is left of the setting `columns`."""
+        return self, headers
+
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
+        """Before `prepare`: this model, with those settings decided."""
+        return self
+
+
+class Weighted(abc.ABC):
+    """A model that gives the weights of its species apart from their densities.
+
+    A selection needs that, to normalise each species by its own detected share. `MixtureModel`
+    defines all of these methods.
+    """
+
+    @abc.abstractmethod
+    def all_species(self, data: Data) -> Sequence[str]:
+        """`species_names`, and any more that the data call for."""
+
+    @abc.abstractmethod
+    def species_log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
+        """In pure JAX: for each of `all_species`, one number or one for each object."""
+
+    @abc.abstractmethod
+    def species_log_densities(self, parameters: Parameters, data: Data) -> list[Array]:
+        """In pure JAX: for each of `all_species`, what `log_terms` adds to its weight."""
+
+    @abc.abstractmethod
+    def species_from_normals(
+        self, parameters: Parameters, normals: Mapping[str, Array], data: Data
+    ) -> Sequence[Mapping[str, Array]]:
+        """As `Model.from_normals`, for each of `all_species`."""
+
+    @abc.abstractmethod
+    def weight_columns(self) -> Sequence[Column]:
+        """Those of `columns` that only the weights need. Injections come without them."""
+
+    @abc.abstractmethod
+    def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
+        """As `prepare`, for injections into the survey of `data`. They need no weights."""
+
+
+class HasLatents(abc.ABC):
+    """A model that integrates out true values, which the setting `latents` draws after a fit."""
+
+    @abc.abstractmethod
+    def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        """In pure JAX: one draw of each object's true values, given its measurements."""
+
+
+class Axes(NamedTuple):
+    """Of a residual plot. `x` is the role of a column, or None for the row of the table."""
+
+    x: str | None = None
+    x_label: str = "row of the table"
+    y_label: str = "value"
+
+
+class HasResiduals(abc.ABC):
+    """A model whose report shows the fitted relation and the residuals from it."""
+
+    @abc.abstractmethod
+    def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        """In pure JAX: each object's `fitted` value, its `residual` and that one's `error`."""
+
+    def residual_axes(self) -> Axes:
+        return Axes()
+
+
+class Reviewing(abc.ABC):
+    """A model that knows which of its results deserve a warning."""
+
+    @abc.abstractmethod
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        """Warnings about what a fit has found."""
+
+
+class SelfSelecting(abc.ABC):
+    """A model whose `log_terms` and `simulate` can allow for a selection of their own."""
+
+    @abc.abstractmethod
+    def own_selection(self) -> str | None:
+        """The setting that turns it on, if it is on. The model then takes no other selection."""
+
+    @abc.abstractmethod
+    def detection_limits(
+        self, parameters: Mapping[str, Any], data: Data
+    ) -> Mapping[str, tuple[float, float]]:
+        """For the report: each sample's upper limit, and the width of its edge."""
+
+
+class HasSurrogate(abc.ABC):
+    """A costly model, for which NUTS finds its proposals under a cheaper one. That is exact."""
+
+    @abc.abstractmethod
+    def surrogate(self) -> Any:
+        """A model of the same data and parameters with nearly the same terms, or None."""
+
+
+class Exchangeable(abc.ABC):
+    """A model some of whose species can change places, so that results must choose their labels."""
+
+    @abc.abstractmethod
+    def exchangeable_species(self, data: Data) -> Sequence[int]:
+        """The places in `species_names` of those that the table does not tell apart.
+
+        jbeams finds out for itself whether priors, fixed values or further terms do.
+        """
+
+    @abc.abstractmethod
+    def relabelled(self, parameters: Parameters, order: Array, data: Data) -> Parameters:
+        """In pure JAX: the parameters under which species k is what species `order[k]` was."""
+
+    @abc.abstractmethod
+    def labelling_key(self, parameters: Mapping[str, Any]) -> tuple[float, ...]:
+        """Of equivalent labellings, results show the one for which this is least."""

@@ -1,0 +1,84 @@
+"""From what a fit has found to the contents of its files."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._fingerprint import data_fingerprint, settings_of
+from jbeams.analysis._fitting.estimation import Findings
+from jbeams.inference._arviz import as_tree
+from jbeams.inference._weights import LOG_WEIGHT
+from jbeams.results._folder import FORMAT, Stored
+from jbeams.results._labels import labels_for
+from jbeams.results._provenance import provenance
+
+
+def config_of(analysis: Analysis) -> dict[str, Any]:
+    """With the same catalogue, it repeats the fit."""
+    settings = settings_of(analysis)
+    first = {key: settings[key] for key in ("model", "method")}
+    return {"format": FORMAT, **first, **analysis.inputs.files, **settings}
+
+
+def provenance_of(analysis: Analysis) -> dict[str, Any]:
+    found, blinding = provenance(analysis.settings.seed, analysis.inputs.hashes), analysis.blinding
+    return found if blinding is None else found | {"phrase_check": blinding.phrase.check}
+
+
+def assembled(analysis: Analysis, shown: Findings) -> Stored:
+    config = config_of(analysis)
+    header = {key: config[key] for key in ("format", "model", "method")}
+    blinded = analysis.blinding is not None or analysis.catalogue.blinded
+    rows = {row: analysis.reported[row] for row in shown.summary.index}
+    bounds = {
+        row: [
+            float(end) if np.isfinite(end) else None for end in analysis.parameters.bounds(row, *at)
+        ]
+        for row, at in rows.items()
+        if at[0] not in analysis.secret
+    }
+    names = list(dict.fromkeys(name for name, _ in rows.values()))
+    record = header | {
+        **({"blinded": True} if blinded else {}),
+        "n_objects": len(shown.membership),
+        "parameters": {row: for_json(v) for row, v in shown.summary.to_dict("index").items()},
+        "diagnostics": shown.diagnostics,
+        **({"log_evidence": for_json(shown.log_evidence)} if shown.log_evidence else {}),
+        "warnings": shown.warnings,
+        "bounds": {row: ends for row, ends in bounds.items() if ends != [None, None]},
+        "quantities": labels_for(analysis.described, names),
+        "data": data_fingerprint(analysis),
+        "provenance": provenance_of(analysis),
+    }
+    tree = _tree(analysis, shown, [*names, COEFFICIENTS])
+    for node in (tree, tree["posterior"]):  # ArviZ 0.23 shows only the group's attributes
+        node.attrs = header | {
+            "inference_library": "jbeams",
+            "inference_library_version": version("jbeams"),
+            **({"blinded": 1} if blinded else {}),
+        }
+    return Stored(record, tree, shown.membership, config)
+
+
+def for_json(numbers: Mapping[str, float]) -> dict[str, float | None]:
+    return {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}
+
+
+def _tree(analysis: Analysis, shown: Findings, names: list[str]) -> xr.DataTree:
+    groups = {"posterior": {name: shown.values[name] for name in names if name in shown.values}}
+    if shown.statistics:
+        groups["sample_stats"] = shown.statistics
+    if shown.approximate:
+        kept = (*groups["posterior"], LOG_WEIGHT)
+        groups["approximate"] = {name: shown.approximate[name] for name in kept}
+    tree = as_tree(groups, analysis.labels)
+    if shown.loo is not None:
+        tree["loo"] = xr.Dataset({name: ("object", v) for name, v in shown.loo.items()})
+    if shown.latents is not None:
+        tree["latent"] = xr.Dataset({n: (("draw", "object"), v) for n, v in shown.latents.items()})
+    return tree

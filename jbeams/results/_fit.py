@@ -1,0 +1,97 @@
+"""The numbers that a fit leaves. A report is drawn from these alone."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError
+from jbeams.analysis._figure_data import FigureData
+from jbeams.inference._arviz import as_inference_data
+from jbeams.models._supernovae.nodes import binned_distances
+from jbeams.results._display import html_table
+from jbeams.results._getdist import write_chains
+
+_FIGURE_GROUP = "report_"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitNumbers:
+    _record: dict[str, Any]
+    _tree: xr.DataTree
+    _membership: pd.DataFrame
+    _config: dict[str, Any]
+    _pending: list[Callable[[], FigureData]] = field(default_factory=list)
+    """The figures' numbers take seconds to compile, so they wait until they are needed."""
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter: mean, sd, q16, median, q84, ess and rhat."""
+        return pd.DataFrame.from_dict(self._record["parameters"], orient="index", dtype=float)
+
+    @property
+    def converged(self) -> bool:
+        """If not, `warnings` says why, and what to try."""
+        return self._record["diagnostics"]["converged"]
+
+    @property
+    def log_evidence(self) -> tuple[float, float] | None:
+        """Its value and its error, if the fit was asked for it."""
+        found = self._record.get("log_evidence")
+        return found and (found["value"], found["error"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record["warnings"])
+
+    @property
+    def membership(self) -> pd.DataFrame:
+        """The probability `p_SPECIES` of each object, by name and in input order."""
+        return self._membership.copy()
+
+    @property
+    def inference_data(self) -> Any:
+        """The draws for ArviZ. With the method map, they come from the Laplace approximation."""
+        return as_inference_data(self._tree.copy(deep=True))
+
+    def distances(self) -> tuple[pd.DataFrame, NDArray[np.float64]]:
+        """Of the cosmology "binned": a table of z, mu and mu_err, and its `cov`, for `Hubble`."""
+        if (found := binned_distances(self._tree)) is None:
+            raise InputError("Only a fit with the setting cosmology=binned has distances.")
+        return found
+
+    def to_getdist(self, root: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write ROOT_1.txt, …, ROOT.paramnames and ROOT.ranges, for `getdist.loadMCSamples`."""
+        write_chains(Path(root), self._record, self._tree, overwrite)
+
+    def _figure_data(self) -> FigureData:
+        while self._pending:
+            for name, dataset in self._pending[-1]().items():
+                self._tree[_FIGURE_GROUP + name] = dataset
+            self._pending.pop()
+        groups = self._tree.children.items()
+        return {
+            n.removeprefix(_FIGURE_GROUP): g.to_dataset()
+            for n, g in groups
+            if n.startswith(_FIGURE_GROUP)
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._figure_data()
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_pending": []} | state)
+
+    def __repr__(self) -> str:
+        record, verdict = self._record, "converged" if self.converged else "NOT converged"
+        verdict += ", blinded" * record.get("blinded", False)
+        return f"<Result of {record['model']} on {record['n_objects']} objects: {verdict}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self)[1:-1], self.summary(), self.warnings)

@@ -1,0 +1,26 @@
+"""The symbols, units and ranks of a result's quantities, as its summary keeps them."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from jbeams.models._capabilities import Described, Quantity
+from jbeams.models._registry import MODELS
+
+Labels = dict[str, dict[str, str]]
+
+
+def labels_for(described: Mapping[str, Quantity], names: Collection[str]) -> Labels:
+    return {
+        name: {key: v for key in ("symbol", "unit", "rank") if (v := getattr(quantity, key))}
+        for name, quantity in described.items()
+        if name in names
+    }
+
+
+def labels_in(record: Mapping[str, Any]) -> Labels:
+    """A summary without them gets those of the built-in model that it names."""
+    if "quantities" in record:
+        return record["quantities"]
+    model = MODELS[record["model"]]() if record["model"] in MODELS else None
+    described: Mapping[str, Quantity] = model.quantities() if isinstance(model, Described) else {}
+    return labels_for(described, described)

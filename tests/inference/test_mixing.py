@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from jbeams.inference._arviz import arviz
+from jbeams.inference._mixing import bulk_ess, mean_ess, rhat
+
+
+@pytest.mark.parametrize(("chains", "length"), [(4, 1000), (2, 301), (3, 12), (2, 4)])
+def test_they_are_those_of_arviz(chains, length):
+    draws = np.random.default_rng(0).standard_normal((chains, length, 7))
+    for step in range(1, length):
+        draws[:, step] += np.array([0, 0.5, 0.95, 1, -0.7, 0, 0]) * draws[:, step - 1]
+    draws[0, :, 5] *= 3
+    draws[..., 6] = draws[..., 6].round(1)
+    each = np.moveaxis(draws, -1, 0).copy()
+    np.testing.assert_allclose(
+        bulk_ess(draws), [arviz.ess(v, method="bulk") for v in each], rtol=1e-9
+    )
+    np.testing.assert_allclose(rhat(draws), [arviz.rhat(v, method="rank") for v in each], rtol=1e-9)
+    assert mean_ess(each[1]) == pytest.approx(arviz.ess(each[1], method="mean"))
+
+
+def test_a_single_chain_that_drifts_or_sticks_does_not_pass():
+    draws = np.random.default_rng(0).standard_normal((1, 1000, 3)) * [1, 1, 0]
+    draws[0, :, 1] += np.linspace(0, 2, 1000)
+    assert (rhat(draws) <= 1.01).tolist() == [True, False, False]
