@@ -5,7 +5,7 @@ VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info
 BIN := $(VENV)/bin
 DATA ?= $(or $(JBEAMS_TEST_DATA),../shared/data)
 
-.PHONY: demo test test-slow test-docs test-install lint format calibrate reproduce \
+.PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
 	bench bench-union21 bench-scale bench-reading bench-injections
 
 demo: $(VENV)/.installed
@@ -13,6 +13,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -n auto --dist loadfile
+
+test-integration: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --dist worksteal -m "integration and not slow"
 
 test-slow: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -m slow --ignore tests/test_docs.py --ignore tests/test_install.py

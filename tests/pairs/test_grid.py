@@ -1,0 +1,149 @@
+"""Every model with every pair of features, against a reference that shares no code with jbeams."""
+
+import functools
+import itertools
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import jbeams
+from jbeams._fit import analysis_of
+from jbeams.analysis import _summation
+from jbeams.analysis._fitting.search import target_of
+from jbeams.analysis._posterior import Posterior
+from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws
+from jbeams.models import Line
+from jbeams.study import Simulation
+from jbeams.study._plan import _pilot
+from jbeams.study._settings import Variant
+from jbeams.tables._table import as_table
+from tests.pairs import features as f
+from tests.pairs.cases import CASES
+
+PAIRS = [p for p in itertools.combinations(f.FEATURES, 2) if not {*p} <= {*f.WAYS_OF_SELECTING}]
+CELLS = [
+    pytest.param(
+        name,
+        pair,
+        id="+".join([name, *(feature.__name__ for feature in pair)]),
+        marks=[pytest.mark.slow] * ((row + column) % 4 > 0),
+    )
+    for row, name in enumerate(CASES)
+    for column, pair in enumerate(PAIRS)
+]
+"""Each costs seconds to compile, so CI takes every pair with a quarter of the models, in turn."""
+
+log_likelihood = jax.jit(Posterior.log_likelihood)
+
+
+@pytest.fixture(autouse=True)
+def _in_small_blocks(monkeypatch, float64):
+    monkeypatch.setattr(_summation, "_BLOCK", {"cpu": 4})
+
+
+def refusals(case, pair):
+    """Every reason why this cell means nothing. A fit must give one of them."""
+    selects, covariances = {*pair} & {*f.WAYS_OF_SELECTING}, {*pair} & {f.cov, f.sys_cov}
+    reasons = {
+        "is no density": selects and "density" in case.lacks,
+        "has a selection of its own": selects and "a free selection" in case.lacks,
+        "not normal, so their selection has no closed form": (
+            f.closed_form in pair and "normal species" in case.lacks
+        ),
+        "sys_cov cannot add to it": len(covariances) == 2,
+        "a covariance suits a model of one measured column": covariances and case.roles[1:],
+        "no single parameter": f.joint_prior in pair and not f.Cell(case).scalar,
+        "nothing to blind": f.blinding in pair and (f.study in pair or "omega_m" not in case.truth),
+    }
+    return [reason for reason, applies in reasons.items() if applies]
+
+
+def corrects_cuts(case, pair):
+    """Otherwise a fit must warn of a cut on a measured column."""
+    if {"density", "a free selection"} & {*case.lacks}:
+        return False
+    if {*pair} & {*f.WAYS_OF_SELECTING} - {f.closed_form}:
+        return True
+    return "normal species" not in case.lacks and not (
+        f.closed_form in pair and any(case.along[1:])
+    )
+
+
+def analysed(cell):
+    """The analysis and its table: in a study, those of a run."""
+    case = cell.case
+    if not cell.in_a_study:
+        return analysis_of(case.model, case.table, cell.phrase, **cell.settings), case.table
+    simulation = Simulation(case.model, case.table, cell.parameters)
+    source, pilot = _pilot(Variant.of(simulation, cell.settings | {"blind": cell.phrase}))
+    design, truth = simulation._drawn(np.random.default_rng(0))
+    table, _ = source.for_design(design).drawn(jax.random.key(1), design, truth)
+    return pilot.for_table(as_table(table, "a run"), pilot.posterior.terms), pd.DataFrame(table)
+
+
+def check(case, pair):
+    cell = f.cell_of(case, pair)
+    if reasons := refusals(case, pair):
+        with pytest.raises(jbeams.InputError, match="|".join(reasons)):
+            analysed(cell)
+        return
+    analysis, table = analysed(cell)
+    survey, parameters = (
+        replace(cell.survey, corrects_cuts=corrects_cuts(case, pair)),
+        cell.parameters,
+    )
+    if f.term in pair:
+        survey.log_others -= 0.5 * (np.sum(next(iter(parameters.values()))) - 0.1) ** 2
+    if not cell.in_a_study:
+        warned = any("does not correct for it" in w for w in analysis.catalogue.warnings)
+        assert warned == (f.measured_cut in pair and not survey.corrects_cuts)
+    assert ("omega_m" in analysis.secret) == (f.blinding in pair)
+
+    posterior = target_of(replace(analysis, approximation=None)).sampled
+    assert (posterior.likelihood.summation is not None) == bool({*pair} & {f.blocks, f.devices})
+    species = functools.partial(case.species, parameters)
+
+    def found(*more):
+        coefficients = {"systematics": np.r_[parameters.get("systematics", []), more]}
+        return float(log_likelihood(posterior, parameters | coefficients))
+
+    def expected(*more):
+        return (survey.with_shared(*more) if more else survey).log_likelihood(
+            species, case.roles, table
+        )
+
+    if survey.shared is None:
+        ours, theirs = found(), expected()
+    elif "covariance mode 1" in analysis.labels.get("systematics", ()):  # whose sign is free
+        ours, theirs = (np.logaddexp(each(0.8), each(-0.8)) for each in (found, expected))
+    else:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+        ours, theirs = (
+            found(),
+            special.logsumexp(list(map(expected, nodes)), b=weights / weights.sum()),
+        )
+    assert ours == pytest.approx(theirs, abs=cell.tolerance)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize(("name", "pair"), CELLS)
+def test_every_model_with_every_pair_of_features(name, pair):
+    check(CASES[name], pair)
+
+
+@pytest.mark.parametrize("way", [f.closed_form, f.fresh_draws])
+def test_the_grid_catches_a_selection_that_is_blind_to_systematics(monkeypatch, way):
+    class CompiledAnew(Line):
+        pass
+
+    integral = ClosedForm if way is f.closed_form else FreshDraws
+    right = integral.log_shares
+    monkeypatch.setattr(
+        integral, "log_shares", lambda self, of, sums: right(self, of._replace(offsets={}), sums)
+    )
+    with pytest.raises(AssertionError):
+        check(replace(CASES["line"], model=CompiledAnew()), (way, f.systematics))
