@@ -1,4 +1,4 @@
-"""Simulation-based calibration of every model, and of one that is wrong on purpose.
+"""Simulation-based calibration of every model, and of some that are wrong on purpose.
 
     python benchmarks/calibration.py [CASE]...
 
@@ -20,8 +20,18 @@ def uniform(**ranges):
     return {name: f"uniform{ends}" for name, ends in ranges.items()}
 
 
+class Scaled(models.Beams):
+    """Its log-likelihood is multiplied by `factor`."""
+
+    factor: float = 1.0
+
+    def log_terms(self, parameters, data):
+        terms = super().log_terms(parameters, data)
+        return terms + (self.factor - 1) * jbeams.mixture.log_likelihoods(terms)[:, None]
+
+
 BEAMS = {"sim": {"n": 200}, "prior": uniform(mu_a=(-1, 1), mu_b=(1, 3), sigma_b=(1, 3))}
-SMALL_SURVEY = {"draws": 400, "warmup": 100}
+SURVEY = {"sim": {"n": 300}, "draws": 300, "warmup": 60}
 CASES = {
     "beams": ("beams", BEAMS),
     "line": (
@@ -45,7 +55,6 @@ CASES = {
         "unity",
         {
             "model": models.Unity(drift=False),
-            "sim": {"n": 32},
             "prior": uniform(
                 omega_m=(0.1, 0.6),
                 abs_mag=(-19.4, -19.1),
@@ -60,13 +69,12 @@ CASES = {
                 c_sd=(0.06, 0.12),
                 c_skew=(-0.8, 0.8),
             ),
-            **SMALL_SURVEY,
+            **SURVEY,
         },
     ),
     "unity-dust": (
         "photometric",
         {
-            "sim": {"n": 40},
             "prior": uniform(
                 omega_m=(0.1, 0.6),
                 abs_mag=(-19.5, -19.1),
@@ -90,10 +98,12 @@ CASES = {
                 non_ia_sd_x1=(1, 2),
                 non_ia_sd_c=(0.1, 0.2),
             ),
-            **SMALL_SURVEY,
+            **SURVEY,
         },
     ),
-    "wrong": ("beams", BEAMS | {"sim": {"n": 200, "shift": 0.1}}),
+    "wrong-probabilities": ("beams", BEAMS | {"sim": {"n": 200, "shift": 0.1}}),
+    "wrong-times-0": ("beams", BEAMS | {"model": Scaled(factor=0)}),
+    "wrong-times-2": ("beams", BEAMS | {"model": Scaled(factor=2)}),
 }
 
 
@@ -106,6 +116,7 @@ def calibrate(scenario, settings, runs):
         "runs": runs,
         "failed": (study.runs["failure"] != "").sum(),
         "parameters": study.summary()["rank_p"].notna().sum(),
+        "narrowed by half": (study.summary()["contraction"] > 0.5).sum(),
         **study._record["calibration"],
         "seconds": round(time.perf_counter() - start),
     }
@@ -121,4 +132,4 @@ if __name__ == "__main__":
         rows[case] = calibrate(*CASES[case], options.runs)
         print(case, rows[case], file=sys.stderr)
     print(pd.DataFrame(rows).T.to_string())
-    sys.exit(any(row["passed"] == (case == "wrong") for case, row in rows.items()))
+    sys.exit(any(row["passed"] == case.startswith("wrong") for case, row in rows.items()))
