@@ -1,33 +1,60 @@
+import re
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
-from scipy import special
 
+import jbeams
+from jbeams.inference._mixing import bulk_ess
 from tests.support import SIGMAS
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def run(name):
-    return runpy.run_path(str(EXAMPLES / name))
+    try:
+        return runpy.run_path(str(EXAMPLES / name))
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.filterwarnings("ignore::jbeams.FitWarning")
+@pytest.mark.integration
+def test_a_model_of_ones_own_gets_every_feature(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run("own_model.py")
+    result, table, rows = names["result"], names["table"], names["study"].summary()
+    assert not re.search(r"[ .]_[a-z]", (EXAMPLES / "own_model.py").read_text())
+    assert table["t"].min() > 0.3
+    assert result.converged
+    assert list(result.membership) == ["p_signal", "p_background"]
+    assert "systematics" in result.inference_data["posterior"]
+    true = result.inference_data["latent"]["true_t"].values[:, table["t"] > 1.5]
+    np.testing.assert_allclose(true.std(axis=0), table["t_err"][table["t"] > 1.5], rtol=0.25)
+    assert (abs(rows["bias"]) < SIGMAS * rows["bias_err"]).all()
+    assert (abs(rows["pull_sd"] - 1) < SIGMAS / np.sqrt(60)).all()
+    assert [ax.get_ylabel() for ax in jbeams.report.data(result).axes[:2]] == [
+        "decay time",
+        "residual",
+    ]
 
 
 @pytest.mark.slow
-def test_a_model_of_ones_own_gets_the_evidence_of_quadrature():
-    names = run("own_model.py")
-    result, t = names["result"], names["table"]["t"]
-    log_lifetime, fraction = np.meshgrid(np.linspace(-0.7, 0.3, 101), np.linspace(0.5, 0.9, 101))
-    lifetime = np.exp(log_lifetime)[..., None]
-    signal = np.exp(-t / lifetime) / (lifetime * -np.expm1(-10 / lifetime))
-    log_likelihood = np.log(fraction[..., None] * (signal - 0.1) + 0.1).sum(axis=-1)
-    exact = special.logsumexp(log_likelihood) + np.log(0.01 * 0.004 / np.log(100))
+def test_blackjax_gets_the_posterior_of_a_fit(float64):
+    names = run("with_blackjax.py")
+    ours = jbeams.fit(jbeams.models.Selected(), names["table"], selection={"lower": 95}).summary()
+    for name, draws in names["draws"].items():
+        error = np.sqrt(1 / ours.loc[name, "ess"] + 1 / bulk_ess(np.array(draws)[..., None])[0])
+        assert abs(draws.mean() - ours.loc[name, "mean"]) < SIGMAS * error * draws.std()
 
-    value, error = result.log_evidence
-    assert result.converged
-    assert abs(value - exact) < SIGMAS * error < 0.05
-    assert list(result.membership) == ["p_signal", "p_background"]
+
+@pytest.mark.slow
+def test_nested_sampling_gets_the_evidence_of_a_fit(float64):
+    names = run("with_dynesty.py")
+    (nested, error), (bridged, own_error) = names["nested"], names["bridged"]
+    assert abs(nested - bridged) < SIGMAS * np.hypot(error, own_error) < 0.5
 
 
 @pytest.mark.slow
