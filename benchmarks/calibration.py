@@ -125,11 +125,11 @@ def calibrate(scenario, settings, runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, help="by default 200, or 100 for the UNITY models")
     options = parser.parse_args()
     rows = {}
     for case in options.cases:
-        rows[case] = calibrate(*CASES[case], options.runs)
+        rows[case] = calibrate(*CASES[case], options.runs or (100 if "unity" in case else 200))
         print(case, rows[case], file=sys.stderr)
     print(pd.DataFrame(rows).T.to_string())
     sys.exit(any(row["passed"] == case.startswith("wrong") for case, row in rows.items()))

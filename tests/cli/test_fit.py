@@ -57,7 +57,8 @@ def test_the_saved_config_repeats_the_run(command, monkeypatch):
     table.rename_axis("name").to_csv("beams.csv")
     Path("shifts.csv").write_text("name,systematic,d_y\n0,zero point,0.1\n")
     Path("mine.toml").write_text(
-        'seed = 1\nchains = 3\ndraws = 20\nstarts = 1\nsystematics = "shifts.csv"\n[fix]\nmu_b = 9\n'
+        "seed = 1\nchains = 3\ndraws = 20\nstarts = 1\n"
+        'systematics = "shifts.csv"\n[fix]\nmu_b = 9\n'
     )
     settings = ["columns.y=dm", "fix.mu_b=2", "prior.mu_a=normal(0, 1)", "cuts.y=[-inf, 6]"]
     options = [word for setting in settings for word in ("--set", setting)]

@@ -13,6 +13,7 @@ from jbeams.analysis._figure_data.objects import chosen_rows, shown_objects
 from jbeams.analysis._figure_data.predictions import predictions
 from jbeams.analysis._figure_data.selection import selection_curves
 from jbeams.analysis._fitting.estimation import Findings
+from jbeams.inference._workers import in_parallel
 
 FigureData = dict[str, xr.Dataset]
 
@@ -29,11 +30,11 @@ def figure_data(analysis: Analysis, found: Findings) -> FigureData:
         shown = functools.cache(lambda: shown_objects(analysis, found, part, centre, rows, typical))
         makers: dict[str, Callable[[], xr.Dataset | None]] = {
             "objects": shown,
-            "predictions": lambda: predictions(analysis, part, pooled, shown()),
+            "predictions": lambda: predictions(analysis, part, pooled, shown),
             "selection": lambda: selection_curves(analysis, part, centre),
             "budget": lambda: error_budget(analysis, found.mode),
         }
-        made = {name: _attempted(make) for name, make in makers.items()}
+        made = dict(zip(makers, in_parallel(_attempted, list(makers.values())), strict=True))
     return {name: dataset for name, dataset in made.items() if dataset is not None}
 
 

@@ -1,5 +1,7 @@
 """Histograms of the data, and of catalogues simulated from the posterior."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import xarray as xr
@@ -18,20 +20,21 @@ _MOST_BINS = 40
 
 
 def predictions(
-    analysis: Analysis, part: Likelihood, pooled: Arrays, shown: xr.Dataset
+    analysis: Analysis, part: Likelihood, pooled: Arrays, objects: Callable[[], xr.Dataset]
 ) -> xr.Dataset | None:
     """By measured column and bin: `edges`, `observed`, and `simulated` for each catalogue."""
     roles, rng, count = drawn_roles(analysis), np.random.default_rng(0), part.data.n_objects
     injected, attempts = analysis.injected is not None, max(_WORK // count, _LEAST_ATTEMPTS)
+    draws, catalogues = rng.integers(len(next(iter(pooled.values()))), size=_CATALOGUES), []
+    for index, draw in enumerate(draws):
+        parameters = {name: values[draw] for name, values in pooled.items()}
+        catalogues.append(
+            jax.device_get(simulate(jax.random.key(index), parameters, attempts, part))
+        )
+    shown = objects()  # only now, since another thread has been compiling it
     fair = shown["typical"].values == 1
     rows = shown["row"].values[fair]
     places = rows if count == analysis.n_objects else np.flatnonzero(fair)
-    draws = rng.integers(len(next(iter(pooled.values()))), size=_CATALOGUES)
-    catalogues = []
-    for index, draw in enumerate(draws):
-        parameters = {name: values[draw] for name, values in pooled.items()}
-        columns = simulate(jax.random.key(index), parameters, attempts, part)
-        catalogues.append({role: np.asarray(columns[role])[places] for role in roles})
 
     labels, histograms, counted = [], [], []
     for role in roles:
@@ -41,7 +44,9 @@ def predictions(
             if "fitted" not in shown:
                 continue
             label, base = f"{role} − fitted {shown.attrs['y_label']}", shown["fitted"].values[fair]
-        values = np.array([analysis.catalogue[role][rows], *(each[role] for each in catalogues)])
+        values = np.array(
+            [analysis.catalogue[role][rows], *(each[role][places] for each in catalogues)]
+        )
         # An object that is seldom detected leaves the data too, or they could not agree.
         made = np.isfinite(values).mean(axis=0) > 0.8
         if not made.any():
