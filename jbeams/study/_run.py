@@ -37,6 +37,7 @@ from jbeams.tables._table import as_table
 _SIGMAS = {"q2.5": -1.959964, "q16": -1.0, "q84": 1.0, "q97.5": 1.959964}
 _CRITERIA = Criteria(max_rhat=1.05, min_ess=100)
 _BLOCK = 250
+_TIE = 1e-8  # a difference of log-likelihoods that rounding could make
 
 Row = dict[str, Any]
 Fields = dict[str, Vector]
@@ -112,7 +113,7 @@ def _run(plan: Plan, index: int) -> Row:
         (heights,) = at_each(
             _log_likelihood, analysis.posterior, np.vstack([start, positions[spaced]])
         )
-        more[f"{LOG_LIKELIHOOD}.rank"] = np.sum(heights[1:] < heights[0])
+        more[f"{LOG_LIKELIHOOD}.rank"] = np.sum(heights[1:] < heights[0] - _TIE)
     return _row(pilot, fields, more)
 
 
