@@ -5,6 +5,7 @@ built on one smooth function that involves no such difference, which is also fas
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +96,43 @@ def log_cdf(x: ArrayLike) -> Array:
 def log_scaled_cdf(x: Array) -> Array:
     """log Φ(x) + x²/2, which stays small in the left tail, where its two terms cancel."""
     return _log_cdf_scaled_on_left(x) + 0.5 * jnp.where(x < 0, 0, x) ** 2
+
+
+def scaled_cdf_parts(x: Array) -> tuple[Array, Array, Array]:
+    """Φ(x) exp(x²/2) as a factor and an exponent, and the slope of its logarithm.
+
+    The factor can share a logarithm with others: that is the one step which XLA does not vectorise.
+    """
+    cut, left = _magnitude(x), x < 0
+    excess, density = _mean_excess(cut), _density(jnp.minimum(cut, _CERTAIN))
+    mills = 1 / (cut + excess)
+    factor = jnp.where(left, mills * math.exp(-LOG_SQRT_2PI), 1 - density * mills)
+    return factor, jnp.where(left, 0, 0.5 * x * x), jnp.where(left, excess, x + density / factor)
+
+
+@jax.custom_jvp
+def lagging_cdf(x: Array, rate: Array) -> Array:
+    """The chance that a unit normal plus an exponential of a positive `rate` lies below x.
+
+    It needs no logarithm, and is right to rounding beside 1, not in the far left tail.
+    """
+    return _lagging_cdf_and_slopes(x, rate)[0]
+
+
+@lagging_cdf.defjvp
+def _by_its_slopes(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    value, by_x, by_rate = _lagging_cdf_and_slopes(*primals)
+    return value, by_x * tangents[0] + by_rate * tangents[1]
+
+
+def _lagging_cdf_and_slopes(x: Array, rate: Array) -> tuple[Array, Array, Array]:
+    past, density = x - rate, _density(x)
+    cut, left = _magnitude(past), past < 0
+    excess = _mean_excess(cut)
+    near = density / (cut + excess)
+    held_back = jnp.where(left, near, jnp.exp(jnp.where(left, 0, -rate * (past + rate / 2))) - near)
+    by_rate = jnp.where(left, excess * near, density + past * held_back)
+    return cdf(x) - held_back, rate * held_back, by_rate
 
 
 @jax.custom_jvp

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jbeams.densities._tails import (
     LOG_SQRT_2PI,
     as_float,
+    lagging_cdf,
     log_cdf,
     log_interval_mass,
     log_scaled_cdf,
@@ -68,6 +69,14 @@ def normal_exponential_logcdf(
     above_one = log_ratio > 0
     correction = jnp.log1p(-side * jnp.exp(jnp.where(above_one, -log_ratio, log_ratio)))
     return log_cdf(u) + jnp.where(above_one, log_ratio, 0) + correction
+
+
+def normal_exponential_cdf(x: Array, mean: Array, sd: Array, tail: Array) -> Array:
+    """The probability itself, which is far quicker, to 1e-15 of 1 and not of its own size."""
+    tail = _nudged_from_zero(tail, sd)
+    side = jnp.sign(tail)
+    below = lagging_cdf(side * (x - mean) / sd, sd / jnp.abs(tail))
+    return jnp.where(tail > 0, below, 1 - below)
 
 
 def _nudged_from_zero(tail: ArrayLike, sd: ArrayLike) -> Array:

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jbeams.densities import normal_exponential_logcdf
 from jbeams.densities._trivariate import (
     Covariance,
     Vector,
     normal3_exponential_logpdf,
     normal3_logpdf,
 )
+from jbeams.densities._univariate import normal_exponential_cdf
 from jbeams.mixture import log_weight
 from jbeams.models._contract import Data
 from jbeams.models._supernovae.light_curves.limits import Limit
@@ -43,13 +43,11 @@ def detection_probability(
     population: Population, place: Surroundings, limit: Limit, data: Data
 ) -> Array:
     """The share of a population, at each object's redshift and errors, that passes its limit."""
-    return jnp.exp(
-        normal_exponential_logcdf(
-            limit.edge,
-            mean=limit.value(dust_free_mean(population, place)),
-            sd=jnp.sqrt(limit.variance(dust_free_covariance(population, place, data))),
-            tail=limit.value(reddening(place)),
-        )
+    return normal_exponential_cdf(
+        limit.edge,
+        mean=limit.value(dust_free_mean(population, place)),
+        sd=jnp.sqrt(limit.variance(dust_free_covariance(population, place, data))),
+        tail=limit.value(reddening(place)),
     )
 
 
