@@ -13,7 +13,7 @@ import xarray as xr
 
 from jbeams._errors import FitWarning, InputError, listing
 from jbeams._result import Result
-from jbeams.inference._arviz import MAX_PARETO_K
+from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.results._folder import read_result
 
 Fit = Result | str | os.PathLike[str]

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jbeams._errors import listing
-from jbeams.inference._arviz import MAX_PARETO_K
 from jbeams.inference._chains import Draws
 from jbeams.inference._estimate import SUMMARY_FIELDS
 from jbeams.inference._mixing import bulk_ess, rhat
+from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.inference._target import Target
 from jbeams.inference._transition import MAX_TREE_DEPTH
 from jbeams.inference._weights import LOG_WEIGHT, Weights

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from jbeams.inference._arviz import smoothed
 from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._psis import smoothed
 
 LOG_WEIGHT = "log_weight"
 

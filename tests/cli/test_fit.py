@@ -34,11 +34,11 @@ def test_the_result_files_keep_their_format(command):
     mu_a = summary["parameters"]["mu_a"]
     assert list(mu_a) == ["mean", "sd", "q16", "median", "q84", "ess", "rhat"]
 
-    stored = arviz.from_netcdf(folder / "posterior.nc")
+    stored = arviz().from_netcdf(folder / "posterior.nc")
     assert stored.posterior.attrs["format"] == 1
     assert stored.sample_stats["diverging"].shape == (4, 1000)
     assert float(stored.posterior["mu_a"].mean()) == pytest.approx(mu_a["mean"])
-    assert float(arviz.ess(stored)["mu_a"]) == pytest.approx(mu_a["ess"])
+    assert float(arviz().ess(stored)["mu_a"]) == pytest.approx(mu_a["ess"])
 
     objects = pd.read_csv(folder / "objects.csv")
     assert list(objects) == ["name", "p_a", "p_b"]

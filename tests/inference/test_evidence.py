@@ -4,8 +4,8 @@ from scipy import stats
 
 import jbeams
 from jbeams.analysis._fitting import objects
-from jbeams.inference._arviz import leave_one_out
 from jbeams.inference._evidence import bridge
+from jbeams.inference._psis import leave_one_out
 from jbeams.models import Beams
 from tests.support import SIGMAS, analysed, fit_quietly
 

@@ -14,10 +14,12 @@ def test_they_are_those_of_arviz(chains, length):
     draws[..., 6] = draws[..., 6].round(1)
     each = np.moveaxis(draws, -1, 0).copy()
     np.testing.assert_allclose(
-        bulk_ess(draws), [arviz.ess(v, method="bulk") for v in each], rtol=1e-9
+        bulk_ess(draws), [arviz().ess(v, method="bulk") for v in each], rtol=1e-9
     )
-    np.testing.assert_allclose(rhat(draws), [arviz.rhat(v, method="rank") for v in each], rtol=1e-9)
-    assert mean_ess(each[1]) == pytest.approx(arviz.ess(each[1], method="mean"))
+    np.testing.assert_allclose(
+        rhat(draws), [arviz().rhat(v, method="rank") for v in each], rtol=1e-9
+    )
+    assert mean_ess(each[1]) == pytest.approx(arviz().ess(each[1], method="mean"))
 
 
 def test_a_single_chain_that_drifts_or_sticks_does_not_pass():

@@ -45,7 +45,7 @@ def test_a_stored_result_of_format_1_still_opens():
     """The folder was written by release 0.1.0. Never make it again."""
     folder = Path(__file__).with_name("format_1")
     summary = json.loads((folder / "summary.json").read_text())
-    draws = arviz.from_netcdf(folder / "posterior.nc").posterior["mu_a"]
+    draws = arviz().from_netcdf(folder / "posterior.nc").posterior["mu_a"]
     assert float(draws.mean()) == pytest.approx(summary["parameters"]["mu_a"]["mean"])
     with pytest.warns(jbeams.FitWarning):  # it has few draws, to stay small
         table = jbeams.compare({"one": folder, "same": folder})

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from jbeams.analysis._analysis import LOO_OBJECTS, Analysis
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import MANY_OBJECTS
-from jbeams.inference._arviz import leave_one_out
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._lbfgs import Matrix
 from jbeams.inference._programs import bound
+from jbeams.inference._psis import leave_one_out
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
 from jbeams.mixture import log_likelihoods, membership
 from jbeams.models._capabilities import HasLatents

@@ -15,10 +15,10 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._fitting.selection_errors import likelihoods_and_precision
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._selection.cut import Cut
-from jbeams.inference._arviz import MAX_PARETO_K
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions, at_each, compiled_potential
 from jbeams.inference._laplace import Mode, refine
+from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.inference._weights import LOG_WEIGHT, Weights
 
 _ROUNDS = 3

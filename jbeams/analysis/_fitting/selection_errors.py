@@ -12,11 +12,11 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._selection.integrals import ClosedForm
-from jbeams.inference._arviz import MAX_PARETO_K, smoothed
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import at_each
 from jbeams.inference._lbfgs import Vector
 from jbeams.inference._programs import bound
+from jbeams.inference._psis import MAX_PARETO_K, smoothed
 from jbeams.models._species import measured_roles
 
 VARIANCE, EFFECTIVE = "selection_variance", "selection_n_eff"
