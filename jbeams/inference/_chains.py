@@ -14,14 +14,16 @@ from numpy.typing import NDArray
 
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._density import Positions, compiled_potential
+from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.inference._lbfgs import Vector
 from jbeams.inference._metric import Whitening
 from jbeams.inference._programs import bound
 from jbeams.inference._transition import (
+    SEVEN_STEPS,
     SURROGATE_ERROR,
+    THREE_STEPS,
     ChainState,
     Densities,
-    first_log_step,
     start_averaging,
     transition,
 )
@@ -80,7 +82,7 @@ class Chains:
 
     def __post_init__(self) -> None:
         self._stage = 0
-        self.log_step = first_log_step(self.positions[0].size)
+        self.log_step = SEVEN_STEPS if self.positions[0].size > MANY_COORDINATES else THREE_STEPS
         self.follow(self.densities)
 
     def follow(self, densities: Densities) -> None:
@@ -137,16 +139,29 @@ class Chains:
 
     def _state(self, position: Vector, whitening: Whitening, excess: float = 0) -> ChainState:
         value, gradient = self.objective(position)
-        state = ChainState(
-            key=self.rng.integers(2**32, size=2, dtype=np.uint32),
-            whitened=whitening.whiten(position),
-            potential=value,
-            gradient=gradient @ whitening.basis,
-            log_step=self.log_step,
-            averaging=_start_averaging(self.log_step),
-            excess=float(excess),
+        return _state(
+            self.rng.integers(2**32, size=2, dtype=np.uint32),
+            whitening.whiten(position),
+            value,
+            gradient @ whitening.basis,
+            self.log_step,
+            excess,
         )
-        return jax.tree.map(np.asarray, state)
+
+
+def _state(
+    key: Any, whitened: Vector, potential: float, gradient: Vector, log_step: float, excess: float
+) -> ChainState:
+    averaging = _start_averaging(log_step)
+    state = ChainState(key, whitened, potential, gradient, log_step, averaging, float(excess))
+    return jax.tree.map(np.asarray, state)
+
+
+def compile_chains(densities: Densities, size: int, block: int) -> None:
+    """By a call that takes no step."""
+    zeros = np.zeros(size)
+    state = _state(np.zeros(2, np.uint32), zeros, 0.0, zeros, 0.0, 0.0)
+    bound(advance(block), densities)(state, 0, np.float64(0), Whitening(zeros, np.eye(size)))
 
 
 def joined(parts: Sequence[Draws], axis: int) -> Draws:

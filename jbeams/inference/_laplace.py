@@ -7,7 +7,12 @@ import numpy as np
 from jbeams.inference._lbfgs import Matrix, Objective, Point, Vector, minimise
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
 
+MANY_COORDINATES = 20
+"""Past so many, a Hessian is costly, and all of NUTS's trajectories are alike."""
+
 _MAX_REFINEMENTS = 6
+_FORWARD_STEP = 1e-6
+_POWER_STEPS, _MOST_MISFIT = 12, 0.5
 # The first is a tenth of a standard deviation once whitened: wide enough to even out the small
 # kinks that clipped weights put into a likelihood.
 _DIFFERENCE_STEPS = 10.0 ** -np.arange(1, 15, 2)
@@ -47,10 +52,7 @@ def refine(objective: Objective, position: Vector, basis: Matrix) -> Mode:
     """Whiten by the Hessian and descend again, until neither changes anything."""
     for _ in range(_MAX_REFINEMENTS):
         matrix, descent = _probe(objective, position, basis)
-        # Scaling the diagonal first keeps the small eigenvalues' digits.
-        scales = np.sqrt(np.maximum(np.abs(np.diag(matrix)), _WIDEST**-2))
-        curvatures, axes = np.linalg.eigh(matrix / np.outer(scales, scales))
-        basis = (basis / scales) @ axes / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST**-2))
+        basis, scales, curvatures = _whitened(matrix, basis)
         start = position
         if curvatures[0] < 0:  # a saddle has no slope to leave it by
             position = min(
@@ -63,6 +65,41 @@ def refine(objective: Objective, position: Vector, basis: Matrix) -> Mode:
         if white and moved < 0.05 and descent < 0.005:
             return Mode(position, value, basis, settled=True)
     return Mode(position, value, basis, settled=False)
+
+
+def _whitened(hessian: Matrix, basis: Matrix) -> tuple[Matrix, Vector, Vector]:
+    """The basis of unit curvature; and the diagonal's scales and the eigenvalues that it undoes."""
+    # Scaling the diagonal first keeps the small eigenvalues' digits.
+    scales = np.sqrt(np.maximum(np.abs(np.diag(hessian)), _WIDEST**-2))
+    curvatures, axes = np.linalg.eigh(hessian / np.outer(scales, scales))
+    widths = np.maximum(np.abs(curvatures), _WIDEST**-2) ** -0.5
+    return (basis / scales) @ axes * widths, scales, curvatures
+
+
+def refine_roughly(objective: Objective, position: Vector, basis: Matrix) -> Mode:
+    """For a quarter of the cost: one Hessian from forward differences, if a check bears it out."""
+    if position.size <= MANY_COORDINATES:
+        return refine(objective, position, basis)
+    _, gradient = objective(position)
+
+    def along(axis: Vector) -> Vector:
+        stop_if_cancelled()
+        return (objective(position + _FORWARD_STEP * axis)[1] - gradient) / _FORWARD_STEP
+
+    hessian = np.array(in_parallel(along, list(basis.T))) @ basis
+    white = _whitened((hessian + hessian.T) / 2, basis)[0]
+    end = descend(objective, position, white, tolerance=1e-8)
+    # Power iteration finds the direction in which the curvature is furthest from 1.
+    misfit, step = np.random.default_rng(0).standard_normal(position.size), _DIFFERENCE_STEPS[0]
+    for _ in range(_POWER_STEPS):
+        direction = misfit / np.linalg.norm(misfit)
+        (high, ahead), (low, behind) = (
+            objective(end.position + s * (white @ direction)) for s in (step, -step)
+        )
+        misfit = (ahead - behind) @ white / (2 * step) - direction
+        if min(high, low) < end.value or not 0 < np.linalg.norm(misfit) < _MOST_MISFIT:
+            return refine(objective, position, basis)
+    return Mode(end.position, end.value, white, settled=True)
 
 
 def _probe(objective: Objective, position: Vector, basis: Matrix) -> tuple[Matrix, float]:

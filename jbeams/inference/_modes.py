@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jbeams.inference._density import compiled_potential
-from jbeams.inference._laplace import Mode, descend, refine
+from jbeams.inference._laplace import Mode, descend, refine, refine_roughly
 from jbeams.inference._lbfgs import Matrix, Objective, Point, Vector
 from jbeams.inference._target import Target
 from jbeams.inference._workers import Progress, in_parallel
@@ -87,7 +87,8 @@ def _is_promising(target: Target, end: Point, modes: list[Mode]) -> bool:
 def _with_refined(
     target: Target, objective: Objective, end: Point, basis: Matrix, modes: list[Mode]
 ) -> list[Mode]:
-    found = refine(objective, target.preferred(target.images(end.position[None])[:, 0]), basis)
+    position = target.preferred(target.images(end.position[None])[:, 0])
+    found = (refine if target.quotes_curvature else refine_roughly)(objective, position, basis)
     if not _is_new(target, found.position, modes):
         return modes
     return sorted([*modes, found], key=lambda mode: mode.potential)

@@ -17,14 +17,14 @@ from jbeams.inference._map import describe_modes
 from jbeams.inference._metric import Whitening
 from jbeams.inference._modes import mass_shares
 from jbeams.inference._target import Target
-from jbeams.inference._transition import REFUSED, SURROGATE_ERROR, Densities
+from jbeams.inference._transition import SURROGATE_ERROR, Densities
+from jbeams.inference._warm_up import warm_up
 from jbeams.inference._weights import LOG_WEIGHT
-from jbeams.inference._workers import Progress, in_parallel
+from jbeams.inference._workers import Progress
 
 _RATES = (0.85, 0.95, 0.99)  # of acceptance: each new attempt takes smaller steps
 _WEIGHTY = 0.05  # the share of a mode that thousands of draws cannot miss by chance
 _RETUNING = 60
-_MOST_REFUSED = 0.4  # of the proposals of a surrogate that is worth keeping
 _LOOSE_FIT = np.log(2)  # a ridge that the warm-up was too short to see
 _POOR_FIT = np.log(10)  # of a variance to its whitening, past which starting again is quicker
 
@@ -43,6 +43,12 @@ class Effort(NamedTuple):
     block: int = 25
 
 
+def densities_of(target: Target) -> Densities:
+    if target.surrogate is None:
+        return Densities(target.sampled)
+    return Densities(target.surrogate, target.sampled)
+
+
 def estimate_by_nuts(
     target: Target,
     modes: list[Mode],
@@ -51,9 +57,7 @@ def estimate_by_nuts(
     progress: Progress,
     checkpoint: Checkpoint,
 ) -> Estimate:
-    densities = Densities(target.sampled)
-    if target.surrogate is not None:
-        densities = Densities(target.surrogate, target.sampled)
+    densities = densities_of(target)
     # Chains start in secondary modes too, so that R-hat shows whether they pass between them.
     objective = compiled_potential(densities.proposing)
     starts = [_start_near(modes[i % len(modes)], objective, rng) for i in range(effort.chains)]
@@ -62,7 +66,7 @@ def estimate_by_nuts(
     whitening = Whitening(modes[0].position, modes[0].basis)
     for rate in _RATES:
         progress.begin("Warming up", effort.chains * effort.warmup)
-        whitening = _warm_up(chains, whitening, effort.warmup, rate)
+        whitening = warm_up(chains, whitening, effort.warmup, rate, first=rate == _RATES[0])
         state, whitening = _draw(target, chains, whitening, effort, rate)
         if not _worth_restarting(state, whitening):
             break
@@ -110,22 +114,6 @@ def _start_near(mode: Mode, objective: Objective, rng: np.random.Generator) -> V
     return mode.position + offset
 
 
-def _warm_up(chains: Chains, whitening: Whitening, length: int, rate: float) -> Whitening:
-    """Settle, measure the posterior's shape, then tune the step size for the corrected shape."""
-    settle = tune = length // 5
-    refused = np.mean(chains.run(settle, whitening, rate).get(REFUSED, 0))
-    if chains.densities.exact is not None and refused > _MOST_REFUSED:
-        chains.follow(Densities(chains.densities.exact))
-    positions = _pooled(chains.run(length - settle - tune, whitening, rate))
-    if whitening.is_measured_by(positions):
-        whitening = whitening.corrected(positions)
-    else:
-        gradients = in_parallel(lambda position: chains.objective(position)[1], list(positions))
-        whitening = whitening.balanced(positions, np.array(gradients))
-    chains.run(tune, whitening, rate)
-    return whitening
-
-
 def _draw(
     target: Target, chains: Chains, whitening: Whitening, effort: Effort, rate: float
 ) -> tuple[Assessment, Whitening]:
@@ -149,7 +137,7 @@ def _draw(
             parts, adapted = [], True
             continue
         shortfall = np.nan_to_num(1.2 * wanted / least - 1, nan=1)
-        more = min(math.ceil(state.length * np.clip(shortfall, 0.5, 1)), effort.most - state.length)
+        more = min(math.ceil(state.length * np.clip(shortfall, 0.3, 1)), effort.most - state.length)
 
 
 def _worth_restarting(state: Assessment, whitening: Whitening) -> bool:

@@ -6,6 +6,7 @@ single fit on a CPU, and hundreds of fits side by side on a GPU.
 
 import functools
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 _thread = threading.local()
-_compiling = threading.Lock()
+_compiling: "defaultdict[Any, threading.Lock]" = defaultdict(threading.Lock)
 
 
 def bound(function: Callable[..., Any], last: Any) -> Callable[..., Any]:
@@ -30,7 +31,7 @@ def bound(function: Callable[..., Any], last: Any) -> Callable[..., Any]:
             return lanes.call(_Call((form, function), arguments, leaves, Future()))
         if compiled:
             return _alone(arguments, leaves, (form, function))
-        with _compiling:  # or every thread would compile it
+        with _compiling[function]:  # or every thread would compile it
             found = _alone(arguments, leaves, (form, function))
         compiled = True
         return found

@@ -28,6 +28,7 @@ class Target:
             first are the given ones.
         preferred: Which of a position's images stands for all.
         weigh: If the densities are approximate: the `log_weight` of draws, and other statistics.
+        quotes_curvature: Whether that at a mode is the result, and not just where draws start.
     """
 
     density: Density
@@ -40,6 +41,7 @@ class Target:
     images: Callable[[Matrix], Positions]
     preferred: Callable[[Matrix], Vector]
     weigh: Callable[[Positions], Arrays] | None
+    quotes_curvature: bool
 
     def folded(self, positions: Positions, centre: Vector, basis: Matrix) -> Positions:
         """Each position's image nearest to `centre`, in the units of `basis`.

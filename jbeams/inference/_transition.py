@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.infer.hmc import hmc
-from numpyro.infer.hmc_util import dual_averaging
-from numpyro.infer.util import ParamInfo
+from numpyro.infer.hmc_util import (
+    IntegratorState,
+    build_tree,
+    dual_averaging,
+    euclidean_kinetic_energy,
+    velocity_verlet,
+)
 
 from jbeams.inference._density import Density, potential
 from jbeams.inference._metric import Whitening
@@ -39,9 +43,13 @@ class Densities(NamedTuple):
     exact: Density | None = None
 
 
-def first_log_step(size: int) -> float:
-    """About right for a unit normal."""
-    return -0.25 * math.log(size)
+def _log_step_for(count: int) -> float:
+    """So many steps take a unit normal just past its U-turn, which is after half a period."""
+    return math.log(2 * math.tan(1.07 * math.pi / count / 2))
+
+
+THREE_STEPS, SEVEN_STEPS = _log_step_for(3), _log_step_for(7)
+"""Logarithms of step sizes. A longer step than the first gains nothing."""
 
 
 def transition(
@@ -52,30 +60,40 @@ def transition(
     def to_position(whitened: Array) -> Array:
         return jnp.matmul(whitening.basis, whitened) + whitening.centre
 
-    start, kernel = hmc(lambda whitened: potential(to_position(whitened), densities.proposing))
-    key, transition_key = jax.random.split(state.key)
-    after = kernel(
-        start(
-            ParamInfo(state.whitened, state.potential, state.gradient),
-            num_warmup=0,
-            step_size=jnp.exp(state.log_step),
-            adapt_step_size=False,
-            adapt_mass_matrix=False,
-            max_tree_depth=MAX_TREE_DEPTH,
-            rng_key=transition_key,
-        )
+    _, leapfrog = velocity_verlet(
+        lambda whitened: potential(to_position(whitened), densities.proposing),
+        euclidean_kinetic_energy,
     )
-    averaging = _update_averaging(target - after.accept_prob, state.averaging)
+
+    def rotation(step: Array, inverse_mass: Array, point: IntegratorState) -> IntegratorState:
+        """With this shorter drift, a leapfrog step keeps the energy of a unit normal exactly."""
+        return leapfrog(step, inverse_mass / (1 + step**2 / 4), point)
+
+    key, momentum_key, tree_key = jax.random.split(state.key, 3)
+    momentum = jax.random.normal(momentum_key, state.whitened.shape)
+    step = jnp.exp(jnp.minimum(state.log_step, THREE_STEPS))
+    tree = build_tree(
+        rotation,
+        euclidean_kinetic_energy,
+        IntegratorState(state.whitened, momentum, state.potential, state.gradient),
+        jnp.ones_like(momentum),
+        step,
+        tree_key,
+        max_tree_depth=MAX_TREE_DEPTH,
+    )
+    acceptance = tree.sum_accept_probs / tree.num_proposals
+    # At the longest step, spare acceptance must not pile up and delay a later fall.
+    spare = (state.log_step >= THREE_STEPS) & (acceptance > target)
+    averaging = _update_averaging(jnp.where(spare, 0, target - acceptance), state.averaging)
     log_step = jnp.where(jnp.isnan(target), state.log_step, averaging[0])
-    moved = ChainState(
-        key, after.z, after.potential_energy, after.z_grad, log_step, averaging, state.excess
-    )
+    place = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
+    moved = ChainState(key, *place, log_step, averaging, state.excess)
     record = {
-        "energy": after.energy,
-        "diverging": after.diverging,
-        "n_steps": after.num_steps,
-        "acceptance_rate": after.accept_prob,
-        "step_size": after.adapt_state.step_size,
+        "energy": tree.z_proposal_energy,
+        "diverging": tree.diverging,
+        "n_steps": tree.num_proposals,
+        "acceptance_rate": acceptance,
+        "step_size": step,
     }
     if densities.exact is not None:
         excess = -densities.exact.log_density(to_position(moved.whitened)) - moved.potential

@@ -65,6 +65,24 @@ def _on_threads(
 
 
 @contextmanager
+def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """For compiling what is needed later on a core that would idle. A failure is left for that
+    later use to meet and report."""
+
+    def work(task: Callable[[], object]) -> None:
+        with jax.enable_x64(), in_order():
+            task()
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        for task in tasks if _usable_cores() > 1 else ():
+            pool.submit(work, task)
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
 def in_order(needed: bool = True) -> Iterator[None]:
     """One task at a time. Programs that span devices must start in the same order on all."""
     before = getattr(_worker, "in_order", False)

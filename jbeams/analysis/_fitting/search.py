@@ -56,6 +56,7 @@ def target_of(analysis: Analysis) -> Target:
         functools.partial(images, posterior, analysis.symmetries),
         functools.partial(_preferred, analysis),
         None if analysis.approximation is None else functools.partial(weigh, analysis),
+        settings.method == "map",
     )
 
 
