@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jbeams.densities._logarithm import log
 from jbeams.densities._tails import (
     LOG_SQRT_2PI,
     as_float,
@@ -24,7 +25,7 @@ def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
 @jax.custom_jvp
 def log_normal_by_variance(residual: Array, variance: Array) -> Array:
     """Its value and derivative together take one division and one logarithm."""
-    return -0.5 * (residual**2 * (1 / variance) + jnp.log(variance)) - LOG_SQRT_2PI
+    return -0.5 * (residual**2 * (1 / variance) + log(variance)) - LOG_SQRT_2PI
 
 
 @log_normal_by_variance.defjvp
