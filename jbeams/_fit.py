@@ -38,7 +38,7 @@ def fit(
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
     terms: Sequence[Term | Callable[..., Any]] | None = None,
-    method: Literal["nuts", "map"] | None = None,
+    method: Literal["nuts", "importance", "map"] | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
@@ -70,9 +70,10 @@ def fit(
         selection: Which objects the survey detects, as in `{"lower": 85}`. See `Selection`.
         injections: A table of detected simulated objects, with the data's columns and `log_q`.
         terms: Further log-likelihoods: pure JAX functions of the parameters, or of type `Term`.
-        method: "nuts" (the default), or "map" for the mode and its Laplace approximation.
+        method: "nuts" (the default); "importance" for weighted draws about the mode, which goes on
+            by NUTS if they are poor; or "map" for the mode and its Laplace approximation.
         chains: 4 by default.
-        warmup: Draws for each chain to adapt in. By default 300, or 100 from 100,000 objects on.
+        warmup: Draws for each chain to adapt in. By default 100 to 300, by the problem's size.
         draws: For each chain. By default, as many as it takes to converge.
         max_draws: Where that ends, 10,000 by default.
         starts: Of the search for the mode. By default 32, or 8 with over 20 free parameters.

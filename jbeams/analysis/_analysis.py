@@ -19,6 +19,7 @@ from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._layout import summation_for
 from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._padding import can_be_padded, make_room, padded
 from jbeams.analysis._posterior import Posterior, quantities
 from jbeams.analysis._preparation import Prepared, prepare
 from jbeams.analysis._priors.joint_prior import JointNormal
@@ -102,6 +103,14 @@ class Analysis:
         known = self.model.quantities() if isinstance(self.model, Described) else {}
         names = {name for name, _ in self.reported.values()}
         return {name: quantity for name, quantity in known.items() if name in names}
+
+    def with_padding(self, likelihood: Likelihood) -> Likelihood:
+        """Of this catalogue or a part of it, for programs that other lengths can use too."""
+        return padded(likelihood) if can_be_padded(likelihood, self.settings) else likelihood
+
+    @functools.cached_property
+    def padded(self) -> Posterior:
+        return replace(self.posterior, likelihood=self.with_padding(self.posterior.likelihood))
 
     def quantities(self, positions: Positions) -> dict[str, Positions]:
         """Parameters and derived quantities, with the leading axes of `positions`."""
@@ -188,8 +197,11 @@ def analyse(
         labels,
         species,
         reported,
-        symmetries(posterior, data, probes),
+        np.zeros((1, 0), int),
     )
+    some_unpadded = correction is not None or settings.latents
+    make_room(model, posterior if some_unpadded else analysis.padded)
+    analysis = replace(analysis, symmetries=symmetries(analysis.padded, data, probes))
     if phrase is None:
         return analysis
     at_probes = {name: values[name] for name in priors}

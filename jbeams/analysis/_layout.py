@@ -45,6 +45,8 @@ def summation_for(
 def laid_out(posterior: Posterior, summation: Summation | None) -> Posterior:
     if summation is None:
         return posterior
+    if posterior.likelihood.count is not None:
+        summation = summation.of_count(posterior.data.n_objects)
     if summation.mesh is None and not summation.float32:
         return posterior.but(summation=summation)
     likelihood = replace(summation.placed(posterior.likelihood), summation=summation)

@@ -27,6 +27,7 @@ class Likelihood:
     """Given the systematics' coefficients, the objects are independent unless it is `dense`.
 
     Attributes:
+        count: How many rows are objects, if the rest are only padding.
         summation: How to add them up in blocks. By default all at once.
         marginal: Whether `total` includes the volume that the coefficients have. Its mode is then
             that of the other parameters with the coefficients integrated out.
@@ -37,6 +38,7 @@ class Likelihood:
     systematics: Systematics | None = None
     correction: Correction | None = None
     dense: DenseNormal | None = None
+    count: Any = None
     summation: Summation | None = static(default=None)
     marginal: bool = static(default=False)
 
@@ -82,7 +84,9 @@ class Likelihood:
     def total(self, parameters: Parameters) -> Array:
         common, offsets = self.common(parameters), self.offsets(parameters)
         if self.summation is None:
-            total = total_log_likelihood(self.object_terms(common, offsets))
+            terms = self.object_terms(common, offsets)
+            counted = None if self.count is None else jnp.arange(len(terms)) < self.count
+            total = total_log_likelihood(terms, counted)
         else:
             total = self.summation.total(self, common, offsets)
         return total + self._log_volume(common, offsets) if self.marginal else total

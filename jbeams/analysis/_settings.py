@@ -9,10 +9,12 @@ from pydantic import Field, FiniteFloat
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.joint_prior import GaussianPrior
 from jbeams.analysis._selection.settings import Selection
+from jbeams.inference._laplace import MANY_COORDINATES
 
 MANY_OBJECTS = 100_000
 """From here on a draw is costly, and the posterior so nearly normal that fewer will do."""
 
+Method = Literal["nuts", "importance", "map"]
 Checked = TypeVar("Checked", bound=pydantic.BaseModel)
 
 
@@ -27,7 +29,7 @@ class Settings(pydantic.BaseModel):
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
 
-    method: Literal["nuts", "map"] = "nuts"
+    method: Method = "nuts"
     chains: int = Field(default=4, ge=2)
     warmup: int | None = Field(default=None, ge=20)
     draws: int | None = Field(default=None, ge=4)
@@ -62,11 +64,17 @@ class Settings(pydantic.BaseModel):
     def needs_blocks(self) -> bool:
         return self.devices > 1 or self.precision == "float32"
 
+    @property
+    def expects_other_lengths(self) -> bool:
+        """Whether catalogues of about this length are likely to follow."""
+        return True
+
     def resolved(self, n_objects: int, n_coordinates: int, loo_limit: int) -> Self:
         """With the defaults that depend on the size of the problem."""
-        loo = self.method == "nuts" and n_objects <= loo_limit if self.loo is None else self.loo
-        starts = self.starts or (32 if n_coordinates <= 20 else 8)
-        warmup = self.warmup or (100 if n_objects >= MANY_OBJECTS else 300)
+        loo = self.method != "map" and n_objects <= loo_limit if self.loo is None else self.loo
+        starts = self.starts or (32 if n_coordinates <= MANY_COORDINATES else 8)
+        usual = 300 if n_coordinates <= MANY_COORDINATES else 200
+        warmup = self.warmup or (100 if n_objects >= MANY_OBJECTS else usual)
         return self.model_copy(update={"starts": starts, "loo": loo, "warmup": warmup})
 
 

@@ -27,6 +27,9 @@ _ACCELERATOR_BLOCK = 2**20
 class ByObject(Protocol):
     """A pytree whose terms go object by object. See `Likelihood`."""
 
+    @property
+    def count(self) -> Any: ...
+
     def rows(self) -> Any: ...
 
     def with_rows(self, rows: Any) -> Self: ...
@@ -91,7 +94,8 @@ class Summation:
         self, terms: ByObject, common: Any, offsets: Offsets
     ) -> tuple[Array, Any, Offsets]:
         if self.mesh is None:
-            return self._by_blocks(terms, common, offsets, self.n_objects)
+            count = self.n_objects if terms.count is None else terms.count
+            return self._by_blocks(terms, common, offsets, count)
         devices = self.mesh.size
 
         def on_device(rest: ByObject, rows: Any, common: Any, offsets: Offsets) -> Any:

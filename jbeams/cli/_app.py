@@ -1,5 +1,7 @@
 """Arguments and help. The commands' bodies load late, since importing JAX takes seconds."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -34,7 +36,7 @@ def fit(
     config: Path | None = None,
     assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
     json: bool = False,
-    method: Literal["nuts", "map"] | None = None,
+    method: Literal["nuts", "importance", "map"] | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
@@ -63,9 +65,10 @@ def fit(
         assignments: One setting as KEY=VALUE, such as fix.omega_m=0.3. May be repeated.
             `jbeams settings MODEL` lists them.
         json: Print the summary as JSON, and nothing else.
-        method: nuts (the default), or map for the mode and its Laplace approximation.
+        method: nuts (the default); importance, which is quicker where it works; or map, for the
+            mode and its Laplace approximation.
         chains: Number of chains, 4 by default.
-        warmup: Warm-up draws for each chain, 300 by default for all but large catalogues.
+        warmup: Warm-up draws for each chain, 100 to 300 by default.
         draws: Draws for each chain. By default, as many as it takes to converge.
         seed: Random seed, 0 by default.
         systematics: CSV of name, systematic and shifts such as d_mB.
@@ -132,7 +135,7 @@ def study(
     config: Path | None = None,
     assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
     json: bool = False,
-    method: Literal["nuts", "map"] | None = None,
+    method: Literal["nuts", "importance", "map"] | None = None,
     seed: int | None = None,
     calibrate: bool = False,
     scheduler: str | None = None,
@@ -154,7 +157,8 @@ def study(
         assignments: One setting as KEY=VALUE: of the simulation (sim.n=500), of the fit
             (model=tripp), or a sweep (sweep.sim.shift=[0,0.1]). May be repeated.
         json: Print the summary as JSON, and nothing else.
-        method: nuts (the default), or map for the mode and its Laplace approximation.
+        method: nuts (the default); importance, which is quicker where it works; or map, for the
+            mode and its Laplace approximation.
         seed: Random seed, 0 by default.
         calibrate: Draw each truth from the priors, and test that its rank is uniform.
         scheduler: Address of a Dask scheduler to run on.
@@ -269,11 +273,19 @@ def demo(*, out: Path | None = None, overwrite: bool = False) -> int:
     return run_demo(Destination(out, overwrite))
 
 
+def _collect_garbage_seldom() -> None:
+    """Imports and tracing make millions of objects that stay, and that each sweep walks again."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a sample's name may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
     keep_compiled_programs()
+    if arguments is None:
+        _collect_garbage_seldom()
     try:
         return app(arguments, exit_on_error=False, print_error=False) or 0
     except (CycloptsError, InputError) as error:

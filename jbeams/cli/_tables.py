@@ -37,6 +37,8 @@ def print_summary(result: Result) -> None:
         print("BLINDED: the cosmological parameters are shifted by hidden amounts.")
     if "chi2" in (diagnostics := result._record["diagnostics"]):
         print(f"chi2 at the mode: {diagnostics['chi2']:.1f}")
+    if result._record["method"] == "importance":
+        print(f"importance weights: Pareto k {diagnostics['pareto_k']:.2f}")
     selection = result._record["diagnostics"].get("selection", {})
     if "variance" in selection:
         print(f"variance of the log-likelihood from the selection: {selection['variance']:.2g}")

@@ -19,6 +19,7 @@ from jbeams.inference._lbfgs import Vector
 from jbeams.inference._metric import Whitening
 from jbeams.inference._programs import bound
 from jbeams.inference._transition import (
+    GRADIENT,
     SEVEN_STEPS,
     SURROGATE_ERROR,
     THREE_STEPS,
@@ -92,7 +93,9 @@ class Chains:
         self._advance = bound(advance(self.block), densities)
         self._excesses = np.full(len(self.positions), 0 if densities.exact is None else np.inf)
 
-    def run(self, count: int, whitening: Whitening, target: float = np.nan) -> Draws:
+    def run(
+        self, count: int, whitening: Whitening, target: float = np.nan, gradients: bool = False
+    ) -> Draws:
         """`count` draws a chain. With a `target` acceptance rate, the step size is tuned."""
         states = [
             self._state(position, whitening, excess)
@@ -110,6 +113,8 @@ class Chains:
                 stop_if_cancelled()
                 length = min(self.block, count - done)
                 state, block = jax.tree.map(np.asarray, self._advance(state, length, *fixed))
+                if not gradients:
+                    del block[GRADIENT]
                 blocks.append({key: values[None, :length] for key, values in block.items()})
                 self.progress.advance(length)
                 if done + length == count or time.monotonic() > saved_at + _CHECKPOINT_SECONDS:
@@ -124,7 +129,10 @@ class Chains:
         if not np.isnan(target):
             self.log_step = float(np.median(mean_log_steps))
         draws = joined(parts, axis=0)
-        draws["position"] = self.fold(draws["position"])
+        unfolded, draws["position"] = draws["position"], self.fold(draws["position"])
+        if gradients:
+            for at in zip(*np.nonzero(np.any(unfolded != draws["position"], axis=-1)), strict=True):
+                draws[GRADIENT][at] = self.objective(draws["position"][at])[1] @ whitening.basis
         self.positions = list(draws["position"][:, -1])
         if SURROGATE_ERROR in draws:
             self._excesses = draws[SURROGATE_ERROR][:, -1]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jbeams._errors import listing
 from jbeams.inference._chains import Draws
-from jbeams.inference._estimate import SUMMARY_FIELDS
+from jbeams.inference._estimate import LEVELS, SUMMARY_FIELDS
 from jbeams.inference._mixing import bulk_ess, rhat
 from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.inference._target import Target
@@ -16,7 +16,6 @@ from jbeams.inference._transition import MAX_TREE_DEPTH
 from jbeams.inference._weights import LOG_WEIGHT, Weights
 
 MAX_DIVERGENT_SHARE = 0.005
-_LEVELS = [0.16, 0.5, 0.84]
 
 
 class Criteria(NamedTuple):
@@ -31,6 +30,7 @@ class Assessment:
     """`mixed` says which rows of the summary meet the criteria."""
 
     draws: Draws
+    reported: np.ndarray
     summary: pd.DataFrame
     weights: Weights | None
     criteria: Criteria
@@ -43,10 +43,10 @@ class Assessment:
         weights = Weights.of(draws[LOG_WEIGHT]) if LOG_WEIGHT in draws else None
         ess, ratios = bulk_ess(by_chain), rhat(by_chain)
         if weights is None:
-            quantiles = np.quantile(pooled, _LEVELS, axis=0)
+            quantiles = np.quantile(pooled, LEVELS, axis=0)
             estimates = (pooled.mean(axis=0), pooled.std(axis=0, ddof=1), *quantiles)
         else:
-            estimates, ess = weights.estimates(pooled, _LEVELS), ess * weights.efficiency(pooled)
+            estimates, ess = weights.estimates(pooled, LEVELS), ess * weights.efficiency(pooled)
         # What is derived from fixed parameters alone has nothing to converge to.
         constant = (np.ptp(pooled, axis=0) == 0) & np.ptp(draws["position"], axis=(0, 1)).all()
         ess[constant], ratios[constant] = len(pooled), 1.0
@@ -54,7 +54,7 @@ class Assessment:
             np.transpose([*estimates, ess, ratios]), target.names, SUMMARY_FIELDS
         )
         mixed = (ratios <= criteria.max_rhat) & (ess >= criteria.min_ess)  # NaN fails
-        return cls(draws, summary, weights, criteria, mixed)
+        return cls(draws, by_chain, summary, weights, criteria, mixed)
 
     @property
     def length(self) -> int:

@@ -10,6 +10,7 @@ from jbeams.inference._density import Positions
 from jbeams.inference._weights import Weights
 
 SUMMARY_FIELDS = ("mean", "sd", "q16", "median", "q84", "ess", "rhat")
+LEVELS = [0.16, 0.5, 0.84]
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Estimate:
 
     Attributes:
         summary: A row for each of the target's names, with `SUMMARY_FIELDS` as columns.
+        reported: The quantities of those names at the `positions`, along a last axis.
         failure: In two or three words, why it has not converged; empty if it has.
         weights, weighted: If `positions` have been resampled by importance weights: those, and
             the draws as they were sampled.
@@ -25,6 +27,7 @@ class Estimate:
 
     summary: pd.DataFrame
     positions: Positions
+    reported: Positions
     statistics: Arrays
     diagnostics: dict[str, Any]
     warnings: list[str]

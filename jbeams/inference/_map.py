@@ -47,7 +47,8 @@ def estimate_at_mode(target: Target, modes: list[Mode], rng: np.random.Generator
             f"Laplace approximation is poor. {_USE_NUTS}"
         )
     draws = mode.position + _unit_normals(mode.position.size, rng)[None] @ mode.basis.T
-    return Estimate(summary, draws, {}, {"divergences": 0}, warnings, failure_of(modes))
+    reported, diagnostics = target.report(draws), {"divergences": 0}
+    return Estimate(summary, draws, reported, {}, diagnostics, warnings, failure_of(modes))
 
 
 def failure_of(modes: list[Mode]) -> str:

@@ -51,9 +51,10 @@ class Whitening(NamedTuple):
         """The whitening in which draws and the potential's gradients have the same covariance.
 
         It has the least Fisher divergence from a unit normal. Where the posterior is normal the
-        noise of the two cancels, so that few draws serve for many coordinates.
+        noise of the two cancels, so that few draws serve for many coordinates. The `gradients`
+        are in the present whitened coordinates.
         """
-        whitened = (np.linalg.solve(self.basis, positions.T), self.basis.T @ gradients.T)
+        whitened = (np.linalg.solve(self.basis, positions.T), gradients.T)
         draws, slopes = (each - each.mean(axis=1, keepdims=True) for each in whitened)
         span = np.linalg.qr(np.hstack([draws, slopes]))[0]
         unit = np.eye(span.shape[1])

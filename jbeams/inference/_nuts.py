@@ -22,6 +22,8 @@ from jbeams.inference._warm_up import warm_up
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress
 
+BLOCK = 25
+
 _RATES = (0.85, 0.95, 0.99)  # of acceptance: each new attempt takes smaller steps
 _WEIGHTY = 0.05  # the share of a mode that thousands of draws cannot miss by chance
 _RETUNING = 60
@@ -40,7 +42,7 @@ class Effort(NamedTuple):
     first: int
     most: int
     criteria: Criteria = Criteria()
-    block: int = 25
+    block: int = BLOCK
 
 
 def densities_of(target: Target) -> Densities:
@@ -87,15 +89,16 @@ def _concluded(
     if state.mixed.all() and _missed_a_mode(modes, _pooled(state.draws)):
         warnings.insert(0, f"Not converged: the chains agree, but never reached a mode. {remedy}")
         failure = "a missed mode"
-    statistics, weighted = dict(state.draws), None
+    statistics, reported, weighted = dict(state.draws), state.reported, None
     statistics.pop(SURROGATE_ERROR, None)
     if state.weights is not None:
         weighted = {"position": statistics["position"], LOG_WEIGHT: statistics.pop(LOG_WEIGHT)}
-        statistics = state.weights.resampled(statistics, rng)
+        statistics, reported = state.weights.resampled((statistics, reported), rng)
     positions = statistics.pop("position")
     return Estimate(
         state.summary,
         positions,
+        reported,
         statistics,
         state.diagnostics(),
         warnings,

@@ -18,7 +18,7 @@ from jbeams.inference._density import Density, potential
 from jbeams.inference._metric import Whitening
 
 MAX_TREE_DEPTH = 10
-SURROGATE_ERROR, REFUSED = "surrogate_error", "refused"
+SURROGATE_ERROR, REFUSED, GRADIENT = "surrogate_error", "refused", "whitened_gradient"
 
 # Gentler than the usual 0.05: whitening puts the first step size near its mark, and every swing
 # to a small one costs a long trajectory.
@@ -101,6 +101,7 @@ def transition(
         record |= {REFUSED: refused, SURROGATE_ERROR: moved.excess}
     return moved, record | {
         "position": to_position(moved.whitened),
+        GRADIENT: moved.gradient,
         "lp": -moved.potential - moved.excess,
     }
 

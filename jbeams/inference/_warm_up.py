@@ -5,8 +5,7 @@ import numpy as np
 from jbeams.inference._chains import Chains, Draws
 from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.inference._metric import Whitening
-from jbeams.inference._transition import REFUSED, THREE_STEPS
-from jbeams.inference._workers import in_parallel
+from jbeams.inference._transition import GRADIENT, REFUSED, THREE_STEPS
 
 _MOST_REFUSED = 0.4  # of the proposals of a surrogate that is worth keeping
 _UNTUNED = np.nan
@@ -32,8 +31,13 @@ def warm_up(
         settled = chains.run(settle, whitening, rate)
     if chains.densities.exact is not None and settled[REFUSED].mean() > _MOST_REFUSED:
         chains.follow(chains.densities._replace(proposing=chains.densities.exact, exact=None))
-    measured = chains.run(length - settle - tune, whitening, _UNTUNED if fixed else rate)
-    whitening = _reshaped(chains, whitening, np.concatenate(measured["position"]))
+    length -= settle + tune
+    measured = chains.run(length, whitening, _UNTUNED if fixed else rate, gradients=True)
+    positions = np.concatenate(measured["position"])
+    if whitening.is_measured_by(positions):
+        whitening = whitening.corrected(positions)
+    else:
+        whitening = whitening.balanced(positions, np.concatenate(measured[GRADIENT]))
     acceptance = _acceptance(chains.run(tune, whitening)) if fixed else 0
     if acceptance < _ENOUGH:
         chains.run(tune, whitening, rate)
@@ -44,13 +48,3 @@ def warm_up(
 
 def _acceptance(draws: Draws) -> float:
     return 0.0 if draws["diverging"].mean() > 0.01 else float(draws["acceptance_rate"].mean())
-
-
-def _reshaped(chains: Chains, whitening: Whitening, positions: np.ndarray) -> Whitening:
-    if whitening.is_measured_by(positions):
-        return whitening.corrected(positions)
-    parts = in_parallel(
-        lambda part: [chains.objective(position)[1] for position in part],
-        np.array_split(positions, len(chains.positions)),
-    )
-    return whitening.balanced(positions, np.concatenate(parts))

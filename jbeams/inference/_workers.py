@@ -4,14 +4,16 @@ Threads are enough, since compiled JAX code releases the interpreter's lock. Unl
 devices, they need no flag set before JAX starts.
 """
 
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
+import threadpoolctl
 
 from jbeams.inference._programs import Lanes
 
@@ -54,7 +56,11 @@ def _on_threads(
         with jax.enable_x64(), in_order(), lanes.joined() if lanes else nullcontext():
             return task(item)
 
-    with ThreadPoolExecutor(len(items) if lanes else _usable_cores()) as pool:
+    # BLAS's own threads would spin on the cores that these need.
+    with (
+        _blas().limit(limits=1),
+        ThreadPoolExecutor(len(items) if lanes else _usable_cores()) as pool,
+    ):
         try:
             futures = [pool.submit(work, item) for item in items]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:
@@ -97,6 +103,11 @@ def stop_if_cancelled() -> None:
     """End a worker's task after Ctrl-C, or after the failure of another task."""
     if any(signal.is_set() for signal in getattr(_worker, "signals", ())):
         raise CancelledError
+
+
+@functools.cache
+def _blas() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _usable_cores() -> int:

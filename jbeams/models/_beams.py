@@ -35,6 +35,7 @@ class Beams(NormalSpecies, Exchangeable):
     """
 
     name = "beams"
+    independent_rows = True
 
     species: int | None = pydantic.Field(default=None, ge=1, le=len(_LETTERS))
 

@@ -82,6 +82,10 @@ class Model(pydantic.BaseModel, abc.ABC):
     is_density: ClassVar[bool] = True
     """False if `log_terms` are −χ²/2, which has no evidence and takes no selection."""
 
+    independent_rows: ClassVar[bool] = False
+    """True if each row of `log_terms` depends on that object's arrays alone, and not on their
+    number. Tables of similar lengths then share compiled programs. It is not inherited."""
+
     latent_normals: ClassVar[tuple[str, ...]] = ()
     """Names for any standard normals that `from_normals` needs beside the measured columns'."""
 

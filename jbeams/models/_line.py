@@ -26,6 +26,7 @@ class Line(NormalSpecies):
     """
 
     name = "line"
+    independent_rows = True
 
     x_errors: bool = False
 

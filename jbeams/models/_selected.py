@@ -34,6 +34,7 @@ class Selected(OptionalMixture, NormalSpecies):
     """
 
     name = "selected"
+    independent_rows = True
 
     y: tuple[str, ...] = pydantic.Field(default=("y",), min_length=1)
 

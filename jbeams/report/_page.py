@@ -119,6 +119,11 @@ def _about_fit(result: FitNumbers) -> dict[str, Any]:
         verdict = (
             "The mode was found. Its errors are approximate: for a paper, use the method nuts."
         )
+    elif record["method"] == "importance":
+        verdict = (
+            f"Converged. {diagnostics['draws']:,} weighted draws count as "
+            f"{summary['ess'].min():,.0f}, and their Pareto k is {diagnostics['pareto_k']:.2f}."
+        )
     else:
         verdict = (
             f"Converged. {diagnostics['chains']} chains of {diagnostics['draws']:,} draws agree: "
@@ -153,7 +158,7 @@ def _parameters(title: str, summary: pd.DataFrame) -> _Table:
         ]
         for name, row in summary.iterrows()
     ]
-    width = None if summary["ess"].notna().any() else -2
+    width = len(header) - summary[["ess", "rhat"]].isna().all().sum()
     return _Table(title, header[:width], [row[:width] for row in rows])
 
 
@@ -200,7 +205,7 @@ def _about_study(study: Study) -> dict[str, Any]:
             for name, row in chosen.iterrows()
             if abs(row["bias"]) > 4 * row["bias_err"] and row["mean_sd"] > 0
         ]
-    if not chances and record["method"] == "nuts":
+    if not chances and record["method"] != "map":
         notes.append(
             "Ranks are only roughly uniform unless the truths come from the prior: --calibrate."
         )

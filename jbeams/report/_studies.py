@@ -101,8 +101,8 @@ def coverage(study: Study, parameters: Sequence[str] | None = None) -> Figure:
 @styled
 def calibration(study: Study, parameters: Sequence[str] | None = None) -> Figure:
     """The rank of the truth among the draws, which is uniform for a right model."""
-    if study._record["method"] != "nuts":
-        raise NotApplicable("Ranks need the method nuts.")
+    if study._record["method"] == "map":
+        raise NotApplicable("Ranks need draws, which the method map does not make.")
     names = _names(study, parameters)
     if parameters is None:
         worst = (part.get("calibration", {}).get("worst") for part in study._parts)

@@ -32,7 +32,7 @@ def provenance_of(analysis: Analysis) -> dict[str, Any]:
 
 def assembled(analysis: Analysis, shown: Findings) -> Stored:
     config = config_of(analysis)
-    header = {key: config[key] for key in ("format", "model", "method")}
+    header = {"format": FORMAT, "model": config["model"], "method": shown.method}
     blinded = analysis.blinding is not None or analysis.catalogue.blinded
     rows = {row: analysis.reported[row] for row in shown.summary.index}
     bounds = {

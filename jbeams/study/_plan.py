@@ -87,7 +87,8 @@ class Plan:
         if settings.width or jax.default_backend() == "cpu" or settings.devices > 1:
             return settings.width or 1
         memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-        each = _BYTES_PER_OBJECT * self.pilot.n_objects + 64 * size * (size + settings.draws)
+        draws = settings.first_draws(size)
+        each = _BYTES_PER_OBJECT * self.pilot.n_objects + 64 * size * (size + draws)
         return min(2 ** int(math.log2(max(memory / 2 / each, 1))), _WIDEST)
 
 

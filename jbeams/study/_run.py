@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, OtherGroups
+from jbeams.analysis._fitting.importance import weighted_about_mode
 from jbeams.analysis._fitting.search import modes_from, search, target_of
 from jbeams.analysis._posterior import Posterior, quantities
 from jbeams.analysis._priors.transform import Transform
@@ -21,6 +22,7 @@ from jbeams.analysis._terms import MeasuredTerm
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._convergence import Criteria
 from jbeams.inference._density import at_each
+from jbeams.inference._estimate import Estimate
 from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._map import failure_of, interval_ends, linearised
@@ -30,8 +32,9 @@ from jbeams.inference._progress import Silent
 from jbeams.inference._target import Target
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
 from jbeams.models._contract import Parameters
-from jbeams.results._study import LOG_LIKELIHOOD, RANKED_DRAWS
+from jbeams.results._study import BY_NUTS, LOG_LIKELIHOOD, RANKED_DRAWS
 from jbeams.study._plan import Plan
+from jbeams.study._settings import StudySettings
 from jbeams.tables._table import as_table
 
 _SIGMAS = {"q2.5": -1.959964, "q16": -1.0, "q84": 1.0, "q97.5": 1.959964}
@@ -46,9 +49,10 @@ Fields = dict[str, Vector]
 def run_batch(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
     """A row for each run: `run`, `failure`, and `PARAMETER.FIELD`."""
     settings, fields = plan.variant.settings, ["truth", "mean", "sd", *_SIGMAS]
-    fields += ["ess", "rhat", "rank"] * (settings.method == "nuts")
+    fields += ["ess", "rhat", "rank"] * (settings.method != "map")
     columns = [f"{name}.{field}" for name in plan.pilot.reported for field in fields]
     columns += [f"{LOG_LIKELIHOOD}.rank"] * settings.calibrate
+    columns += ["pareto_k", BY_NUTS] * (settings.method == "importance")
     rows = in_parallel(lambda index: _run(plan, index), indices, plan.lanes())
     numbers = np.array([[row.get(column, np.nan) for column in columns] for row in rows], float)
     heads = pd.DataFrame(
@@ -94,12 +98,10 @@ def _run(plan: Plan, index: int) -> Row:
         fields |= {"mean": mean, "sd": sd, **dict(zip(_SIGMAS, ends, strict=True))}
         return _row(pilot, fields, {"failure": failure_of(modes)})
 
-    most, warmup = max(settings.draws, settings.max_draws), analysis.settings.warmup or 0
-    effort = Effort(settings.chains, warmup, settings.draws, most, _CRITERIA, _BLOCK)
-    found = estimate_by_nuts(target, modes, effort, rng, Silent(), Checkpoint())
-    positions, more = np.concatenate(found.positions), Row(failure=found.failure)
+    found, more = _drawn(analysis, settings, target, modes, rng)
+    positions = np.concatenate(found.positions)
     draws, spaced = (
-        target.report(positions),
+        np.concatenate(found.reported),
         np.linspace(0, len(positions) - 1, RANKED_DRAWS).astype(int),
     )
     fields |= {key: found.summary[key].to_numpy() for key in ("mean", "sd", "ess", "rhat")}
@@ -111,10 +113,32 @@ def _run(plan: Plan, index: int) -> Row:
     if settings.calibrate:
         # Ties count against the model: a likelihood that is the same everywhere ignores its data.
         (heights,) = at_each(
-            _log_likelihood, analysis.posterior, np.vstack([start, positions[spaced]])
+            _log_likelihood, analysis.padded, np.vstack([start, positions[spaced]])
         )
         more[f"{LOG_LIKELIHOOD}.rank"] = np.sum(heights[1:] < heights[0] - _TIE)
     return _row(pilot, fields, more)
+
+
+def _drawn(
+    analysis: Analysis,
+    settings: StudySettings,
+    target: Target,
+    modes: list[Mode],
+    rng: np.random.Generator,
+) -> tuple[Estimate, Row]:
+    more = Row()
+    if settings.method == "importance":
+        attempt = weighted_about_mode(analysis, target, modes, _CRITERIA, rng, Silent())
+        more = {"pareto_k": attempt.pareto_k, BY_NUTS: attempt.estimate is None}
+        if attempt.estimate is not None:
+            return attempt.estimate, more | {"failure": ""}
+    first, warmup = settings.first_draws(modes[0].position.size), analysis.settings.warmup or 0
+    effort = Effort(
+        settings.chains, warmup, first, max(first, settings.max_draws), _CRITERIA, _BLOCK
+    )
+    modes = modes if settings.starts else modes[:1]
+    found = estimate_by_nuts(target, modes, effort, rng, Silent(), Checkpoint())
+    return found, more | {"failure": found.failure}
 
 
 def _explored(
@@ -130,7 +154,8 @@ def _explored(
     target = replace(target_of(analysis), preferred=nearest)
     if analysis.settings.starts is not None:
         return target, search(analysis, target, analysis.settings.starts, rng, Silent())
-    return target, modes_from(target, [truth, pilot.position], pilot.basis, Silent())[:1]
+    modes = modes_from(target, [truth, pilot.position], pilot.basis, Silent())
+    return target, modes[:1] if analysis.settings.method == "map" else modes
 
 
 def _row(pilot: Analysis, fields: Fields, more: Row) -> Row:

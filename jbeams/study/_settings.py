@@ -12,6 +12,7 @@ from jbeams._errors import InputError, listing, suggestion
 from jbeams.analysis._fingerprint import fields_of
 from jbeams.analysis._inputs import INPUT_KEYS, files_of, opened
 from jbeams.analysis._settings import Settings, checked
+from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.models._contract import Model
 from jbeams.models._registry import model_named
 from jbeams.results._config import assign
@@ -26,7 +27,7 @@ class StudySettings(Settings):
     """Those of a fit, with the defaults of one that need only place its own intervals."""
 
     chains: int = Field(default=1, ge=1)
-    draws: int = Field(default=1000, ge=RANKED_DRAWS + 1)
+    draws: int | None = Field(default=None, ge=RANKED_DRAWS + 1)
     max_draws: int = Field(default=9000, ge=4)
     width: int | None = Field(default=None, ge=1)
     calibrate: bool = False
@@ -34,14 +35,23 @@ class StudySettings(Settings):
     @pydantic.model_validator(mode="after")
     def _suits_a_study(self) -> Self:
         if self.calibrate and self.method == "map":
-            raise ValueError("A calibration needs the method nuts")
+            raise ValueError("A calibration needs the method nuts or importance")
         if idle := [key for key in _OF_ONE_FIT if getattr(self, key)]:
             raise ValueError(f"A study keeps only each run's parameters. Drop {listing(idle)}")
         return self
 
+    @property
+    def expects_other_lengths(self) -> bool:
+        return bool(self.cuts)
+
     def resolved(self, n_objects: int, n_coordinates: int, loo_limit: int) -> Self:
-        warmup = self.warmup or (100 if n_coordinates <= 20 else 200)
-        return self.model_copy(update={"warmup": warmup})
+        return self.model_copy(update={"warmup": self.warmup or 100})
+
+    def first_draws(self, n_coordinates: int) -> int:
+        """Of NUTS. Where they are costly, enough for a bias: an ESS of 100 adds 1 % to its
+        variance."""
+        costly = n_coordinates > MANY_COORDINATES and not self.calibrate
+        return self.draws or (250 if costly else 1000)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def run(
     runs: int,
     *,
     model: Model | None = None,
-    method: Literal["nuts", "map"] | None = None,
+    method: Literal["nuts", "importance", "map"] | None = None,
     seed: int | None = None,
     sim: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
@@ -61,7 +61,7 @@ def run(
         simulation: The name of a scenario, or a `Simulation`.
         runs: How many. Each one's random numbers depend on the seed and its index alone.
         model: What is fitted. By default the scenario's model, or the one that simulates.
-        method: "nuts" (the default) or "map".
+        method: "nuts" (the default), "importance" or "map".
         seed: 0 by default.
         sim: The scenario's settings, or values in place of a `Simulation`'s truth.
         sweep: One setting and its values, as in `{"sim.shift": [0, 0.1]}`. Each gets all `runs`.

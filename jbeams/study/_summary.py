@@ -10,7 +10,7 @@ from scipy import stats
 
 from jbeams._errors import listing
 from jbeams.results._assembly import for_json
-from jbeams.results._study import LOG_LIKELIHOOD, RANKED_DRAWS
+from jbeams.results._study import BY_NUTS, LOG_LIKELIHOOD, RANKED_DRAWS
 
 FALSE_ALARMS = 0.01
 """The chance, at most, that a right model fails its calibration."""
@@ -30,6 +30,8 @@ def summarise(rows: pd.DataFrame, names: Sequence[str], calibrate: bool) -> dict
             reason: runs.tolist() for reason, runs in rows[failed].groupby("failure")["run"]
         },
     }
+    if BY_NUTS in rows and rows[BY_NUTS].notna().any():
+        summary[BY_NUTS] = int(rows[BY_NUTS].sum())
     if calibrate:
         ranked = rows[rows[f"{LOG_LIKELIHOOD}.rank"].notna()]
         varied = [name for name in names if ranked[f"{name}.truth"].nunique() > 1]
@@ -98,6 +100,11 @@ def verdicts(summary: dict[str, Any]) -> list[str]:
         f"bias and coverage: {listing(list(map(str, runs)), limit=10)}."
         for reason, runs in summary["failed_runs"].items()
     ]
+    if summary.get(BY_NUTS):
+        messages.append(
+            f"In {summary[BY_NUTS]} of {summary['runs']} runs, importance sampling found poor "
+            "weights or a second mode, so those are by NUTS."
+        )
     if not (calibration := summary.get("calibration", {"passed": True}))["passed"]:
         messages.append(
             f"The calibration failed (p = {calibration['p']:.2g}): the ranks of "

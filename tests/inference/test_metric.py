@@ -32,7 +32,7 @@ def test_gradients_whiten_a_normal_where_the_draws_alone_would_not():
         before.basis @ np.linalg.qr(rng.normal(size=(size, size)))[0] * np.geomspace(0.5, 2, size)
     )
     normals = rng.normal(size=(600, size))
-    positions, gradients = normals @ true.T, normals @ np.linalg.inv(true)
+    positions, gradients = normals @ true.T, normals @ np.linalg.inv(true) @ before.basis
 
     def condition(root):
         return np.linalg.cond(np.linalg.solve(root, true))
@@ -44,5 +44,5 @@ def test_gradients_whiten_a_normal_where_the_draws_alone_would_not():
 def test_fewer_draws_than_coordinates_leave_a_right_whitening_as_it_is():
     rng = np.random.default_rng(0)
     right, normals = random_whitening(50, rng), rng.normal(size=(10, 50))
-    found = right.balanced(normals @ right.basis.T, normals @ np.linalg.inv(right.basis))
+    found = right.balanced(normals @ right.basis.T, normals)
     np.testing.assert_allclose(found.basis, right.basis, atol=1e-10)

@@ -61,7 +61,8 @@ def shown_objects(
     """`x`; `y`, `fitted`, `residual` and its `error`; and the `prior` and `posterior` probability
     of the first species, as far as the model has them."""
     model, catalogue = part.model, analysis.catalogue
-    columns = jax.device_get(_diagram(centre, part))
+    drawn = jax.device_get(_diagram(centre, analysis.with_padding(part)))
+    columns = {name: np.atleast_1d(values)[: rows.size] for name, values in drawn.items()}
     x_role, x_label, y_label = model.residual_axes() if isinstance(model, HasResiduals) else Axes()
     x = catalogue[x_role] if x_role else catalogue.rows + 1
     if "fitted" in columns:

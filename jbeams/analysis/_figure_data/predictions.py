@@ -14,8 +14,8 @@ from jbeams.analysis._simulator import simulate
 from jbeams.inference._checkpoint import Arrays
 
 _CATALOGUES = 40
-_WORK = 200_000  # draws of objects for one catalogue, after which the undetected are given up
-_LEAST_ATTEMPTS = 30
+_WORK = 50_000  # draws of objects for one catalogue, after which the undetected are given up
+_LEAST_ATTEMPTS = 20
 _MOST_BINS = 40
 
 
@@ -26,10 +26,11 @@ def predictions(
     roles, rng, count = drawn_roles(analysis), np.random.default_rng(0), part.data.n_objects
     injected, attempts = analysis.injected is not None, max(_WORK // count, _LEAST_ATTEMPTS)
     draws, catalogues = rng.integers(len(next(iter(pooled.values()))), size=_CATALOGUES), []
+    padded = analysis.with_padding(part)
     for index, draw in enumerate(draws):
         parameters = {name: values[draw] for name, values in pooled.items()}
         catalogues.append(
-            jax.device_get(simulate(jax.random.key(index), parameters, attempts, part))
+            jax.device_get(simulate(jax.random.key(index), parameters, attempts, padded))
         )
     shown = objects()  # only now, since another thread has been compiling it
     fair = shown["typical"].values == 1

@@ -1,7 +1,9 @@
 """The fit of an analysis, by the method that its settings ask for."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,28 +13,30 @@ import pandas as pd
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._fitting.importance import for_nuts, weighted_about_mode
 from jbeams.analysis._fitting.marginal import doubts_about_mode
-from jbeams.analysis._fitting.objects import assess_objects, draw_latents
+from jbeams.analysis._fitting.objects import assess_objects, compile_objects, draw_latents
 from jbeams.analysis._fitting.reweighting import describe_weights, doubts_about, tuned
 from jbeams.analysis._fitting.search import search, target_of, undefined_everywhere
 from jbeams.analysis._fitting.selection_errors import assess_selection, precision_at
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._settings import MANY_OBJECTS
+from jbeams.inference._chains import compile_chains
 from jbeams.inference._checkpoint import Arrays, Checkpoint
+from jbeams.inference._convergence import Criteria
 from jbeams.inference._estimate import Estimate
-from jbeams.inference._evidence import log_evidence
-from jbeams.inference._laplace import Mode
+from jbeams.inference._evidence import Evidence, log_evidence
+from jbeams.inference._laplace import MANY_COORDINATES, Mode
 from jbeams.inference._map import estimate_at_mode
 from jbeams.inference._mixing import rhat
 from jbeams.inference._modes import Undefined
-from jbeams.inference._nuts import Effort, estimate_by_nuts
+from jbeams.inference._nuts import BLOCK, Effort, densities_of, estimate_by_nuts
 from jbeams.inference._weights import LOG_WEIGHT
-from jbeams.inference._workers import Progress, in_order
+from jbeams.inference._workers import Progress, in_order, meanwhile
 from jbeams.models._capabilities import HasLatents
 from jbeams.models._species import name_of
 
-_FIRST_DRAWS, _FIRST_COSTLY_DRAWS = 1000, 300
 _FEW_STARTS = 4
 _CHECKED_DRAWS = 100  # of a Laplace approximation
 
@@ -45,9 +49,11 @@ class Findings:
     """What a fit has found. `values` and `statistics` go by chain and draw.
 
     Attributes:
+        method: The one that gave them, which is NUTS if importance sampling gave way to it.
         approximate: The draws as sampled, with their log-weights, if `values` are resampled.
     """
 
+    method: str
     mode: Mode
     summary: pd.DataFrame
     values: Arrays
@@ -68,17 +74,29 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
             f"Setting latents: {name_of(analysis.model)} has none. The models unity and unity-dust "
             "do, and any of your own that inherits from jbeams.HasLatents."
         )
-    with in_order(settings.devices > 1):
+    with in_order(settings.devices > 1), meanwhile(_compilations(analysis)):
         analysis, modes = explored(analysis, rng, progress, checkpoint)
         if settings.method == "map":
             found = _at_mode(analysis, modes, rng)
+        elif settings.method == "importance":
+            found = _by_importance(analysis, modes, rng, progress, checkpoint)
         else:
             found = _by_nuts(analysis, modes, rng, progress, checkpoint)
     if not analysis.model.is_density:
         at_mode = analysis.quantities(modes[0].position)
-        total = jax.jit(Likelihood.total)(analysis.posterior.likelihood, at_mode)
+        total = jax.jit(Likelihood.total)(analysis.padded.likelihood, at_mode)
         found.diagnostics["chi2"] = -2 * float(total)
     return found
+
+
+def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
+    """Of the programs that follow the search for the mode."""
+    if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
+        return []
+    size, of_objects = analysis.posterior.transform.size, partial(compile_objects, analysis)
+    if analysis.settings.method != "nuts":
+        return [of_objects]
+    return [partial(compile_chains, densities_of(target_of(analysis)), size, BLOCK), of_objects]
 
 
 def explored(
@@ -119,6 +137,27 @@ def _at_mode(analysis: Analysis, modes: list[Mode], rng: np.random.Generator) ->
     return _findings(analysis, modes[0], found, assess_objects(analysis, modes[0].position)[0], rng)
 
 
+def _by_importance(
+    analysis: Analysis,
+    modes: list[Mode],
+    rng: np.random.Generator,
+    progress: Progress,
+    checkpoint: Checkpoint,
+) -> Findings:
+    attempt = weighted_about_mode(analysis, target_of(analysis), modes, Criteria(), rng, progress)
+    if attempt.estimate is None:
+        found = _by_nuts(for_nuts(analysis), modes, rng, progress, checkpoint)
+        found.warnings.append(
+            f"Importance sampling found {attempt.reason}, so this result is by NUTS."
+        )
+        shape = attempt.pareto_k
+        found.diagnostics["pareto_k"] = shape if np.isfinite(shape) else None
+        return found
+    has_evidence = analysis.model.is_density and analysis.blinding is None
+    evidence = attempt.evidence if has_evidence else None
+    return _from_draws(analysis, modes[0], attempt.estimate, evidence, rng, progress)
+
+
 def _by_nuts(
     analysis: Analysis,
     modes: list[Mode],
@@ -127,25 +166,18 @@ def _by_nuts(
     checkpoint: Checkpoint,
 ) -> Findings:
     settings, target = analysis.settings, target_of(analysis)
-    first = _FIRST_DRAWS if analysis.n_objects < MANY_OBJECTS else _FIRST_COSTLY_DRAWS
     most = settings.draws or settings.max_draws
-    effort = Effort(settings.chains, settings.warmup or 0, settings.draws or min(first, most), most)
+    first = settings.draws or min(_first_draws(analysis), most)
+    effort = Effort(settings.chains, settings.warmup or 0, first, most)
     found = estimate_by_nuts(target, modes, effort, rng, progress, checkpoint)
     found.warnings[:0] = doubts_about(found.weights)
-    if analysis.selection is not None:
-        progress.begin("Checking the selection")
-        if found.weights is None:
-            found.statistics.update(precision_at(analysis, found.positions))
-        _assess_selection(analysis, found, found.statistics)
-    progress.begin("Computing membership")
-    membership, loo = assess_objects(analysis, found.positions, bool(settings.loo))
     evidence = None
     if settings.evidence:
         progress.begin("Computing the evidence")
-        exact = replace(target, density=laid_out(analysis.posterior, analysis.summation))
+        exact = replace(target, density=laid_out(analysis.padded, analysis.summation))
         evidence = log_evidence(exact, found.positions, modes[0], rng)
         found.warnings.extend(evidence.warnings())
-    findings = _findings(analysis, modes[0], found, membership, rng)
+    findings = _from_draws(analysis, modes[0], found, evidence, rng, progress)
     if COEFFICIENTS in findings.values and (
         loose := np.sum(rhat(findings.values[COEFFICIENTS]) > _MAX_COEFFICIENT_RHAT)
     ):
@@ -153,6 +185,32 @@ def _by_nuts(
             f"{loose} coefficients of systematics have R-hat above {_MAX_COEFFICIENT_RHAT}. "
             "Take more draws before quoting them."
         )
+    return findings
+
+
+def _first_draws(analysis: Analysis) -> int:
+    """Before the first look at convergence. Where they are cheap, more than that needs."""
+    if analysis.n_objects >= MANY_OBJECTS:
+        return 300
+    return 1000 if analysis.posterior.transform.size <= MANY_COORDINATES else 600
+
+
+def _from_draws(
+    analysis: Analysis,
+    mode: Mode,
+    found: Estimate,
+    evidence: Evidence | None,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Findings:
+    if analysis.selection is not None:
+        progress.begin("Checking the selection")
+        if found.weights is None:
+            found.statistics.update(precision_at(analysis, found.positions))
+        _assess_selection(analysis, found, found.statistics)
+    progress.begin("Computing membership")
+    membership, loo = assess_objects(analysis, found.positions, bool(analysis.settings.loo))
+    findings = _findings(analysis, mode, found, membership, rng)
     return replace(findings, loo=loo, log_evidence=evidence and evidence._asdict())
 
 
@@ -173,6 +231,7 @@ def _findings(
     if (weighted := found.weighted) is not None:
         approximate = analysis.quantities(weighted["position"]) | {LOG_WEIGHT: weighted[LOG_WEIGHT]}
     return Findings(
+        analysis.settings.method,
         mode,
         found.summary,
         analysis.quantities(found.positions),

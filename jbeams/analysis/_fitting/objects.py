@@ -34,6 +34,10 @@ def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
     return membership(terms), likelihood.dense.held_out(posterior.model, parameters, data)
 
 
+def compile_objects(analysis: Analysis) -> None:
+    bound(_per_object, analysis.padded)(np.zeros(analysis.posterior.transform.size))
+
+
 def assess_objects(
     analysis: Analysis, positions: NDArray[np.float64], loo: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -57,14 +61,14 @@ def assess_objects(
 
 def _sweep(analysis: Analysis, rows: Matrix, kept: slice) -> tuple[Matrix, Matrix]:
     """Membership is summed as it comes: draws × objects would not fit for a large survey."""
-    at, stride = bound(_per_object, analysis.posterior), -(-len(rows) // _LOO_DRAWS)
-    nothing = np.zeros_like(np.asarray(at(rows[0])[0]))  # compiles, before the threads would
+    at, stride = bound(_per_object, analysis.padded), -(-len(rows) // _LOO_DRAWS)
+    nothing = np.zeros((analysis.n_objects, len(analysis.species)))
 
     def run(indices: NDArray[np.int_]) -> tuple[Matrix, list[Matrix]]:
         total, pointwise = nothing.copy(), []
         for index in indices:
             stop_if_cancelled()
-            shares, own = map(np.asarray, at(rows[index]))
+            shares, own = (np.asarray(each)[: len(nothing)] for each in at(rows[index]))
             total += shares
             if index % stride == 0:
                 pointwise.append(own[kept].copy())

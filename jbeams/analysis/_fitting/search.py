@@ -30,7 +30,7 @@ _SKETCH = 25_000
 def target_of(analysis: Analysis) -> Target:
     """Under any approximate selection, with the weights that correct for it."""
     posterior, summation, settings = (
-        approximated(analysis).posterior,
+        approximated(analysis).padded,
         analysis.summation,
         analysis.settings,
     )

@@ -29,6 +29,7 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
     """
 
     name = "hubble"
+    independent_rows = True
     measured = "mu"
 
     def columns(self) -> Sequence[Column]:

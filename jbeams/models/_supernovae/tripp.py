@@ -34,6 +34,7 @@ class Tripp(LightCurveModel):
     """
 
     name = "tripp"
+    independent_rows = True
     is_density = False
 
     sigma_int: Scatter | None = None

@@ -54,6 +54,7 @@ class Unity(SupernovaModel, HasSurrogate):
     """
 
     name = "unity"
+    independent_rows = True
 
     breaks: Annotated[Literal["none", "zero", "fitted"], switch("zero")] = "zero"
     drift: bool = True

@@ -30,6 +30,7 @@ class UnityDust(SupernovaModel):
     """
 
     name = "unity-dust"
+    independent_rows = True
 
     outliers: Annotated[Literal["none", "fitted"], switch("fitted")] = "fitted"
 

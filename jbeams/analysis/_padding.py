@@ -1,0 +1,54 @@
+"""Tables of many lengths: few compiled programs for them, and a bound on how many are kept."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._settings import MANY_OBJECTS, Settings
+from jbeams.models._contract import Model
+
+_SHORTEST = 32
+_PER_DECADE = 10
+_HEADROOM = 1.1  # so that a round number of rows has room to grow
+_MOST_SHAPES = 16
+
+_shapes: defaultdict[Model, set[Any]] = defaultdict(set)
+
+
+def can_be_padded(likelihood: Likelihood, settings: Settings) -> bool:
+    """Systematics and covariances have shapes of their own, so padding would gain them nothing."""
+    return (
+        settings.expects_other_lengths
+        and settings.devices == 1
+        and vars(type(likelihood.model)).get("independent_rows", False)
+        and likelihood.data.n_objects < MANY_OBJECTS
+        and likelihood.systematics is None
+        and likelihood.dense is None
+        and (likelihood.correction is None or likelihood.correction.function is None)
+    )
+
+
+def padded_length(count: int) -> int:
+    rung = math.ceil(_PER_DECADE * math.log10(count / _HEADROOM))
+    return max(8 * math.ceil(_HEADROOM * 10 ** (rung / _PER_DECADE) / 8), _SHORTEST)
+
+
+def padded(likelihood: Likelihood) -> Likelihood:
+    """With copies of its first rows at the end, which its total leaves out."""
+    count = likelihood.data.n_objects
+    longer = likelihood.of_some(np.arange(padded_length(count)) % count)
+    return jax.device_put(replace(longer, count=np.array(count)))
+
+
+def make_room(model: Model, arrays: Any) -> None:
+    """JAX keeps a program for every shape that it has met. Past a limit, it must forget them."""
+    shapes = tuple(map(np.shape, jax.tree.leaves(arrays)))
+    if shapes not in _shapes[model] and len(_shapes[model]) >= _MOST_SHAPES:
+        jax.clear_caches()
+        _shapes.clear()
+    _shapes[model].add(shapes)

@@ -1,0 +1,138 @@
+"""Draws about the mode with Pareto-smoothed importance weights (Vehtari et al. 2024)."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import gammaln, logsumexp
+
+from jbeams.inference._density import Density
+from jbeams.inference._estimate import LEVELS, SUMMARY_FIELDS, Estimate
+from jbeams.inference._evidence import Evidence
+from jbeams.inference._laplace import Mode
+from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._programs import bound
+from jbeams.inference._psis import MAX_PARETO_K
+from jbeams.inference._target import Target
+from jbeams.inference._weights import Weights
+from jbeams.inference._workers import Progress, in_parallel, stop_if_cancelled
+
+_FREEDOMS = (20, 5, 3)  # of each round's Student t: after a miss, its tails are heavier
+_GOOD_K, _GOOD_SHARE = 0.5, 0.5  # of effective draws: another round could gain little
+_DRAWS_PER_COORDINATE = 5  # effective ones, to shape the next round
+_CHUNK, _SIDE_BY_SIDE = 500, 50
+
+
+class Attempt(NamedTuple):
+    """Either an `estimate` with its `evidence`, or the `reason` why there is none."""
+
+    estimate: Estimate | None = None
+    evidence: Evidence | None = None
+    reason: str = ""
+    pareto_k: float = math.nan
+
+
+class _Round(NamedTuple):
+    positions: Matrix
+    log_densities: Vector
+    log_weights: Vector
+    weights: Weights
+
+
+def estimate_by_importance(
+    target: Target,
+    modes: list[Mode],
+    count: int,
+    least_ess: float,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Attempt:
+    if len(modes) > 1 or not modes[0].settled:
+        return Attempt(reason="a second mode" if modes[1:] else "no clear maximum")
+    found = _best_round(target, modes[0], count, rng, progress)
+    weights = found.weights
+    if not weights.pareto_k <= MAX_PARETO_K:
+        reason = f"weights of Pareto k = {weights.pareto_k:.2f}, over {MAX_PARETO_K}"
+        return Attempt(reason=reason, pareto_k=weights.pareto_k)
+    if weights.effective < least_ess:
+        reason = f"only {weights.effective:.0f} effective draws of {count}"
+        return Attempt(reason=reason, pareto_k=weights.pareto_k)
+
+    values = target.report(found.positions)
+    columns = np.broadcast_arrays(*weights.estimates(values, LEVELS), weights.effective, np.nan)
+    positions, values, log_densities = weights.resampled(
+        (found.positions[None], values[None], found.log_densities[None]), rng
+    )
+    estimate = Estimate(
+        pd.DataFrame(np.transpose(columns), target.names, SUMMARY_FIELDS),
+        positions,
+        values,
+        {"lp": log_densities},
+        {"divergences": 0, "draws": count, "pareto_k": weights.pareto_k},
+        warnings=[],
+        failure="",
+    )
+    labellings = len(target.images(modes[0].position[None]))
+    return Attempt(estimate, _evidence(found.log_weights, labellings), pareto_k=weights.pareto_k)
+
+
+def _best_round(
+    target: Target, mode: Mode, count: int, rng: np.random.Generator, progress: Progress
+) -> _Round:
+    """The first follows the Laplace approximation; any other, the moments of the one before."""
+    centre, basis, size = mode.position, mode.basis, mode.position.size
+    for freedom in _FREEDOMS:
+        progress.begin("Importance sampling", count)
+        positions, log_proposal = _student_t(centre, basis, freedom, count, rng)
+        log_densities = _log_densities(target.sampled, positions, progress)
+        # The draws stand for one image of each position.
+        inside = np.all(target.folded(positions, mode.position, mode.basis) == positions, axis=1)
+        usable = inside & np.isfinite(log_densities)
+        log_weights = np.where(usable, log_densities - log_proposal, -np.inf)
+        weights = Weights.of(log_weights)
+        good = weights.pareto_k < _GOOD_K and weights.effective > _GOOD_SHARE * count
+        if good or min(weights.effective, usable.sum()) < _DRAWS_PER_COORDINATE * size:
+            break
+        whitened = np.linalg.solve(basis, (positions - centre).T)
+        spread = np.atleast_2d(np.cov(whitened, aweights=weights.shares))
+        centre, basis = weights.shares @ positions, basis @ np.linalg.cholesky(spread)
+    return _Round(positions, log_densities, log_weights, weights)
+
+
+def _student_t(
+    centre: Vector, basis: Matrix, freedom: int, count: int, rng: np.random.Generator
+) -> tuple[Matrix, Vector]:
+    """Draws, and their log-density."""
+    size, widths = centre.size, np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
+    whitened, power = widths * rng.standard_normal((count, size)), (freedom + size) / 2
+    constant = gammaln(power) - gammaln(freedom / 2) - size / 2 * math.log(math.pi * freedom)
+    falls = power * np.log1p(np.sum(whitened**2, axis=1) / freedom)
+    return centre + whitened @ basis.T, constant - np.linalg.slogdet(basis)[1] - falls
+
+
+def _of_a_chunk(positions: Array, density: Density) -> Array:
+    # On a CPU, XLA does not vectorise the loop over objects if it lies inside one over draws.
+    together = None if jax.default_backend() == "cpu" else _SIDE_BY_SIDE
+    return jax.lax.map(density.log_density, positions, batch_size=together)
+
+
+def _log_densities(density: Density, positions: Matrix, progress: Progress) -> Vector:
+    at = bound(_of_a_chunk, density)
+
+    def of_chunk(start: int) -> Vector:
+        stop_if_cancelled()
+        rows = positions[start : start + _CHUNK]
+        found = np.asarray(at(np.resize(rows, (_CHUNK, rows.shape[1]))))[: len(rows)]
+        progress.advance(len(rows))
+        return found
+
+    return np.concatenate(in_parallel(of_chunk, range(0, len(positions), _CHUNK)))
+
+
+def _evidence(log_weights: Vector, labellings: int) -> Evidence:
+    log_mean = logsumexp(log_weights) - math.log(log_weights.size)
+    error = np.exp(log_weights - log_mean).std() / math.sqrt(log_weights.size)
+    return Evidence(float(log_mean) + math.log(labellings), float(error))
