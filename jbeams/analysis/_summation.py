@@ -20,7 +20,8 @@ AXIS = "objects"
 FEW_OBJECTS = 8192
 """Up to here, all objects are one block."""
 
-_BLOCK = {"cpu": 1024}
+# With a power of two, all arrays would fall on the same sets of the cache, at twice the cost.
+_BLOCK = {"cpu": 2000}
 _ACCELERATOR_BLOCK = 2**20
 
 

@@ -44,6 +44,7 @@ def potential(position: Array, density: Density) -> Array:
 potential.defvjp(potential_and_gradient, lambda gradient, cotangent: (cotangent * gradient, None))
 
 
+@functools.singledispatch
 def compiled_potential(density: Density) -> Objective:
     """`potential_and_gradient` for loops in Python, on NumPy arrays."""
     at = bound(potential_and_gradient, density)

@@ -44,7 +44,7 @@ def descend(objective: Objective, start: Vector, basis: Matrix, tolerance: float
         value, gradient = objective(start + basis @ coordinates)
         return value, gradient @ basis
 
-    end = minimise(in_basis, np.zeros_like(start), tolerance)
+    end = minimise(in_basis, np.zeros(basis.shape[1]), tolerance)
     return end._replace(position=start + basis @ end.position)
 
 
@@ -80,14 +80,7 @@ def refine_roughly(objective: Objective, position: Vector, basis: Matrix) -> Mod
     """For a quarter of the cost: one Hessian from forward differences, if a check bears it out."""
     if position.size <= MANY_COORDINATES:
         return refine(objective, position, basis)
-    _, gradient = objective(position)
-
-    def along(axis: Vector) -> Vector:
-        stop_if_cancelled()
-        return (objective(position + _FORWARD_STEP * axis)[1] - gradient) / _FORWARD_STEP
-
-    hessian = np.array(in_parallel(along, list(basis.T))) @ basis
-    white = _whitened((hessian + hessian.T) / 2, basis)[0]
+    white = _whitened(forward_hessian(objective, position, basis), basis)[0]
     end = descend(objective, position, white, tolerance=1e-8)
     # Power iteration finds the direction in which the curvature is furthest from 1.
     misfit, step = np.random.default_rng(0).standard_normal(position.size), _DIFFERENCE_STEPS[0]
@@ -100,6 +93,18 @@ def refine_roughly(objective: Objective, position: Vector, basis: Matrix) -> Mod
         if min(high, low) < end.value or not 0 < np.linalg.norm(misfit) < _MOST_MISFIT:
             return refine(objective, position, basis)
     return Mode(end.position, end.value, white, settled=True)
+
+
+def forward_hessian(objective: Objective, position: Vector, basis: Matrix) -> Matrix:
+    """In the given basis, from one gradient for each of its columns."""
+    _, gradient = objective(position)
+
+    def along(axis: Vector) -> Vector:
+        stop_if_cancelled()
+        return (objective(position + _FORWARD_STEP * axis)[1] - gradient) / _FORWARD_STEP
+
+    hessian = np.array(in_parallel(along, list(basis.T))) @ basis
+    return (hessian + hessian.T) / 2
 
 
 def _probe(objective: Objective, position: Vector, basis: Matrix) -> tuple[Matrix, float]:

@@ -16,6 +16,7 @@ from jbeams.inference._lbfgs import Matrix, Objective, Vector
 from jbeams.inference._map import describe_modes
 from jbeams.inference._metric import Whitening
 from jbeams.inference._modes import mass_shares
+from jbeams.inference._ridge import find_ridge, restored, straightened
 from jbeams.inference._target import Target
 from jbeams.inference._transition import SURROGATE_ERROR, Densities
 from jbeams.inference._warm_up import warm_up
@@ -34,7 +35,8 @@ _POOR_FIT = np.log(10)  # of a variance to its whitening, past which starting ag
 class Effort(NamedTuple):
     """Each chain makes `first` draws, and then more until the criteria or the `most` are reached.
 
-    `block` is the most transitions between returns to Python.
+    `block` is the most transitions between returns to Python. `curved` is how far a ridge must
+    bend to be worth straightening, which needs a program of its own: see `find_ridge`.
     """
 
     chains: int
@@ -43,6 +45,7 @@ class Effort(NamedTuple):
     most: int
     criteria: Criteria = Criteria()
     block: int = BLOCK
+    curved: float = 8.0
 
 
 def densities_of(target: Target) -> Densities:
@@ -52,6 +55,20 @@ def densities_of(target: Target) -> Densities:
 
 
 def estimate_by_nuts(
+    target: Target,
+    modes: list[Mode],
+    effort: Effort,
+    rng: np.random.Generator,
+    progress: Progress,
+    checkpoint: Checkpoint,
+) -> Estimate:
+    if (ridge := find_ridge(target, modes, effort.curved, progress)) is None:
+        return _by_chains(target, modes, effort, rng, progress, checkpoint)
+    straight, mode = straightened(target, ridge)
+    return restored(_by_chains(straight, [mode], effort, rng, progress, checkpoint), ridge)
+
+
+def _by_chains(
     target: Target,
     modes: list[Mode],
     effort: Effort,

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jbeams.densities._fusion import stored
+
 Terms = Float[Array, "*objects species"]
 PerObject = Float[Array, "*objects"]
 
@@ -105,6 +107,8 @@ def _sum_and_shares(
     def masked(values: Array, otherwise: float) -> Array:
         return values if counted is None else jnp.where(counted, values, otherwise)
 
+    if len(columns) > 2:  # or each use of the peak would compute all terms again
+        columns = stored(columns, jnp.arange(columns[0].shape[-1], dtype=columns[0].dtype))
     peak = functools.reduce(jnp.maximum, columns)
     total = masked(peak, 0).astype(dtype).sum()
     if len(columns) == 1:

@@ -40,6 +40,7 @@ from jbeams.tables._table import as_table
 _SIGMAS = {"q2.5": -1.959964, "q16": -1.0, "q84": 1.0, "q97.5": 1.959964}
 _CRITERIA = Criteria(max_rhat=1.05, min_ess=100)
 _BLOCK = 250
+_CURVED = 2.2  # even a slight bend: all runs share the cost of compiling for it
 _TIE = 1e-8  # a difference of log-likelihoods that rounding could make
 
 Row = dict[str, Any]
@@ -134,7 +135,7 @@ def _drawn(
             return attempt.estimate, more | {"failure": ""}
     first, warmup = settings.first_draws(modes[0].position.size), analysis.settings.warmup or 0
     effort = Effort(
-        settings.chains, warmup, first, max(first, settings.max_draws), _CRITERIA, _BLOCK
+        settings.chains, warmup, first, max(first, settings.max_draws), _CRITERIA, _BLOCK, _CURVED
     )
     modes = modes if settings.starts else modes[:1]
     found = estimate_by_nuts(target, modes, effort, rng, Silent(), Checkpoint())
