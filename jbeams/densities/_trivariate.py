@@ -116,7 +116,7 @@ def _as_a_mean_over_the_exponential(primals: Any, tangents: Any) -> tuple[Array,
     mean, variance = stored((mean, variance), finite)
     x, y, z = (r - mean * d for r, d in zip(residual, tail, strict=True))
     pull, lean = stored([factors.solve(factors.decorrelate(v)) for v in ((x, y, z), tail)], finite)
-    change = sum(
+    change: Any = sum(
         (mean * p - variance * b) * dd - p * dr
         for p, b, dr, dd in zip(pull, lean, of_residual, of_tail, strict=True)
     )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln, logsumexp, softmax
 
 from jbeams.inference._density import Density
 from jbeams.inference._estimate import LEVELS, SUMMARY_FIELDS, Estimate
@@ -23,6 +23,8 @@ from jbeams.inference._workers import Progress, in_parallel, stop_if_cancelled
 _FREEDOMS = (20, 5, 3)  # of each round's Student t: after a miss, its tails are heavier
 _GOOD_K, _GOOD_SHARE = 0.5, 0.5  # of effective draws: another round could gain little
 _DRAWS_PER_COORDINATE = 5  # effective ones, to shape the next round
+_SCOUTS, _SCOUT_WIDTH = 0.1, 3.0
+_HEAVIEST = 40  # times the mean weight. Smoothing would hide a lone draw in a far region.
 _CHUNK, _SIDE_BY_SIDE = 500, 50
 
 
@@ -41,6 +43,10 @@ class _Round(NamedTuple):
     log_weights: Vector
     weights: Weights
 
+    @property
+    def heaviest(self) -> float:
+        return float(softmax(self.log_weights).max() * self.log_weights.size)
+
 
 def estimate_by_importance(
     target: Target,
@@ -54,14 +60,20 @@ def estimate_by_importance(
         return Attempt(reason="a second mode" if modes[1:] else "no clear maximum")
     found = _best_round(target, modes[0], count, rng, progress)
     weights = found.weights
-    if not weights.pareto_k <= MAX_PARETO_K:
-        reason = f"weights of Pareto k = {weights.pareto_k:.2f}, over {MAX_PARETO_K}"
-        return Attempt(reason=reason, pareto_k=weights.pareto_k)
-    if weights.effective < least_ess:
-        reason = f"only {weights.effective:.0f} effective draws of {count}"
+    faults = {
+        f"weights of Pareto k = {weights.pareto_k:.2f}, over {MAX_PARETO_K}": (
+            not weights.pareto_k <= MAX_PARETO_K
+        ),
+        f"only {weights.effective:.0f} effective draws of {count}": weights.effective < least_ess,
+        "a region that its draws hardly reach": found.heaviest > _HEAVIEST,
+    }
+    if reason := next((fault for fault, holds in faults.items() if holds), ""):
         return Attempt(reason=reason, pareto_k=weights.pareto_k)
 
-    values = target.report(found.positions)
+    # Where a draw has no weight, its quantities may not be finite.
+    values = target.report(
+        np.where(weights.shares[:, None] > 0, found.positions, modes[0].position)
+    )
     columns = np.broadcast_arrays(*weights.estimates(values, LEVELS), weights.effective, np.nan)
     positions, values, log_densities = weights.resampled(
         (found.positions[None], values[None], found.log_densities[None]), rng
@@ -86,31 +98,47 @@ def _best_round(
     centre, basis, size = mode.position, mode.basis, mode.position.size
     for freedom in _FREEDOMS:
         progress.begin("Importance sampling", count)
-        positions, log_proposal = _student_t(centre, basis, freedom, count, rng)
+        positions, log_proposal = _proposal(centre, basis, freedom, count, rng)
         log_densities = _log_densities(target.sampled, positions, progress)
         # The draws stand for one image of each position.
         inside = np.all(target.folded(positions, mode.position, mode.basis) == positions, axis=1)
         usable = inside & np.isfinite(log_densities)
         log_weights = np.where(usable, log_densities - log_proposal, -np.inf)
-        weights = Weights.of(log_weights)
-        good = weights.pareto_k < _GOOD_K and weights.effective > _GOOD_SHARE * count
-        if good or min(weights.effective, usable.sum()) < _DRAWS_PER_COORDINATE * size:
+        if usable.sum() < _DRAWS_PER_COORDINATE * size:
+            return _Round(positions, log_densities, np.zeros(count), Weights(np.ones(1), np.inf))
+        found = _Round(positions, log_densities, log_weights, Weights.of(log_weights))
+        shares = softmax(log_weights)
+        effective = 1 / np.sum(shares**2)
+        good = found.weights.pareto_k < _GOOD_K and effective > _GOOD_SHARE * count
+        if (good and found.heaviest <= _HEAVIEST) or effective < _DRAWS_PER_COORDINATE * size:
             break
         whitened = np.linalg.solve(basis, (positions - centre).T)
-        spread = np.atleast_2d(np.cov(whitened, aweights=weights.shares))
-        centre, basis = weights.shares @ positions, basis @ np.linalg.cholesky(spread)
-    return _Round(positions, log_densities, log_weights, weights)
+        spread = np.atleast_2d(np.cov(whitened, aweights=shares))
+        centre, basis = shares @ positions, basis @ np.linalg.cholesky(spread)
+    return found
 
 
-def _student_t(
+def _proposal(
     centre: Vector, basis: Matrix, freedom: int, count: int, rng: np.random.Generator
 ) -> tuple[Matrix, Vector]:
-    """Draws, and their log-density."""
-    size, widths = centre.size, np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
-    whitened, power = widths * rng.standard_normal((count, size)), (freedom + size) / 2
-    constant = gammaln(power) - gammaln(freedom / 2) - size / 2 * math.log(math.pi * freedom)
-    falls = power * np.log1p(np.sum(whitened**2, axis=1) / freedom)
-    return centre + whitened @ basis.T, constant - np.linalg.slogdet(basis)[1] - falls
+    """Draws, and their log-density. Some are scouts from a wide Cauchy distribution: Pareto k
+    knows nothing of a plateau that no draw has reached."""
+    size, scout = centre.size, rng.uniform(size=(count, 1)) < _SCOUTS
+    freedoms = np.where(scout, 1, freedom)
+    widths = np.where(scout, _SCOUT_WIDTH, 1) * np.sqrt(freedoms / rng.chisquare(freedoms))
+    whitened = widths * rng.standard_normal((count, size))
+    squares = np.sum(whitened**2, axis=1)
+
+    def log_student(freedom: int, width: float) -> Vector:
+        power, spread = (freedom + size) / 2, freedom * width**2
+        constant = gammaln(power) - gammaln(freedom / 2) - size / 2 * math.log(math.pi * spread)
+        return constant - power * np.log1p(squares / spread)
+
+    log_densities = np.logaddexp(
+        math.log(1 - _SCOUTS) + log_student(freedom, 1),
+        math.log(_SCOUTS) + log_student(1, _SCOUT_WIDTH),
+    )
+    return centre + whitened @ basis.T, log_densities - np.linalg.slogdet(basis)[1]
 
 
 def _of_a_chunk(positions: Array, density: Density) -> Array:

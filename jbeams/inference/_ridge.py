@@ -57,7 +57,7 @@ class Ridge(NamedTuple):
         slope = (3 * cubic[0] * step + 2 * square[0]) * step + linear[0]
         root, log_widths = jnp.tril(values[1:], -1), jnp.diag(values[1:])
         rest = values[0] + (t - inside) * slope + root @ across + jnp.exp(log_widths) * across
-        return self.origin + self.axes @ jnp.append(t, rest), log_widths.sum()
+        return jnp.matmul(self.axes, jnp.append(t, rest)) + self.origin, log_widths.sum()
 
 
 class Straightened(NamedTuple):
@@ -161,7 +161,8 @@ def restored(found: Estimate, ridge: Ridge) -> Estimate:
 def _trace(objective: Objective, mode: Mode, axes: Matrix, side: int) -> list[_Slice]:
     """Outwards from the mode, for as long as each slice has a clear maximum."""
     across, slices = axes[:, 1:], list[_Slice]()
-    t, centre, slope, root = 0.0, np.zeros(len(axes) - 1), 0.0, np.eye(len(axes) - 1)
+    centre: Vector = np.zeros(len(axes) - 1)
+    t, slope, root = 0.0, centre, np.eye(centre.size)
     for stride in side * _FIRST_STRIDE * _LONGER ** np.arange(_MOST_STRIDES):
         t, basis = t + stride, across @ root
         start = mode.position + t * axes[:, 0] + across @ (centre + stride * slope)
@@ -170,7 +171,10 @@ def _trace(objective: Objective, mode: Mode, axes: Matrix, side: int) -> list[_S
         if not (np.isfinite(end.value) and np.linalg.eigvalsh(hessian)[0] > 0):
             break
         root = root @ np.linalg.cholesky(np.linalg.inv(hessian))
-        before, centre = centre, np.linalg.solve(axes, end.position - mode.position)[1:]
+        before, centre = (
+            centre,
+            np.linalg.solve(axes, end.position - mode.position).astype(float)[1:],
+        )
         slope = (centre - before) / stride
         slices.append(_Slice(t, centre, root, end.value - np.log(np.diag(root)).sum()))
         if slices[-1].potential > mode.potential + _DEEPEST:

@@ -28,8 +28,6 @@ class Weights:
         """A draw at which the true likelihood is undefined gets no weight, as in NUTS."""
         flat = log_weights.ravel()
         defined, shares = np.isfinite(flat), np.zeros(flat.size)
-        if not defined.any():
-            return cls(shares + 1 / flat.size, np.inf)
         smooth, shape = smoothed(flat[defined] - flat[defined].max())
         shares[defined] = softmax(smooth)
         return cls(shares, float(shape))

@@ -100,9 +100,9 @@ def _regions(ax: Axes, pair: Floats, ranges: Floats) -> None:
     cell = np.ptp(ranges, axis=1) / _CELLS
     cov = share**2 * np.cov(pair) / np.outer(cell, cell) + 0.2 * np.eye(2)
     offsets = np.moveaxis(np.mgrid[-14:15, -14:15], 0, -1)
-    density = ndimage.convolve(
-        counts, stats.multivariate_normal([0, 0], cov).pdf(offsets), mode="constant"
-    )
+    kernel = stats.multivariate_normal([0, 0], cov).pdf(offsets)
+    kernel[kernel < 1e-4 * kernel.max()] = 0  # which the convolution then skips
+    density = ndimage.convolve(counts, kernel, mode="constant")
     ordered = np.sort(density, axis=None)
     levels = ordered[np.searchsorted(np.cumsum(ordered), np.array([0.05, 0.32]) * ordered.sum())]
     x, y = ((each[1:] + each[:-1]) / 2 for each in edges)

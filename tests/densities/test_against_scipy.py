@@ -4,12 +4,15 @@ import pytest
 from scipy import integrate, stats
 
 from jbeams import densities
+from jbeams.densities._logarithm import log
 from jbeams.densities._trivariate import (
     Covariance,
     Factors,
     normal3_exponential_logpdf,
     normal3_logpdf,
 )
+from jbeams.densities._univariate import normal_exponential_cdf
+from tests.support import finite_differences
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -70,3 +73,41 @@ def test_trivariate_normal_plus_exponential(residual):
     )
     found = normal3_exponential_logpdf(np.array(residual), COVARIANCE, tail)
     np.testing.assert_allclose(found, np.log(exact), rtol=1e-10)
+
+
+@pytest.mark.parametrize("residual", [(0.4, -2.0, 1.1), (9.0, 0.0, 3.0), (-60.0, 1.0, -30.0)])
+def test_its_slopes_are_those_of_its_values(residual):
+    def of(numbers):
+        parts = tuple(numbers[:3]), Covariance(*numbers[3:9]), tuple(numbers[9:])
+        return normal3_exponential_logpdf(*parts)
+
+    point = np.array([*residual, *COVARIANCE, 1.2, 0.1, 0.4])
+    for function in (jax.jit(of), jax.jit(jax.grad(of))):
+        expected = finite_differences(function, point).T
+        np.testing.assert_allclose(jax.jacfwd(function)(point), expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("tail", [-30, -1.5, -1e-3, 0.0, 1e-3, 1.5, 30])
+def test_the_quick_probability_is_that_of_its_logarithm(tail):
+    def slow(*arguments):
+        return jax.numpy.exp(densities.normal_exponential_logcdf(*arguments))
+
+    found, expected = (
+        jax.vmap(jax.value_and_grad(f, (0, 2, 3)), (0, None, None, None))(
+            10 * X, 0.4, 7.0, 1.0 * tail
+        )
+        for f in (normal_exponential_cdf, slow)
+    )
+    np.testing.assert_allclose(found[0], expected[0], atol=1e-14)
+    np.testing.assert_allclose(found[1], expected[1], atol=1e-8)
+
+
+def test_the_vectorised_logarithm():
+    rng = np.random.default_rng(0)
+    x = np.r_[
+        10 ** rng.uniform(-300, 300, 5000), 1 + rng.normal(0, 0.1, 5000) ** 3, np.linspace(0.5, 2)
+    ]
+    np.testing.assert_array_max_ulp(np.asarray(jax.jit(log)(x)), np.log(x), 3)
+    special = jax.jit(log)(np.array([0, -1, np.inf, -np.inf, np.nan]))
+    np.testing.assert_array_equal(special, [-np.inf, np.nan, np.inf, np.nan, np.nan])
+    assert jax.hessian(lambda x: log(x).sum())(np.array([2.0])) == -0.25

@@ -21,7 +21,7 @@ _LATENT_DRAWS = 400
 
 _LOO_DRAWS = 4000
 _COSTLY_DRAWS = 100  # among so many objects, membership hardly changes from draw to draw
-_TASKS = 8
+_TASKS, _DRAWS_AT_ONCE = 8, 25
 
 
 def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
@@ -34,8 +34,18 @@ def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
     return membership(terms), likelihood.dense.held_out(posterior.model, parameters, data)
 
 
+def _of_some_draws(positions: Array, posterior: Posterior) -> tuple[Array, Array]:
+    return jax.lax.map(lambda position: _per_object(position, posterior), positions)
+
+
+def _draws_at_once(analysis: Analysis) -> int:
+    """For a small catalogue, a call costs more than its work."""
+    return _DRAWS_AT_ONCE if analysis.n_objects <= LOO_OBJECTS else 1
+
+
 def compile_objects(analysis: Analysis) -> None:
-    bound(_per_object, analysis.padded)(np.zeros(analysis.posterior.transform.size))
+    shape = (_draws_at_once(analysis), analysis.posterior.transform.size)
+    bound(_of_some_draws, analysis.padded)(np.zeros(shape))
 
 
 def assess_objects(
@@ -61,17 +71,18 @@ def assess_objects(
 
 def _sweep(analysis: Analysis, rows: Matrix, kept: slice) -> tuple[Matrix, Matrix]:
     """Membership is summed as it comes: draws × objects would not fit for a large survey."""
-    at, stride = bound(_per_object, analysis.padded), -(-len(rows) // _LOO_DRAWS)
-    nothing = np.zeros((analysis.n_objects, len(analysis.species)))
+    at, stride = bound(_of_some_draws, analysis.padded), -(-len(rows) // _LOO_DRAWS)
+    nothing, size = np.zeros((analysis.n_objects, len(analysis.species))), _draws_at_once(analysis)
 
     def run(indices: NDArray[np.int_]) -> tuple[Matrix, list[Matrix]]:
         total, pointwise = nothing.copy(), []
-        for index in indices:
+        for start in range(0, indices.size, size):
             stop_if_cancelled()
-            shares, own = (np.asarray(each)[: len(nothing)] for each in at(rows[index]))
-            total += shares
-            if index % stride == 0:
-                pointwise.append(own[kept].copy())
+            some = indices[start : start + size]
+            found = at(rows[np.resize(some, size)])
+            shares, own = (np.asarray(each)[: some.size, : len(total)] for each in found)
+            total += shares.sum(axis=0)
+            pointwise += list(own[some % stride == 0, kept])
         return total, pointwise
 
     totals, pointwise = zip(
