@@ -1,3 +1,3 @@
-"""Modes, NUTS, diagnostics and the evidence, for any log-density of a vector. None is public."""
+"""Modes, draws, diagnostics and the evidence, for any log-density of a vector. None is public."""
 
 __all__: list[str] = []

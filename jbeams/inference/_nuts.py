@@ -43,9 +43,9 @@ class Effort(NamedTuple):
     warmup: int
     first: int
     most: int
+    curved: float
     criteria: Criteria = Criteria()
     block: int = BLOCK
-    curved: float = 8.0
 
 
 def densities_of(target: Target) -> Densities:

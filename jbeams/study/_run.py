@@ -135,7 +135,7 @@ def _drawn(
             return attempt.estimate, more | {"failure": ""}
     first, warmup = settings.first_draws(modes[0].position.size), analysis.settings.warmup or 0
     effort = Effort(
-        settings.chains, warmup, first, max(first, settings.max_draws), _CRITERIA, _BLOCK, _CURVED
+        settings.chains, warmup, first, max(first, settings.max_draws), _CURVED, _CRITERIA, _BLOCK
     )
     modes = modes if settings.starts else modes[:1]
     found = estimate_by_nuts(target, modes, effort, rng, Silent(), Checkpoint())

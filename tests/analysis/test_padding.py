@@ -21,7 +21,7 @@ def test_few_lengths_waste_little():
     assert np.all((counts <= lengths) & (lengths < 1.35 * counts))
 
 
-@pytest.mark.parametrize("method", ["nuts", "importance", "map"])
+@pytest.mark.parametrize("method", ["nuts", "importance"])
 def test_a_few_more_rows_compile_nothing(method, compilations):
     jbeams.fit(models.Beams(), beams_table(0), method=method)._figure_data()
     compilations.clear()

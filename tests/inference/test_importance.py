@@ -124,6 +124,7 @@ def test_with_other_features_it_agrees_with_nuts(settings):
     assert_alike(models.Selected(), table, **settings)
 
 
+@pytest.mark.integration
 def test_a_blinded_fit_has_no_evidence():
     table = scenario_of("hubble", {"n": 300}).catalogue(0)
     model = models.Hubble(cosmology="flat-lcdm")

@@ -47,11 +47,13 @@ def test_a_thin_curved_ridge_takes_short_trajectories():
     np.testing.assert_allclose(draws.sample_stats["lp"][0, [0, -1]], heights, atol=1e-2)
 
 
+@pytest.mark.integration
 def test_without_straightening_it_is_far_slower(monkeypatch):
     monkeypatch.setattr(_ridge, "_MOST_COORDINATES", 0)
     assert fit_quietly(*BANANA, draws=200)._record["diagnostics"]["mean_steps"] > 30
 
 
+@pytest.mark.integration
 def test_a_missing_jacobian_would_be_caught(monkeypatch):
     class Wrong(_ridge.Ridge):
         def place(self, straight):

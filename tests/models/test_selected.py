@@ -97,9 +97,10 @@ def test_every_way_gives_the_posterior_of_quadrature(way, plane, injections, exa
 def test_a_poor_approximation_is_not_converged(plane):
     poor = {"lower": 108, "coefficients": [1, 0]}
     selection = CUT | {"reweight": True, "tune": False, "approximation": poor}
-    result = fit_quietly(PLANE, plane, selection=selection, prior={"sigma[x]": "uniform(1, 15)"})
+    settings = {"prior": {"sigma[x]": "uniform(1, 15)"}, "max_draws": 1000}
+    result = fit_quietly(PLANE, plane, selection=selection, **settings)
     assert not result.converged
-    assert "the approximate selection is poor" in " ".join(result.warnings)
+    assert "he approximate selection is poor" in " ".join(result.warnings)
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ from jbeams.analysis._fitting.selection_errors import assess_selection, precisio
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._settings import MANY_OBJECTS
+from jbeams.analysis._summation import FEW_OBJECTS
 from jbeams.inference._chains import compile_chains
 from jbeams.inference._checkpoint import Arrays, Checkpoint
 from jbeams.inference._convergence import Criteria
@@ -38,6 +39,7 @@ from jbeams.models._capabilities import HasLatents
 from jbeams.models._species import name_of
 
 _FEW_STARTS = 4
+_CURVED, _CURVED_IF_COSTLY = 50.0, 5.0  # see Effort
 _CHECKED_DRAWS = 100  # of a Laplace approximation
 
 # Among hundreds of coefficients that have all converged, some pass 1.01 by chance.
@@ -168,7 +170,8 @@ def _by_nuts(
     settings, target = analysis.settings, target_of(analysis)
     most = settings.draws or settings.max_draws
     first = settings.draws or min(_first_draws(analysis), most)
-    effort = Effort(settings.chains, settings.warmup or 0, first, most)
+    curved = _CURVED_IF_COSTLY if analysis.n_objects > FEW_OBJECTS else _CURVED
+    effort = Effort(settings.chains, settings.warmup or 0, first, most, curved)
     found = estimate_by_nuts(target, modes, effort, rng, progress, checkpoint)
     found.warnings[:0] = doubts_about(found.weights)
     evidence = None
