@@ -8,7 +8,7 @@ import pytest
 
 import jbeams
 from jbeams.inference._mixing import bulk_ess
-from tests.support import SIGMAS
+from tests.support import SIGMAS, fit_quietly
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -44,7 +44,7 @@ def test_a_model_of_ones_own_gets_every_feature(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_blackjax_gets_the_posterior_of_a_fit(float64):
     names = run("with_blackjax.py")
-    ours = jbeams.fit(jbeams.models.Selected(), names["table"], selection={"lower": 95}).summary()
+    ours = fit_quietly(jbeams.models.Selected(), names["table"], selection={"lower": 95}).summary()
     for name, draws in names["draws"].items():
         error = np.sqrt(1 / ours.loc[name, "ess"] + 1 / bulk_ess(np.array(draws)[..., None])[0])
         assert abs(draws.mean() - ours.loc[name, "mean"]) < SIGMAS * error * draws.std()

@@ -40,11 +40,21 @@ CELLS = [
 ]
 
 
+def with_other_draws(key, likelihood):
+    """So that the error of any fresh draws is part of the scatter between groups."""
+    rows, by_object = likelihood.rows()
+    if not (by_object and "normals" in by_object):
+        return likelihood
+    flat, unflatten = ravel_pytree(by_object["normals"])
+    normals = unflatten(jax.random.normal(key, flat.shape))
+    return likelihood.with_rows((rows, by_object | {"normals": normals}))
+
+
 @jax.jit
 def scores(keys, free, fixed, simulated, fitted):
     """Of each group of catalogues: one by one, the slope of the selection would cost too much."""
 
-    def log_likelihood(key, values):
+    def log_likelihood(key, values, fitted):
         columns, data = simulate(key, free | fixed, MOST_ATTEMPTS, simulated), fitted.data
         if INJECTION in columns:
             data = data.with_objects(fitted.correction.integral.rows(columns[INJECTION]).objects)
@@ -52,7 +62,9 @@ def scores(keys, free, fixed, simulated, fitted):
         return replace(fitted, data=data).total(values | fixed)
 
     def of_group(keys):
-        total = jax.grad(lambda values: jax.vmap(log_likelihood, (0, None))(keys, values).sum())
+        own = with_other_draws(jax.random.fold_in(keys[0], 2**30), fitted)
+        each = jax.vmap(log_likelihood, (0, None, None))
+        total = jax.grad(lambda values: each(keys, values, own).sum())
         return ravel_pytree(total(free))[0]
 
     return jax.lax.map(of_group, keys.reshape(GROUPS, -1))
@@ -62,7 +74,7 @@ def chance_of_scores(case, way, simulated_with=lambda likelihood: likelihood):
     """The least p-value of any parameter, times their number."""
     cell = f.cell_of(case, way)
     if (selection := cell.settings.get("selection")) and not cell.survey.injections:
-        ample = {"injected": 20 * CATALOGUES * COUNT}  # or the error of the draws would show
+        ample = {"injected": 5000 * COUNT}
         if isinstance(selection, f.FittedLimit):
             cell.settings["selection"] = selection.model_copy(update=ample)
         elif "injected" in selection:
@@ -83,6 +95,22 @@ def chance_of_scores(case, way, simulated_with=lambda likelihood: likelihood):
 @pytest.mark.parametrize(("name", "way"), CELLS)
 def test_the_mean_score_is_zero(name, way):
     assert chance_of_scores(CASES[name], way) > FALSE_ALARMS
+
+
+def test_a_function_and_a_cut_on_one_column_have_the_exact_share():
+    """At the quantiles of the normal, so that no noise hides an error of the smoothing."""
+    case, levels = CASES["selected"], (np.arange(20_000) + 0.5) / 20_000
+    cell = f.cell_of(case, (f.own_function, f.measured_cut))
+    likelihood = analysis_of(case.model, case.table, **cell.settings).posterior.likelihood
+    correction, of = likelihood.integrand(cell.parameters)
+    normals = {"y": np.broadcast_to(stats.norm.ppf(levels), (of.data.n_objects, 1, levels.size))}
+    found = correction.integral.log_shares(of._replace(normals=normals), None)[0]
+    ((mean, variance), *_) = of.model.normals(cell.parameters, of.data, "y")
+    low, high = cell.survey.ranges["y"]
+    y = low + (high - low) * levels[:, None]
+    detected = np.exp(correction.function.log_detection(cell.parameters, {"y": y}))
+    exact = (high - low) * np.mean(stats.norm.pdf(y, mean, np.sqrt(variance)) * detected, axis=0)
+    np.testing.assert_allclose(np.exp(found), exact, rtol=1e-4)
 
 
 def test_a_simulator_that_forgets_the_selection_is_caught():

@@ -86,15 +86,18 @@ class FreshDraws:
         }
 
     def log_shares(self, of: Integrand, sums: None) -> list[Array]:
-        # Recomputed in the backward pass, or that would hold several numbers for every draw.
-        detected = jax.checkpoint(_detector(of))
-        totals = jax.lax.map(lambda block: [d.sum(axis=0) for d in detected(block)], _blocks(of))
-        return [jnp.log((t.sum(axis=0) + _PRIOR_DETECTIONS) / _draws_each(of)) for t in totals]
+        found = _log_shares_of_draws(of, SMOOTHING)
+        if max(map(len, of.windows)) + (of.function is not None) < 2:
+            return found
+        # Factors that are smoothed apart are off in their product, by a multiple of the square of
+        # the smoothing. Richardson's extrapolation removes that.
+        smoother = _log_shares_of_draws(of, math.sqrt(2) * SMOOTHING)
+        return [2 * share - other for share, other in zip(found, smoother, strict=True)]
 
     def variance(
         self, of: Integrand, log_shares: Sequence[Array], counts: Sequence[Array]
     ) -> Array:
-        detected = _detector(of)
+        detected = _detector(of, SMOOTHING)
         slopes = [count * jnp.exp(-share) for share, count in zip(log_shares, counts, strict=True)]
 
         def squares(chances: Sequence[Any]) -> Array:
@@ -105,6 +108,13 @@ class FreshDraws:
         return (total + _PRIOR_DETECTIONS * squares([1.0] * len(slopes))) / _draws_each(of) ** 2
 
 
+def _log_shares_of_draws(of: Integrand, smoothing: float) -> list[Array]:
+    # Recomputed in the backward pass, or that would hold several numbers for every draw.
+    detected = jax.checkpoint(_detector(of, smoothing))
+    totals = jax.lax.map(lambda block: [d.sum(axis=0) for d in detected(block)], _blocks(of))
+    return [jnp.log((t.sum(axis=0) + _PRIOR_DETECTIONS) / _draws_each(of)) for t in totals]
+
+
 def _blocks(of: Integrand) -> dict[str, Array]:
     return {name: jnp.moveaxis(normals, 0, -1) for name, normals in of.normals.items()}
 
@@ -113,12 +123,12 @@ def _draws_each(of: Integrand) -> float:
     return math.prod(next(iter(of.normals.values())).shape[1:]) + _PRIOR_DETECTIONS
 
 
-def _detector(of: Integrand) -> Callable[[Mapping[str, Array]], list[Array]]:
+def _detector(of: Integrand, smoothing: float) -> Callable[[Mapping[str, Array]], list[Array]]:
     """A function from a block of normals to the probabilities that they are detected."""
     model, parameters, data, offsets = of[:4]
     sharpness = [
         [
-            [(cut.width**2 + (SMOOTHING * sd) ** 2) ** -0.5 for _, sd in cut.moments(*of[:3])]
+            [(cut.width**2 + (smoothing * sd) ** 2) ** -0.5 for _, sd in cut.moments(*of[:3])]
             for cut in window
         ]
         for window in of.windows
@@ -137,7 +147,7 @@ def _detector(of: Integrand) -> Callable[[Mapping[str, Array]], list[Array]]:
         return above - (0 if cut.upper is None else cdf((value - cut.upper) * steep))
 
     def chances(normals: Mapping[str, Array]) -> list[Array]:
-        drawn = measured(normals, math.sqrt(1 - SMOOTHING**2))
+        drawn = measured(normals, math.sqrt(1 - smoothing**2))
         seen: list[Any] = [1] * len(drawn)
         if (function := of.function) is not None:
             whole = (data.with_objects(columns) for columns in measured(normals, 1))
