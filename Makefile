@@ -6,7 +6,8 @@ BIN := $(VENV)/bin
 DATA ?= $(or $(JBEAMS_TEST_DATA),../shared/data)
 
 .PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
-	bench bench-union21 bench-scale bench-reading bench-injections
+	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \
+	bench-mixture
 
 demo: $(VENV)/.installed
 	$(BIN)/jbeams demo
@@ -34,7 +35,7 @@ format: $(VENV)/.installed-dev
 	$(BIN)/ruff format .
 
 calibrate: $(VENV)/.installed
-	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/calibration.py $(ARGS)
 
 reproduce: $(VENV)/.installed
 	mkdir -p reproduced
@@ -44,13 +45,19 @@ reproduce: $(VENV)/.installed
 	done
 
 bench: $(VENV)/.installed-dev
-	$(BIN)/python benchmarks/speed.py $(DATA)/union3
+	$(BIN)/python benchmarks/speed.py $(DATA) $(ARGS)
+
+bench-latent: $(VENV)/.installed
+	$(BIN)/python benchmarks/union3.py $(DATA)/union3
 
 bench-union21: $(VENV)/.installed
 	$(BIN)/python benchmarks/union21.py $(DATA)/union21/union21.csv
 
-bench-scale bench-reading bench-injections: bench-%: $(VENV)/.installed
-	$(BIN)/python benchmarks/$*.py
+bench-cache: $(VENV)/.installed
+	$(BIN)/python benchmarks/compile_cache.py
+
+bench-scale bench-reading bench-injections bench-mixture: bench-%: $(VENV)/.installed
+	$(BIN)/python benchmarks/$*.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -105,6 +105,10 @@ CASES = {
     "wrong-times-0": ("beams", BEAMS | {"model": Scaled(factor=0)}),
     "wrong-times-2": ("beams", BEAMS | {"model": Scaled(factor=2)}),
 }
+CASES |= {
+    f"{name}-importance": (CASES[name][0], CASES[name][1] | {"method": "importance"})
+    for name in ("beams", "line", "selected", "hubble", "wrong-times-2")
+}
 
 
 def calibrate(scenario, settings, runs):
@@ -115,6 +119,7 @@ def calibrate(scenario, settings, runs):
     return {
         "runs": runs,
         "failed": (study.runs["failure"] != "").sum(),
+        "by NUTS": study._record.get("by_nuts", runs),
         "parameters": study.summary()["rank_p"].notna().sum(),
         "narrowed by half": (study.summary()["contraction"] > 0.5).sum(),
         **study._record["calibration"],

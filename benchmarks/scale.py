@@ -6,6 +6,7 @@ Each fit is a fresh process that reads a CSV file, and draws its report.
 """
 
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -15,18 +16,20 @@ import numpy as np
 import pandas as pd
 from timing import in_turns, measure, show
 
+from jbeams import cli
 from jbeams._fit import analysis_of
 from jbeams.analysis._fitting.search import target_of
-from jbeams.inference._density import potential_and_gradient
+from jbeams.analysis._posterior import Posterior
+from jbeams.inference._chains import Chains
+from jbeams.inference._density import compiled_potential, potential_and_gradient
 from jbeams.models import Beams
 from jbeams.study._scenarios import BeamsScenario
 
-SHORT = ["--chains", 2, "--warmup", 20, "--draws", 20]
 FITS = {
     "beams": ("beams", "beams", "mu_a", [10**3, 10**4, 10**5, 10**6, 2 * 10**6], []),
     "hubble": ("hubble", "hubble", "omega_m", [2 * 10**6], []),
     "dust-map": ("photometric", "unity-dust", "omega_m", [10**6], ["--method", "map"]),
-    "dust-short-chains": ("photometric", "unity-dust", "omega_m", [10**5], SHORT),
+    "dust": ("photometric", "unity-dust", "omega_m", [10**3, 10**4, 10**5], []),
 }
 
 
@@ -49,15 +52,36 @@ def fit(scenario, model, parameter, count, options):
     with tempfile.TemporaryDirectory() as out:
         table = Path(out, "mock.csv")
         measure(["-m", "jbeams", "simulate", scenario, "--out", table, "--set", f"sim.n={count}"])
-        cost = measure(
-            ["-m", "jbeams", "fit", model, table, "--out", out, *options], statuses=(0, 3)
-        )
+        command = [__file__, "fit", model, table, "--out", out, *options]
+        cost = measure(command, environment={"GRADIENTS": f"{out}/count"}, statuses=(0, 3))
         summary = json.loads(Path(out, "summary.json").read_text())
         return cost | {
+            "gradients": float(Path(out, "count").read_text()),
             "converged": summary["diagnostics"]["converged"],
             **{key: summary["parameters"][parameter][key] for key in ("mean", "sd")},
             "report MB": Path(out, "report.html").stat().st_size / 1e6,
         }
+
+
+def counting_gradients(arguments):
+    """The command, which then writes how many gradients it took. One of a part of the catalogue
+    counts as that share of one."""
+    taken, plain, run = [], compiled_potential.dispatch(object), Chains.run
+
+    @compiled_potential.register
+    def counted(posterior: Posterior):
+        objective, rows = plain(posterior), posterior.data.n_objects
+        return lambda position: taken.append((rows, 1)) or objective(position)
+
+    def counted_run(*arguments, **options):
+        draws = run(*arguments, **options)
+        taken.append((taken[-1][0], draws["n_steps"].sum()))
+        return draws
+
+    Chains.run = counted_run
+    status, (rows, counts) = cli.main(arguments), np.transpose(taken)
+    Path(os.environ["GRADIENTS"]).write_text(str(rows @ counts / rows.max()))
+    return status
 
 
 def main(cases):
@@ -74,4 +98,6 @@ def main(cases):
 
 
 if __name__ == "__main__":
+    if sys.argv[1:2] == ["fit"]:
+        sys.exit(counting_gradients(sys.argv[1:]))
     main(sys.argv[1:] or [*FITS, "gradient"])

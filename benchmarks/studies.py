@@ -2,8 +2,8 @@
 
     python benchmarks/studies.py
 
-jbeams fits 1,000 in a fresh process, with start-up and compilation counted. The peers' cost is the
-same for each catalogue, so they fit fewer, on every core, and their start-up is left out.
+jbeams fits them in a fresh process, with start-up and compilation counted. emcee's cost is the
+same for each catalogue, so it fits fewer, on every core, and its start-up is left out.
 """
 
 import json
@@ -15,18 +15,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import emcee
-import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pandas as pd
-from numpyro.infer import MCMC, NUTS, init_to_value
 from timing import measure, show
 
 from jbeams.inference._mixing import bulk_ess
 
-RUNS, WALKERS, BURN_IN, STEPS = 1000, 32, 200, 1200
+RUNS = {"nuts": 1000, "importance": 10_000}
+WALKERS, BURN_IN, STEPS = 32, 200, 1200
 
 
 def catalogue(rng):
@@ -49,23 +45,6 @@ def by_emcee(seed):
     return sampler.get_chain(discard=BURN_IN)[..., 0].T
 
 
-def plain_model(y, prob):
-    mu_a, mu_b = (numpyro.sample(name, dist.Uniform(-20, 20)) for name in ("mu_a", "mu_b"))
-    sigma_b = numpyro.sample("sigma_b", dist.LogUniform(1e-3, 100))
-    as_a = jnp.log(prob) + dist.Normal(mu_a, 0.1).log_prob(y)
-    as_b = jnp.log1p(-prob) + dist.Normal(mu_b, sigma_b).log_prob(y)
-    numpyro.factor("y", jnp.logaddexp(as_a, as_b))
-
-
-def by_numpyro(seed):
-    numpyro.enable_x64()
-    start = init_to_value(values={"mu_a": 0.0, "mu_b": 2.0, "sigma_b": 2.0})
-    kernel = NUTS(plain_model, init_strategy=start)
-    mcmc = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False)
-    mcmc.run(jax.random.key(seed), *catalogue(np.random.default_rng(seed)))
-    return np.asarray(mcmc.get_samples()["mu_a"])[None]
-
-
 def peer(pool, fit, count):
     start = time.perf_counter()
     chains = list(pool.map(fit, range(count)))
@@ -74,9 +53,10 @@ def peer(pool, fit, count):
     return {"runs": count, "wall s": seconds, "ESS": ess}
 
 
-def ours(runs, seed):
+def ours(method, seed):
+    runs = RUNS[method]
     with tempfile.TemporaryDirectory() as out:
-        options = ["--runs", runs, "--seed", seed, "--out", out, "--no-report"]
+        options = ["--runs", runs, "--method", method, "--seed", seed, "--out", out, "--no-report"]
         cost = measure(["-m", "jbeams", "study", "beams", *options])
         summary = json.loads(Path(out, "summary.json").read_text())
     mu_a = summary["parameters"]["mu_a"]
@@ -90,21 +70,17 @@ def ours(runs, seed):
 
 
 def ratios(repeats=3):
-    """Over emcee, and over the loop of NumPyro fits."""
+    """Over emcee, for each method."""
     cores, rows = len(os.sched_getaffinity(0)), {}
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
-        peer(pool, by_numpyro, 2 * cores)
+        peer(pool, by_emcee, 2 * cores)
         for repeat in range(repeats):
-            rows["jbeams", repeat] = ours(RUNS, repeat)
             rows["emcee", repeat] = peer(pool, by_emcee, 12 * cores)
-            rows["NumPyro", repeat] = peer(pool, by_numpyro, 4 * cores)
-    rows["jbeams, fewer runs", 0] = ours(RUNS // 10, 0)
+            rows |= {(method, repeat): ours(method, repeat) for method in RUNS}
     table = pd.DataFrame(rows).T.sort_index()
     rate = table["runs"] * table["ESS"] / table["wall s"]
     show(table.assign(**{"ESS/s": rate}))
-    return (rate["jbeams"] / rate["emcee"]).to_numpy(), (
-        rate["jbeams"] / rate["NumPyro"]
-    ).to_numpy()
+    return [(rate[method] / rate["emcee"]).to_numpy() for method in RUNS]
 
 
 if __name__ == "__main__":

@@ -25,6 +25,12 @@ sys.exit(status)
 """
 
 
+def processor():
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    name = next((line.partition(":")[2] for line in lines if line.startswith("model name")), "")
+    return f"{len(os.sched_getaffinity(0))} cores of {name.strip() or 'an unknown processor'}"
+
+
 def one_core():
     return {max(os.sched_getaffinity(0))}
 

@@ -21,7 +21,7 @@ from jbeams.inference._mixing import bulk_ess
 def run_jbeams(table, systematics, scratch, seed, cores):
     out = scratch / f"jbeams-{seed}"
     command = ["-m", "jbeams", "fit", "unity-dust", table, "--systematics", systematics]
-    cost = measure([*command, "--seed", seed, "--out", out, "--no-report"], cores)
+    cost = measure([*command, "--seed", seed, "--draws", 1500, "--out", out, "--no-report"], cores)
     summary = json.loads((out / "summary.json").read_text())
     steps = summary["diagnostics"]["mean_steps"]
     return cost | {"steps": steps}, pd.DataFrame(summary["parameters"]).T
