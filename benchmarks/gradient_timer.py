@@ -31,7 +31,8 @@ table, systematics = (
 )
 posterior = analysis_of(jbeams.models.UnityDust(), table, systematics=systematics).posterior
 objective = compiled_potential(posterior)
-position = np.asarray(posterior.transform.quantile(np.full(posterior.transform.size, 0.5)))
+transform = getattr(posterior, "transform", None) or posterior.space
+position = np.asarray(transform.quantile(np.full(transform.size, 0.5)))
 print(objective(position)[0], flush=True)
 for _ in sys.stdin:
     start = time.perf_counter()
