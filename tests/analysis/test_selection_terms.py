@@ -186,6 +186,7 @@ class FittedLimit(jbeams.Selection):
         ({"lower": 0.6, "method": "fresh-draws", "injected": 300_000}, lambda y: y > 0.6),
     ],
 )
+@pytest.mark.integration
 def test_fresh_draws_for_a_model_of_ones_own(selection, detected):
     analysis = analysed(LogNormal(), MIXED, selection=selection)
     value, variance = value_and_variance(analysis, {"mu": 0.0, "limit": 1.2})

@@ -33,6 +33,7 @@ def numbers_in(path):
 
 
 @pytest.mark.with_report
+@pytest.mark.integration
 def test_nothing_that_a_blinded_run_writes_holds_a_true_value(command, monkeypatch):
     assert command(*FIT, "--out", "true", "--no-report")[0] == 0
     monkeypatch.setattr("jbeams.cli._fitting.discard_checkpoint", lambda folder: None)
@@ -118,6 +119,7 @@ def test_what_a_subclass_derives_from_the_cosmology_is_left_out():
     assert any("Blinding leaves out dark" in warning for warning in result.warnings)
 
 
+@pytest.mark.integration
 def test_a_fit_of_blinded_distances_is_moved_and_marked(command):
     binned = (*FIT, "--method", "map", "--set", "cosmology=binned")
     found = {}

@@ -13,6 +13,7 @@ FIT = ("fit", "beams", "beams.csv")
 
 
 @pytest.mark.with_report
+@pytest.mark.integration
 def test_the_result_files_keep_their_format(command):
     status, out, err = command(*FIT, "--out", "deep/result", "--json")
     folder = Path("deep/result")
@@ -52,6 +53,7 @@ def test_map_has_no_ess_or_rhat(command):
     assert (status, mu_a["ess"], mu_a["rhat"]) == (0, None, None)
 
 
+@pytest.mark.integration
 def test_the_saved_config_repeats_the_run(command, monkeypatch):
     table = pd.read_csv("beams.csv").rename(columns={"y": "dm"})
     table.rename_axis("name").to_csv("beams.csv")

@@ -55,6 +55,7 @@ def interrupted(command, monkeypatch):
     return blocks
 
 
+@pytest.mark.integration
 def test_a_chain_goes_on_from_its_middle(command, interrupted):
     before = len(interrupted)
     assert command(*FIT, "--resume")[0] == 0

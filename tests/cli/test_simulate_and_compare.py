@@ -59,6 +59,7 @@ def test_simulate_refuses(command, arguments, message):
     assert message in err
 
 
+@pytest.mark.integration
 def test_compare_ranks_fits_of_the_same_data_and_refuses_others(command):
     def fit(out, *options, data="beams.csv"):
         return command("fit", "beams", data, "--out", out, "--set", "starts=2", *options)

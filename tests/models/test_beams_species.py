@@ -74,6 +74,7 @@ def test_a_sound_classifier_raises_no_warning_about_its_shift():
     assert not any("far from zero" in warning for warning in result.warnings)
 
 
+@pytest.mark.integration
 def test_each_bin_gives_what_it_would_alone():
     tables = {
         label: BeamsScenario(n=400, mu_a=mu, mu_b=mu + 2).catalogue(seed)
@@ -141,6 +142,7 @@ def test_the_evidence_picks_three_species_over_four():
     assert abs(better - worse - expected) < SIGMAS * np.hypot(error, expected_error)
 
 
+@pytest.mark.integration
 def test_a_species_of_few_objects_is_named_however_large_its_share_of_the_rest():
     table = mixed(0, (0, 0.3, 290), (5, 0.5, 7), (-9, 0.5, 3))
     clumps = {"mu_a": "uniform(-1, 1)", "mu_b": "uniform(-11, -7)", "mu_c": "uniform(3, 7)"}

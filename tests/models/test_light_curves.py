@@ -80,6 +80,7 @@ def terms_at(values, model, table):
 
 
 @pytest.mark.parametrize("kind", [UnityDust, Unity])
+@pytest.mark.integration
 def test_the_terms_of_a_photometric_sample(photometric, kind):
     values = {"omega_m": 0.3, "non_ia_trend": -0.4, "non_ia_mean_c": 0.1}
     quick = {"breaks": False} if kind is Unity else {}
@@ -114,6 +115,7 @@ def test_the_terms_of_a_photometric_sample(photometric, kind):
         ("catch-all", {"fraction_catch_all": 0.1}, lambda prob: 0.9 * prob),
     ],
 )
+@pytest.mark.integration
 def test_weighting_rules_scale_the_supernovae(photometric, rule, values, weight):
     _, found = terms_at(values, UnityDust(weights=rule), photometric)
     _, as_ia = terms_at({}, UnityDust(contamination=False), photometric)

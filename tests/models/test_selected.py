@@ -70,6 +70,7 @@ QUICK_WAYS = ("closed form", "untuned")
 @pytest.mark.parametrize(
     "way", [way if way in QUICK_WAYS else pytest.param(way, marks=pytest.mark.slow) for way in WAYS]
 )
+@pytest.mark.integration
 def test_every_way_gives_the_posterior_of_quadrature(way, plane, injections, exact, tmp_path):
     selection = WAYS[way]
     given = {} if "lower" in selection else {"injections": injections}
@@ -129,6 +130,7 @@ def test_ignoring_selection_finds_the_moments_of_what_was_seen():
 
 
 @pytest.mark.parametrize("method", ["closed-form", "injections"])
+@pytest.mark.integration
 def test_a_cut_above_the_mean_from_the_command_line(command, method):
     command(
         "simulate", "selected", "--out", "s.csv", "--set", "sim.lower=103", "--set", "sim.n=900"

@@ -197,6 +197,7 @@ def test_a_missing_value_is_integrated_out(role):
     np.testing.assert_allclose(found, np.log(summed), atol=1e-5, rtol=0)
 
 
+@pytest.mark.integration
 def test_the_gradient_matches_finite_differences():
     posterior = analysed(MODEL, TABLE).posterior
     objective, position = compiled_potential(posterior), posterior.transform.locate(PARAMETERS)

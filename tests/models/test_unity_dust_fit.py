@@ -71,6 +71,7 @@ def test_a_short_demo_and_a_second_survey_that_compiles_nothing(
     assert "sigma_int[deep-renamed]" in result.summary().index
 
 
+@pytest.mark.integration
 def test_a_supernova_two_magnitudes_too_bright_is_an_outlier(survey):
     table = survey.assign(mB=survey["mB"] - 2 * (survey["name"] == "SN400"))
     result = fit_quietly(UnityDust(), table, method="map", starts=2)

@@ -49,6 +49,7 @@ def test_a_right_model_passes_and_shows_how_far_its_priors_narrow():
 
 
 @pytest.mark.parametrize("power", [0, 2])
+@pytest.mark.integration
 def test_a_likelihood_with_a_wrong_factor_fails(power):
     with pytest.warns(jbeams.FitWarning) as caught:
         study = calibrate(model=Mean(power=power))

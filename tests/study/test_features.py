@@ -43,6 +43,7 @@ class OtherSurvey(jbeams.Term):
     ],
     ids=lambda features: "+".join(features),
 )
+@pytest.mark.integration
 def test_honest_errors(features):
     assert_honest(
         jbeams.study.run(SIMULATION, RUNS, **SETTINGS, **features).summary().loc["mu"], RUNS

@@ -47,6 +47,7 @@ def assert_honest(row, runs):
 
 
 @pytest.mark.parametrize("method", ["map", "nuts"])
+@pytest.mark.integration
 def test_a_model_of_ones_own_gets_its_exact_errors(method):
     row = jbeams.study.run(OWN, RUNS, method=method).summary().loc["mean"]
     assert_honest(row, RUNS)
