@@ -48,6 +48,28 @@ def test_positions_and_values_map_onto_each_other():
     np.testing.assert_allclose(space.locate(values), position)
 
 
+def test_the_prior_on_positions_is_normalised():
+    priors = {
+        "flat": (dist.Uniform(-1, np.array([2.0, 3.0])), stats.uniform(-1, [3, 4])),
+        "cut": (dist.TruncatedNormal(1, 2, low=0, high=2), stats.truncnorm(-0.5, 0.5, 1, 2)),
+        "far": (dist.TruncatedNormal(0, 1, low=6, high=8), stats.truncnorm(6, 8)),
+        "row": (
+            dist.TruncatedNormal(np.zeros(2), 1, low=-1, high=3),
+            stats.truncnorm(-1, 3, np.zeros(2)),
+        ),
+        "share": (dist.Beta(2.0, 3.0), stats.beta(2, 3)),
+    }
+    own = {name: prior for name, (prior, _) in priors.items()}
+    transform = analysed(*target(own, lambda p: 0 * p["cut"])).posterior.transform
+    position = np.random.default_rng(0).normal(size=transform.size)
+    values, found = jax.jit(type(transform).constrain)(transform, position)
+    exact = stats.norm.logpdf(position).sum() + sum(
+        np.sum(law.logpdf(values[name]) + np.log(np.ptp(law.support(), axis=0)))
+        for name, (_, law) in priors.items()
+    )
+    assert found == pytest.approx(exact, abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("text", "law"),
     [

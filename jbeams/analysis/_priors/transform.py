@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,6 +15,8 @@ from numpyro.distributions import (
     Distribution,
     ExpandedDistribution,
     Independent,
+    TwoSidedTruncatedDistribution,
+    Uniform,
     biject_to,
     constraints,
 )
@@ -29,12 +31,16 @@ from jbeams.densities._tails import cdf
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Family:
-    """Priors of one form, stacked: tens of separate ones take seconds longer to compile."""
+    """Priors of one form, stacked: tens of separate ones take seconds longer to compile.
+
+    `log_constant` is the part of their log-density that `_constrain` leaves out.
+    """
 
     stacked: InFixedOrder
     names: tuple[str, ...] = static()
     value_shape: tuple[int, ...] = static()
     position_shape: tuple[int, ...] = static()
+    log_constant: Any = 0.0
 
     @property
     def priors(self) -> Distribution:
@@ -72,6 +78,9 @@ class Transform:
                     biject_to(priors[0].support).inverse_shape(shape),
                 )
             )
+        for index, family in enumerate(families):
+            if type(family.priors) is TwoSidedTruncatedDistribution:
+                families[index] = replace(family, log_constant=_log_constant(family.stacked))
         return cls(tuple(families), resolved.fixed, tuple(resolved.elements.items()))
 
     @property
@@ -87,10 +96,12 @@ class Transform:
         """All parameters, fixed ones too, and the log-density of the prior on positions."""
         values: dict[str, Array] = {}
         log_prior = jnp.zeros(())
-        for family, part in self._split(position):
-            stacked, log_densities = jax.vmap(_constrain)(family.priors, part)
+        for (family, part), (_, levels) in zip(
+            self._split(position), self._split(cdf(position)), strict=True
+        ):
+            stacked, log_densities = jax.vmap(_constrain)(family.priors, part, levels)
             values.update(zip(family.names, jnp.unstack(stacked), strict=True))
-            log_prior += log_densities.sum()
+            log_prior += log_densities.sum() + family.log_constant
         return self.complete(values), log_prior
 
     def complete(self, free: Mapping[str, Array]) -> dict[str, Array]:
@@ -144,19 +155,35 @@ class Transform:
             yield family, part.reshape(len(family.names), *family.position_shape)
 
 
-def _constrain(prior: Distribution, position: Array) -> tuple[Array, Array]:
-    """An interval is mapped by Φ, not by NumPyro's sigmoid. A uniform prior then becomes a unit
-    normal, and a posterior against a bound gets a normal tail, which NUTS crosses far sooner."""
+def _constrain(prior: Distribution, position: Array, levels: Array) -> tuple[Array, Array]:
+    """An interval is mapped by `levels` = Φ(position), not by NumPyro's sigmoid. A uniform prior
+    then becomes a unit normal, and a posterior against a bound gets a normal tail, which NUTS
+    crosses far sooner."""
     support = prior.support
-    if isinstance(support, constraints.interval):
-        width = support.upper_bound - support.lower_bound
-        value = support.lower_bound + width * cdf(position)
-        log_jacobian = jnp.log(width) + normal_logpdf(position, 0, 1)
-    else:
+    if not isinstance(support, constraints.interval):
         transform = biject_to(support)
         value = transform(position)
         log_jacobian = transform.log_abs_det_jacobian(position, value)
-    return value, prior.log_prob(value).sum() + log_jacobian.sum()
+        return value, prior.log_prob(value).sum() + log_jacobian.sum()
+    width = support.upper_bound - support.lower_bound
+    value, log_density = support.lower_bound + width * levels, normal_logpdf(position, 0, 1)
+    if type(prior) is TwoSidedTruncatedDistribution:
+        log_density += prior.base_dist.log_prob(value)
+    elif type(prior) is not Uniform:
+        return value, prior.log_prob(value).sum() + (jnp.log(width) + log_density).sum()
+    return value, log_density.sum()
+
+
+@jax.jit
+def _log_constant(truncated: InFixedOrder) -> Array:
+    """Of their widths and masses. Inside a gradient, it would add a quarter to the compiling."""
+
+    def of_one(prior: TwoSidedTruncatedDistribution) -> Array:
+        middle = (prior.low + prior.high) / 2
+        lost = prior.log_prob(middle) - prior.base_dist.log_prob(middle)
+        return jnp.sum(jnp.log(prior.high - prior.low) + lost)
+
+    return jax.vmap(of_one)(truncated.tree).sum()
 
 
 def _unconstrain(prior: Distribution, value: Array) -> Array:
