@@ -107,15 +107,18 @@ class Rivals:
         return _over(_shown({key: row for key, row in rows.items() if key[1] >= 0})["wall s"])
 
     def surveys(self, repeats):
+        """The release takes a quarter of an hour, so it runs once, amid our repeats."""
+        turns = [("today", seed) for seed in range(repeats)]
+        turns.insert(repeats // 2, ("released", 0))
         rows = {}
-        for seed in range(repeats):
-            for version in self.paths:
-                study = ["study", "photometric", "--runs", SURVEYS, "--seed", seed, "--no-report"]
-                cost, summary = self.command(version, *study)
-                omega_m = summary["parameters"]["omega_m"]
-                figures = {key: omega_m[key] for key in ("ess", "bias", "bias_err", "pull_sd")}
-                rows[version, seed] = cost | figures | {"failed": summary["failed"]}
-        return _over(_shown(rows)["wall s"])
+        for version, seed in turns:
+            study = ["study", "photometric", "--runs", SURVEYS, "--seed", seed, "--no-report"]
+            cost, summary = self.command(version, *study)
+            omega_m = summary["parameters"]["omega_m"]
+            figures = {key: omega_m[key] for key in ("ess", "bias", "bias_err", "pull_sd")}
+            rows[version, seed] = cost | figures | {"failed": summary["failed"]}
+        seconds = _shown(rows)["wall s"]
+        return seconds["released", 0] / seconds["today"].to_numpy()
 
 
 def longer_catalogue(repeats):
