@@ -18,7 +18,7 @@ from jbeams.analysis._fitting.disclosure import disclosed
 from jbeams.analysis._fitting.estimation import estimate
 from jbeams.analysis._inputs import INPUT_KEYS, Inputs
 from jbeams.analysis._selection.settings import Selection
-from jbeams.analysis._settings import Settings, checked
+from jbeams.analysis._settings import Method, Settings, checked
 from jbeams.analysis._terms import Term
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._progress import showing_progress
@@ -38,7 +38,7 @@ def fit(
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
     terms: Sequence[Term | Callable[..., Any]] | None = None,
-    method: Literal["nuts", "importance", "map"] | None = None,
+    method: Method | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,

@@ -5,13 +5,14 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import pandas as pd
 
 from jbeams._errors import FitWarning, InputError
 from jbeams.analysis._fingerprint import fields_of
+from jbeams.analysis._settings import Method
 from jbeams.analysis._terms import as_terms
 from jbeams.inference._progress import showing_progress
 from jbeams.models._contract import Model
@@ -43,7 +44,7 @@ def run(
     runs: int,
     *,
     model: Model | None = None,
-    method: Literal["nuts", "importance", "map"] | None = None,
+    method: Method | None = None,
     seed: int | None = None,
     sim: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
