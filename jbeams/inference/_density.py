@@ -74,16 +74,19 @@ def mapped(function: Callable[[Array, Any], Any], last: Any) -> Callable[[Positi
 
     def at_all(positions: Positions) -> Any:
         rows = positions.reshape(-1, positions.shape[-1])
-        padded = np.concatenate([rows, rows[[0] * (-len(rows) % _BATCH)]])
-        parts = [at(batch) for batch in padded.reshape(-1, _BATCH, rows.shape[1])]
+        parts = [of_chunk(at, rows[i : i + _BATCH], _BATCH) for i in range(0, len(rows), _BATCH)]
         return jax.tree.map(
-            lambda *v: np.concatenate(v)[: len(rows)].reshape(
-                (*positions.shape[:-1], *v[0].shape[1:])
-            ),
-            *parts,
+            lambda *v: np.concatenate(v).reshape((*positions.shape[:-1], *v[0].shape[1:])), *parts
         )
 
     return at_all
+
+
+def of_chunk(program: Callable[[Positions], Any], rows: Positions, size: int) -> Any:
+    """Its arrays for up to `size` rows. Fewer are repeated, so that it compiles only once."""
+    stop_if_cancelled()
+    found = program(np.resize(rows, (size, rows.shape[1])))
+    return jax.tree.map(lambda values: np.asarray(values)[: len(rows)], found)
 
 
 @functools.cache

@@ -44,11 +44,11 @@ def log_evidence(
     )
 
     # The draws cover one image of each position, so the integral must do so too.
-    inside = np.all(target.folded(proposed, mode.position, mode.basis) == proposed, axis=1)
+    inside = target.is_nearest_image(proposed, mode)
     at_proposed = np.where(inside, _log_ratios(target, proposal, proposed), -np.inf)
     at_draws = _log_ratios(target, proposal, np.concatenate(late)).reshape(late.shape[:2])
     value, error = bridge(at_draws, at_proposed)
-    return Evidence(value + float(np.log(len(target.images(mode.position[None])))), error)
+    return Evidence(value + float(np.log(target.count_images(mode))), error)
 
 
 def bridge(at_draws: Matrix, at_proposed: Vector) -> Evidence:

@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import gammaln, logsumexp, softmax
 
-from jbeams.inference._density import Density
+from jbeams.inference._density import Density, of_chunk
 from jbeams.inference._estimate import LEVELS, SUMMARY_FIELDS, Estimate
 from jbeams.inference._evidence import Evidence
 from jbeams.inference._laplace import Mode
@@ -18,7 +18,7 @@ from jbeams.inference._programs import bound
 from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.inference._target import Target
 from jbeams.inference._weights import Weights
-from jbeams.inference._workers import Progress, in_parallel, stop_if_cancelled
+from jbeams.inference._workers import Progress, in_parallel
 
 _FREEDOMS = (20, 5, 3)  # of each round's Student t: after a miss, its tails are heavier
 _GOOD_K, _GOOD_SHARE = 0.5, 0.5  # of effective draws: another round could gain little
@@ -58,7 +58,8 @@ def estimate_by_importance(
 ) -> Attempt:
     if len(modes) > 1 or not modes[0].settled:
         return Attempt(reason="a second mode" if modes[1:] else "no clear maximum")
-    found = _best_round(target, modes[0], count, rng, progress)
+    if (found := _best_round(target, modes[0], count, rng, progress)) is None:
+        return Attempt(reason="the posterior undefined at nearly all of its draws")
     weights = found.weights
     faults = {
         f"weights of Pareto k = {weights.pareto_k:.2f}, over {MAX_PARETO_K}": (
@@ -87,25 +88,23 @@ def estimate_by_importance(
         warnings=[],
         failure="",
     )
-    labellings = len(target.images(modes[0].position[None]))
-    return Attempt(estimate, _evidence(found.log_weights, labellings), pareto_k=weights.pareto_k)
+    evidence = _evidence(found.log_weights, target.count_images(modes[0]))
+    return Attempt(estimate, evidence, pareto_k=weights.pareto_k)
 
 
 def _best_round(
     target: Target, mode: Mode, count: int, rng: np.random.Generator, progress: Progress
-) -> _Round:
+) -> _Round | None:
     """The first follows the Laplace approximation; any other, the moments of the one before."""
     centre, basis, size = mode.position, mode.basis, mode.position.size
     for freedom in _FREEDOMS:
         progress.begin("Importance sampling", count)
         positions, log_proposal = _proposal(centre, basis, freedom, count, rng)
         log_densities = _log_densities(target.sampled, positions, progress)
-        # The draws stand for one image of each position.
-        inside = np.all(target.folded(positions, mode.position, mode.basis) == positions, axis=1)
-        usable = inside & np.isfinite(log_densities)
+        usable = target.is_nearest_image(positions, mode) & np.isfinite(log_densities)
         log_weights = np.where(usable, log_densities - log_proposal, -np.inf)
         if usable.sum() < _DRAWS_PER_COORDINATE * size:
-            return _Round(positions, log_densities, np.zeros(count), Weights(np.ones(1), np.inf))
+            return None
         found = _Round(positions, log_densities, log_weights, Weights.of(log_weights))
         shares = softmax(log_weights)
         effective = 1 / np.sum(shares**2)
@@ -141,23 +140,21 @@ def _proposal(
     return centre + whitened @ basis.T, log_densities - np.linalg.slogdet(basis)[1]
 
 
-def _of_a_chunk(positions: Array, density: Density) -> Array:
+def _at_many(positions: Array, density: Density) -> Array:
     # On a CPU, XLA does not vectorise the loop over objects if it lies inside one over draws.
     together = None if jax.default_backend() == "cpu" else _SIDE_BY_SIDE
     return jax.lax.map(density.log_density, positions, batch_size=together)
 
 
 def _log_densities(density: Density, positions: Matrix, progress: Progress) -> Vector:
-    at = bound(_of_a_chunk, density)
+    at = bound(_at_many, density)
 
-    def of_chunk(start: int) -> Vector:
-        stop_if_cancelled()
-        rows = positions[start : start + _CHUNK]
-        found = np.asarray(at(np.resize(rows, (_CHUNK, rows.shape[1]))))[: len(rows)]
-        progress.advance(len(rows))
+    def from_start(start: int) -> Vector:
+        found = of_chunk(at, positions[start : start + _CHUNK], _CHUNK)
+        progress.advance(len(found))
         return found
 
-    return np.concatenate(in_parallel(of_chunk, range(0, len(positions), _CHUNK)))
+    return np.concatenate(in_parallel(from_start, range(0, len(positions), _CHUNK)))
 
 
 def _evidence(log_weights: Vector, labellings: int) -> Evidence:

@@ -108,7 +108,7 @@ def find_ridge(
     where a normal's rises by 2.
     """
     mode, size = modes[0], modes[0].position.size
-    plain = len(modes) == len(target.images(mode.position[None])) == 1 and mode.settled
+    plain = len(modes) == target.count_images(mode) == 1 and mode.settled
     if not (plain and target.surrogate is None and MANY_COORDINATES < size <= _MOST_COORDINATES):
         return None
     objective, (directions, widths, _) = (

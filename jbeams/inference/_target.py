@@ -7,6 +7,7 @@ import numpy as np
 
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Density, Positions
+from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 
 _FOLDED_AT_ONCE = 1000
@@ -56,3 +57,9 @@ class Target:
             distances = np.linalg.norm((candidates - centre) @ inverse.T, axis=-1)
             parts.append(candidates[distances.argmin(axis=0), np.arange(distances.shape[1])])
         return np.concatenate(parts).reshape(positions.shape)
+
+    def is_nearest_image(self, positions: Matrix, mode: Mode) -> np.ndarray:
+        return np.all(self.folded(positions, mode.position, mode.basis) == positions, axis=1)
+
+    def count_images(self, mode: Mode) -> int:
+        return len(self.images(mode.position[None]))

@@ -68,6 +68,13 @@ def test_a_high_pareto_k_is_named(monkeypatch):
     assert result.log_evidence is None
 
 
+def test_draws_at_which_the_posterior_is_undefined_are_named(monkeypatch):
+    monkeypatch.setattr(_importance, "_log_densities", lambda _, at, __: np.full(len(at), np.nan))
+    result = fit_quietly(*SKEWED, method="importance")
+    assert "undefined at nearly all of its draws" in result.warnings[-1]
+    assert_moments(result.summary().loc["rate"], 2, 1, 4.5)
+
+
 def test_a_second_mode_goes_to_nuts():
     model, table = target({"x": dist.Normal(0.0, 5.0)}, lambda p: -((p["x"] ** 2 - 9) ** 2))
     result = fit_quietly(model, table, method="importance", max_draws=1000)

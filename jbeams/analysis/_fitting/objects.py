@@ -10,10 +10,11 @@ from jbeams.analysis._analysis import LOO_OBJECTS, Analysis
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.inference._checkpoint import Arrays
+from jbeams.inference._density import of_chunk
 from jbeams.inference._lbfgs import Matrix
 from jbeams.inference._programs import bound
 from jbeams.inference._psis import leave_one_out
-from jbeams.inference._workers import in_parallel, stop_if_cancelled
+from jbeams.inference._workers import in_parallel
 from jbeams.mixture import log_likelihoods, membership
 from jbeams.models._capabilities import HasLatents
 
@@ -77,10 +78,8 @@ def _sweep(analysis: Analysis, rows: Matrix, kept: slice) -> tuple[Matrix, Matri
     def run(indices: NDArray[np.int_]) -> tuple[Matrix, list[Matrix]]:
         total, pointwise = nothing.copy(), []
         for start in range(0, indices.size, size):
-            stop_if_cancelled()
             some = indices[start : start + size]
-            found = at(rows[np.resize(some, size)])
-            shares, own = (np.asarray(each)[: some.size, : len(total)] for each in found)
+            shares, own = (each[:, : len(total)] for each in of_chunk(at, rows[some], size))
             total += shares.sum(axis=0)
             pointwise += list(own[some % stride == 0, kept])
         return total, pointwise
