@@ -3,9 +3,14 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+_LONGEST_LINE = 3000
+
 
 class InputError(ValueError):
     """Bad data or settings. The message names the place and the remedy, one problem to a line."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(_with_short_lines(a) if isinstance(a, str) else a for a in args))
 
 
 class FitWarning(UserWarning):
@@ -28,5 +33,15 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def listing(names: Sequence[str], limit: int = 6) -> str:
-    shown = ", ".join(names[:limit])
+    shown = ", ".join(map(shortened, names[:limit]))
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+
+
+def shortened(text: str, length: int = 100) -> str:
+    """Without its middle, if it is too long to show."""
+    return text if len(text) <= length else f"{text[: length // 2]} ... {text[-length // 2 :]}"
+
+
+def _with_short_lines(message: str) -> str:
+    """It may quote a library that quotes a whole file."""
+    return "\n".join(shortened(line, _LONGEST_LINE) for line in message.split("\n"))

@@ -294,6 +294,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"error: {error}. No file was left half written.", file=sys.stderr)
         return _BAD_INPUT
+    except MemoryError:
+        print("error: out of memory. Give the job more, or fit fewer objects.", file=sys.stderr)
+        return _BAD_INPUT
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return _INTERRUPTED

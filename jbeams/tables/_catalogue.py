@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jbeams._errors import InputError, listing, refuse, suggestion
+from jbeams._errors import InputError, listing, refuse, shortened, suggestion
 from jbeams.tables._columns import NAME, Column, broken_rules, find_headers
 from jbeams.tables._table import SENTINELS, Table
 
@@ -100,7 +100,9 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         """A warning that counts and names some rows, if there are any."""
         if rows.any():
             places = [
-                f"{row + 1} ({self.all_names[row]})" if "name" in self.headers else str(row + 1)
+                f"{row + 1} ({shortened(self.all_names[row])})"
+                if "name" in self.headers
+                else str(row + 1)
                 for row in self.rows[rows][:_ROWS_NAMED]
             ]
             more = f" and {rows.sum() - len(places)} more" * int(rows.sum() > len(places))
@@ -160,9 +162,9 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         rows = self.rows[bad]
         lines = []
         for row in rows[:_ROWS_SHOWN]:
-            name = self.all_names[row] if "name" in self.headers else ""
+            name = shortened(self.all_names[row]) if "name" in self.headers else ""
             place = self.table.place(row) + (f", object {name}" if name else "")
-            cells = ", ".join(f"'{self.table.text(header, [row])[0]}'" for header in headers)
+            cells = ", ".join(f"'{shortened(self.table.text(h, [row])[0])}'" for h in headers)
             lines.append(f"{place}, {label}: {cells} {problem}")
         if rows.size > _ROWS_SHOWN:
             lines.append(f"The same holds for {rows.size - _ROWS_SHOWN} more rows of {label}.")

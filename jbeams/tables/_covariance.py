@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import scipy.linalg
 from numpy.typing import NDArray
 
-from jbeams._errors import InputError
+from jbeams._errors import InputError, shortened
 from jbeams.tables import _limits
 from jbeams.tables._cells import as_numbers
 from jbeams.tables._opening import ZIP_MAGIC, as_utf8, content_of, require_small_archive
@@ -85,7 +85,8 @@ def _numbers(data: bytes, source: str, decimal_comma: bool) -> NDArray[np.float6
             per_line = np.cumsum([len(line.split()) for line in piece.decode().split("\n")])
             line = data.count(b"\n", 0, start) + np.searchsorted(per_line, bad[0], "right") + 1
             raise InputError(
-                f"{source}, line {line}: '{words[bad[0]]}' is not a finite number. Correct it."
+                f"{source}, line {line}: '{shortened(str(words[bad[0]]))}' is not a finite number. "
+                "Correct it."
             )
         start, count = start + len(piece), count + len(words)
         _require_size(source, math.isqrt(count))

@@ -1,5 +1,8 @@
 """How large an input may be. A survey of 10⁷ objects stays well inside."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from jbeams._errors import InputError
 
 BYTES = 16 * 10**9
@@ -28,3 +31,15 @@ def require_shape(source: str, rows: int, columns: int) -> None:
 def require_unpacked(source: str, size: int, packed_size: int) -> None:
     limit = min(BYTES, max(_ALWAYS_UNPACKED, _EXPANSION * packed_size))
     require(source, size, limit, "bytes once unpacked")
+
+
+@contextmanager
+def within_memory(source: str) -> Iterator[None]:
+    """The limits above suit a large machine, and this one may be smaller."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{source} is too large for the memory at hand. Check that it is the right file, leave "
+            "out what the fit does not need, or give the job more memory."
+        ) from None

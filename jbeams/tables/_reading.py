@@ -3,6 +3,7 @@
 import os
 
 from jbeams.tables._formats import parse_binary, parse_ecsv
+from jbeams.tables._limits import within_memory
 from jbeams.tables._opening import as_utf8, content_of
 from jbeams.tables._table import Table
 from jbeams.tables._text import parse_text
@@ -17,7 +18,11 @@ def read(path: str | os.PathLike[str]) -> Table:
     Raises:
         InputError: If the file cannot be read, or a row does not match the header.
     """
-    source = os.fspath(path)
+    with within_memory(source := os.fspath(path)):
+        return _read(source)
+
+
+def _read(source: str) -> Table:
     data, stored = content_of(source)
     if (table := parse_binary(data, source)) is None:
         data, guessed = as_utf8(data, source)

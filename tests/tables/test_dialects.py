@@ -271,3 +271,16 @@ def test_a_table_keeps_its_numbers_as_typed_when_the_file_is_gone(tmp_path):
     for copy in (table, pickle.loads(pickle.dumps(table))):
         assert (list(copy["name"]), list(copy.text("y"))) == (["007", "1e5"], ["1.50", ""])
         np.testing.assert_array_equal(copy["y"], [1.5, np.nan])
+
+
+@pytest.mark.parametrize("row", ["a,{},1", "{},x,1"])
+def test_a_long_cell_is_not_echoed_whole(read, row):
+    with pytest.raises(jbeams.InputError, match="row 4") as refusal:
+        values(read(CLEAN + row.format("x" * 5 * 10**6)))
+    assert len(str(refusal.value)) < 500
+
+
+def test_a_lack_of_memory_is_explained(read, monkeypatch):
+    monkeypatch.setattr(_text, "clean_table", lambda *arguments: np.empty(2**50))
+    with pytest.raises(jbeams.InputError, match=r"table\.dat is too large for the memory"):
+        read(CLEAN)
