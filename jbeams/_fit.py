@@ -50,7 +50,7 @@ def fit(
     latents: bool | None = None,
     devices: int | None = None,
     precision: Literal["float64", "float32"] | None = None,
-    columns: Mapping[str, str | Sequence[str]] | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
     fix: Mapping[str, float | Sequence[float]] | None = None,
     prior: Mapping[str, str] | None = None,
     gaussian_prior: Mapping[str, Any] | None = None,
@@ -83,7 +83,7 @@ def fit(
         latents: Whether to draw each object's true values, into the group `latent`.
         devices: How many of JAX's devices share the objects, 1 by default.
         precision: Of each object's terms in NUTS. Their sums are always in float64.
-        columns: The table's name for a role, as in `{"z": "zHD"}`.
+        columns: The table's name for a role, as in `{"z": "zHD"}`, or its number from 1.
         fix: Values for parameters, as in `{"omega_m": 0.3}`.
         prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`.
         gaussian_prior: The `parameters`, `mean` and `cov` of a normal that multiplies those.

@@ -22,7 +22,7 @@ from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Data, Headers, Model
 from jbeams.models._species import measured_roles
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._columns import Column, by_name
 from jbeams.tables._table import Table
 
 
@@ -82,6 +82,7 @@ def prepare(
         own = model.columns()
         return own if covariance is None else covariances.relaxed(own, covariance)
 
+    headers = by_name(inputs.table, headers)
     if isinstance(model, Adaptive):
         model, headers = model.for_table(inputs.table, headers)
     catalogue = checked_catalogue(

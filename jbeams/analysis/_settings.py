@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 import pydantic
-from pydantic import Field, FiniteFloat
+from pydantic import Field, FiniteFloat, StrictInt
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.joint_prior import GaussianPrior
@@ -43,7 +43,7 @@ class Settings(pydantic.BaseModel):
     precision: Literal["float64", "float32"] = "float64"
     selection: Selection | None = None
     gaussian_prior: GaussianPrior | None = None
-    columns: dict[str, str | list[str]] = {}
+    columns: dict[str, str | StrictInt | list[str | StrictInt]] = {}
     fix: dict[str, FiniteFloat | list[FiniteFloat]] = {}
     prior: dict[str, str] = {}
     cuts: dict[str, Annotated[tuple[float, float], pydantic.AfterValidator(_ordered)]] = {}

@@ -59,7 +59,7 @@ def fit(
 
     Args:
         model: beams, line, selected, hubble, tripp, unity or unity-dust.
-        data: The catalogue: text such as CSV, an SNANA table, FITS, ECSV, Parquet or xlsx.
+        data: The catalogue: CSV or other text, or an SNANA, FITS, VizieR, LaTeX or Parquet table.
         out: Folder for the result. By default a new one, named after the model.
         config: TOML file of settings, such as the config.toml of an earlier result.
         assignments: One setting as KEY=VALUE, such as fix.omega_m=0.3. May be repeated.

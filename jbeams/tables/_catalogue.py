@@ -29,7 +29,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self,
         table: Table,
         columns: Sequence[Column],
-        headers: Mapping[str, str] | None = None,
+        headers: Mapping[str, str | int] | None = None,
         cuts: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         declared = {column.role: column for column in (NAME, *columns)}

@@ -18,6 +18,8 @@ NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity|nan)"
 THOUSANDS = r"[+-]?[1-9]\d{0,2}([.,]\d{3})+"
 """Its commas or points may mark thousands."""
 MINUS_SIGNS = "[\u2212\u2013]"
+MISSING = {"", "nan", "na", "n/a", "<na>", "null", "-", "--", "---", "...", "…"}
+"""In lower case: what programs and papers write where there is no value."""
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,10 +43,34 @@ class Column:
 NAME = Column("name", kind="text", required=False, aliases=("CID",))
 
 
+def by_name(table: Table, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """The setting `columns`, with headers in place of any numbers. They count from 1."""
+
+    def named(role: str, choice: Any) -> Any:
+        if isinstance(choice, list):
+            return [named(role, each) for each in choice]
+        if not isinstance(choice, int):
+            return choice
+        if not 1 <= choice <= len(table):
+            raise InputError(
+                f"Setting columns.{role} = {choice}: the columns of {table.source} count from 1 "
+                f"to {len(table)}."
+            )
+        return list(table)[choice - 1]
+
+    return {role: named(role, choice) for role, choice in chosen.items()}
+
+
 def find_headers(
-    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str]
+    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str | int]
 ) -> tuple[dict[str, str], list[str]]:
     """The table's header for each role that it fills, and what is wrong."""
+    return _find_headers(table, declared, by_name(table, chosen))
+
+
+def _find_headers(
+    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str]
+) -> tuple[dict[str, str], list[str]]:
     problems = [
         f"columns.{role}: the model reads no such column. {suggestion(role, declared)}"
         for role in chosen
@@ -54,10 +78,13 @@ def find_headers(
     ]
     if several := [role for role, header in chosen.items() if not isinstance(header, str)]:
         raise InputError(f"Setting columns.{several[0]}: this model takes one column, not a list.")
-    found = {}
+    found: dict[str, str] = {}
+    unnumbered = []
     for role, column in declared.items():
-        wanted = chosen.get(role, role)
-        matches = _matching(table, [wanted] if role in chosen else [role, *column.aliases])
+        wanted, candidates = chosen.get(role, role), [role, *column.aliases]
+        if column.required and (value := found.get(role.removesuffix("_err"))):
+            candidates += [f"e_{value}", f"{value}_err"]  # the first is VizieR's way
+        matches = _matching(table, [wanted] if role in chosen else candidates)
         if role not in chosen and any(alias.endswith("*") for alias in column.aliases):
             taken = {*map(_plain, declared), *map(_plain, chosen.values())} - {_plain(role)}
             matches = [header for header in matches if _plain(header) not in taken]
@@ -69,11 +96,18 @@ def find_headers(
                 f"{table.source}: {', '.join(matches[:-1])} and {matches[-1]} "
                 f"{'all' if matches[2:] else 'both'} match; {remedy}."
             )
+        elif column.required and all(header.startswith("(column ") for header in table):
+            unnumbered.append(f"columns.{role}=N")
         elif column.required or role in chosen:
             problems.append(
                 f"{table.source}: column '{wanted}' is missing; the header has "
                 f"{listing(list(table), limit=60)}. Add it, or {remedy}."
             )
+    if unnumbered:
+        problems.append(
+            f"{table.source} has no line of column names that fits its {len(table)} columns. Add "
+            f"one, or number the columns from 1 with the settings {', '.join(unnumbered)}."
+        )
     return found, problems
 
 

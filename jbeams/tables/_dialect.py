@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from jbeams._errors import InputError
@@ -13,23 +13,32 @@ from jbeams.tables import _limits
 from jbeams.tables._cells import MINUS_SIGNS, NUMBER, THOUSANDS
 
 SPACES = " "
-SNANA_ROW = "SN:"
+SNANA_ROWS = ("SN:", "ROW:", "GAL:")
 
 _SNANA_HEADER = "VARNAMES:"
 _DELIMITERS = (";", "\t", ",", "|", SPACES)  # those least likely to be an accident first
 _SAMPLED_ROWS = 100
 _NUMBER = re.compile(NUMBER)
+_RULE = re.compile(r"(?=.*(---|===))[-=+:|;,\s]*")
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`header_line` counts from 1. `keyed` rows start with SNANA's word."""
+    """How to split a text into cells.
+
+    Attributes:
+        header: A name is blank if the file gives none.
+        header_line: The number of lines before the rows.
+        keyed: Whether each row starts with one of SNANA's words.
+        doubt: A warning about anything here that is only likely.
+    """
 
     delimiter: str
     header: list[str]
     header_line: int
     decimal_comma: bool = False
     keyed: bool = False
+    doubt: str | None = None
 
 
 class _Line(NamedTuple):
@@ -51,13 +60,15 @@ def dialect_of(text: str, source: str, delimiter: str | None = None) -> Dialect:
     _limits.require_shape(source, 1, max(_most_cells(line.text) for line in lines))
 
     readings = [_Reading(lines, each) for each in (delimiter or _DELIMITERS)]
+    if indexed := next(filter(None, (reading.with_index(source) for reading in readings)), None):
+        return indexed
     fitting = [(reading, header) for reading in readings if (header := reading.header())]
     # What one reading takes for a row cannot be the header of another.
     end = min((r.first_row.number for r, _ in fitting if r.first_row), default=math.inf)
     if fitting := [(reading, header) for reading, header in fitting if header.number < end]:
         reading, header = max(fitting, key=lambda pair: (pair[0].width > 1, pair[0].regularity))
         return reading.dialect(header)
-    return _plainest(readings, lines, source)
+    return _plainest(readings, lines)
 
 
 def _lines(text: str) -> Iterator[_Line]:
@@ -143,12 +154,63 @@ class _Reading:
         return names[: max(_filled(names), self._widest)]
 
     def dialect(self, header: _Line) -> Dialect:
+        return Dialect(self.delimiter, self.names(header), self._head_end(header), self._commas())
+
+    def headerless(self, first: _Line) -> Dialect:
+        """pandas gives columns without names their numbers, from 0, and those are no row."""
+        cells = self.cells(first)
+        numbered = cells[not cells[0] :] == list(map(str, range(len(cells) - (not cells[0]))))
+        before = first.number - (not (numbered and self.width > 1))
+        return Dialect(self.delimiter, [""] * self.width, before, self._commas())
+
+    def with_index(self, source: str) -> Dialect | None:
+        """R and pandas start each row with a label, for which the header has no name."""
+        header, *rest = [line for line in self._lines if not line.is_comment] or self._lines[:1]
+        names, rows = self.cells(header), list(map(self.cells, rest))
+        labels = [row[0] for row in rows]
+        if (
+            {_filled(row) > len(names) and len(row) for row in rows} - {False} != {len(names) + 1}
+            or len(names) < 2
+            or any(map(is_number, names))
+            or len(set(labels)) < len(labels)
+        ):
+            return None
+        indented, counts = header.text[0] == " ", list(map(str, range(len(rows) + 1)))
+        doubt = None
+        by_r = all(line.text[0] == '"' for line in (header, *rest))
+        if not (by_r or (indented and labels == counts[:-1])):
+            if not (labels[1:] and all(map(str.isdigit, labels))):
+                return None
+            if not (indented or labels == counts[1:]):
+                return None
+            doubt = (
+                f"{source} has one name fewer than columns, so its first column is taken for row "
+                "numbers. If another name is the one that is missing, add it."
+            )
+        return replace(self.dialect(header), header=["", *names], doubt=doubt)
+
+    @property
+    def numeric_share(self) -> float:
+        cells = [cell for row in self._rows for cell in row if cell]
+        return sum(map(is_number, cells)) / max(len(cells), 1)
+
+    def _commas(self) -> bool:
+        """Whether they mark decimals."""
         cells = [cell for row in self._rows for cell in row if is_number(cell)]
         commas = [cell for cell in cells if "," in cell]
         points = sum("." in cell for cell in cells)
         certain = self.delimiter == ";" or not all(re.fullmatch(THOUSANDS, c) for c in commas)
-        decimal_comma = certain and len(commas) >= points
-        return Dialect(self.delimiter, self.names(header), header.number, decimal_comma)
+        return certain and len(commas) >= points
+
+    def _head_end(self, header: _Line) -> int:
+        """A rule of dashes may follow the names. VizieR puts the units between the two."""
+        below = [line for line in self._lines if line.number > header.number][:2]
+        for line in below:
+            if _RULE.fullmatch(line.text):
+                return line.number
+            if line.is_comment or any(map(is_number, self.cells(line))):
+                break
+        return header.number
 
     def _heads(self, line: _Line) -> bool:
         names = self.names(line)
@@ -161,18 +223,17 @@ class _Reading:
         return named and 2 * words >= len(names) and self._widest <= len(names) <= self.width
 
 
-def _plainest(readings: Sequence[_Reading], lines: Sequence[_Line], source: str) -> Dialect:
+def _plainest(readings: Sequence[_Reading], lines: Sequence[_Line]) -> Dialect:
     """No header fits the rows. Take the obvious one, so that the rows at fault get named."""
     first = next((line for line in lines if not line.is_comment), lines[-1])
     reading = next((r for r in readings if len(r.cells(first)) > 1), readings[0])
-    if not any(map(is_number, reading.cells(first))):
+    likeliest = max(readings, key=lambda r: (r.regularity * r.numeric_share, r.width > 1))
+    if first.is_comment or not any(map(is_number, likeliest.cells(first))):
         return reading.dialect(first)
-    if first != lines[0]:
-        return reading.dialect(lines[lines.index(first) - 1])
-    raise InputError(
-        f"{source}, line {first.number}: this holds numbers, and no line of column names comes "
-        "before it. Add one."
-    )
+    above = lines[max(lines.index(first) - 1, 0)]
+    if likeliest.regularity < 1 and not any(map(is_number, likeliest.cells(above))):
+        return likeliest.dialect(above)
+    return likeliest.headerless(first)
 
 
 def _snana(lines: Sequence[_Line], source: str) -> Dialect | None:
@@ -180,7 +241,7 @@ def _snana(lines: Sequence[_Line], source: str) -> Dialect | None:
     if header is None:
         return None
     for line in lines[: lines.index(header)]:
-        if line.text.split()[:1] == [SNANA_ROW]:
+        if line.text.lstrip().startswith(SNANA_ROWS):
             raise InputError(f"{source}, line {line.number}: this row must come after VARNAMES:.")
     return Dialect(SPACES, header.text.split()[1:], header.number, keyed=True)
 

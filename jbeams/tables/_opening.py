@@ -14,6 +14,8 @@ from jbeams._errors import InputError
 from jbeams.tables import _limits
 
 ZIP_MAGIC = b"PK\x03\x04"
+HEAD = 2**16
+"""The bytes in which a text format must show itself."""
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _PIECE = 2**24

@@ -11,7 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.tables._cells import Converted, Strings, as_numbers
+from jbeams.tables._cells import MISSING, Converted, Strings, as_numbers
 
 SENTINELS = (-9, -99, -999)
 """What SNANA writes for a missing value."""
@@ -25,6 +25,8 @@ class Table(Mapping[str, NDArray[Any]]):
     A column comes as floats if it holds only numbers and blanks, and otherwise as text. `name`,
     `CID`, `sample` and `systematic` are always text.
     """
+
+    _is_keyed = False
 
     def __init__(
         self,
@@ -65,8 +67,8 @@ class Table(Mapping[str, NDArray[Any]]):
 
     @property
     def _is_snana(self) -> bool:
-        """By its names, which Pantheon+ keeps in a table of another form."""
-        return "CID" in self or "cid" in self
+        """By its form, or by its names, which Pantheon+ keeps in a table of another form."""
+        return self._is_keyed or "CID" in self or "cid" in self
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {n: c if isinstance(c, np.ndarray) else self[n] for n, c in self._cells.items()}
@@ -103,7 +105,7 @@ class Table(Mapping[str, NDArray[Any]]):
 
     def _is_blank(self, column: str, rows: NDArray[np.int_]) -> NDArray[np.bool_]:
         cells = self.text(column, rows) if len(rows) else ()  # taking no rows costs as much
-        return np.array([cell.lower() in {"", "nan"} for cell in cells], bool)
+        return np.array([cell.lower() in MISSING for cell in cells], bool)
 
     def numbers(self, column: str) -> NDArray[np.float64]:
         """Cells as floats; NaN where one holds no number."""

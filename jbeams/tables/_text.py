@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from jbeams._errors import InputError, listing, refuse
 from jbeams.tables import _limits
 from jbeams.tables._clean_text import clean_table
-from jbeams.tables._dialect import SNANA_ROW, SPACES, Dialect, dialect_of, is_number
+from jbeams.tables._dialect import SNANA_ROWS, SPACES, Dialect, dialect_of, is_number
+from jbeams.tables._fixed_width import fixed_width_table
 from jbeams.tables._table import Table
 
 _SAMPLE = 2**20
@@ -46,6 +47,13 @@ def parse_text(data: bytes, source: str, delimiter: str | None = None) -> Table:
             if count > 1
         ]
     )
+    table = _table(data, dialect, header, source)
+    table._is_keyed = dialect.keyed
+    table.warnings += [dialect.doubt] if dialect.doubt else []
+    return table
+
+
+def _table(data: bytes, dialect: Dialect, header: list[str], source: str) -> Table:
     start = 0
     for _ in range(dialect.header_line):
         start = data.find(b"\n", start) + 1 or len(data)
@@ -56,7 +64,13 @@ def parse_text(data: bytes, source: str, delimiter: str | None = None) -> Table:
     body = _Body(dialect, source)
     for piece in pieces:
         body.add(piece)
-    return body.table(header)
+    try:
+        return body.table(header)
+    except InputError:
+        spaced = dialect.delimiter == SPACES and not (quoted or dialect.keyed)
+        if spaced and (table := fixed_width_table(data, start, dialect, header, source)):
+            return table
+        raise
 
 
 def _count_lines(data: bytes) -> int:
@@ -139,10 +153,11 @@ class _Body:
         comment = hashed & (~fits | (self._dialect.delimiter == SPACES))
         kept = (filled[ends] > filled[starts]) & ~comment
         if key:
-            unkeyed = kept & ~np.array(pc.equal(first, SNANA_ROW))
+            unkeyed = kept & ~np.array(pc.is_in(first, pa.array(SNANA_ROWS)))
             for line in piece.lines[unkeyed][:1]:
                 raise InputError(
-                    f"{self.source}, line {line}: a row of an SNANA table must start with 'SN:'."
+                    f"{self.source}, line {line}: a row of an SNANA table must start with 'SN:' "
+                    "or 'ROW:'."
                 )
 
         lines, counts, faulty = piece.lines[kept], counts[kept], np.flatnonzero(~fits[kept])

@@ -49,10 +49,36 @@ def as_fits(stream):
     table.write(stream, format="fits")
 
 
-def as_ecsv():
-    as_astropy().write(stream := io.StringIO(), format="ascii.ecsv")
+def as_text(form, **options):
+    table = as_astropy()
+    table["y"].unit = table["y_err"].unit = "mag"
+    table.write(stream := io.StringIO(), format=f"ascii.{form}", **options)
     return stream.getvalue()
 
+
+def as_votable(form):
+    return written(lambda s: as_astropy().write(s, format="votable", tabledata_format=form))
+
+
+VIZIER = """#RESOURCE=yCat_1
+#Column\tName\t(a3)\tIts name\t[ucd=meta.id]
+
+Name\ty\te_y
+ \tmag\tmag
+---\t------\t---
+007\t-0.500\t0.1
+1e5\t 0.001\t1.0
+Bé \t12.250\t2.5
+"""
+PAPER = r"""
+\begin{table*} % 3 objects & more \\
+\caption{Values} \begin{tabular}{l@{\ }c} \toprule
+\multicolumn{2}{c}{All} \\ Name & $y$ \\ & (mag) \\
+\hline 007 & $-0.5 \pm 0.1$ \\[2pt] 1e5 & $1\times10^{-3}\pm1$\\
+\textbf{Bé}\tablenotemark{a} &
+  12.25 $\pm$ 2.5 \\ \bottomrule
+\end{tabular}\end{table*}
+"""
 
 FORMS = {
     "tsv": CLEAN.replace(",", "\t"),
@@ -61,7 +87,16 @@ FORMS = {
     "header behind #": "# three words here\n# " + SPACED.replace("\n", "\n# --- --- ---\n", 1),
     "csv header behind #": "#" + CLEAN,
     "snana": "NVAR: 3\nVARNAMES: CID " + SPACED[4:].strip().replace("\n", "\nSN: "),
-    "ecsv": as_ecsv(),
+    "snana rows": "VARNAMES: " + SPACED.strip().replace("\n", "\nROW: "),
+    **{form: as_text(form) for form in ("ecsv", "mrt", "ipac", "latex", "aastex")},
+    **{form: as_text(form) for form in ("fixed_width", "fixed_width_two_line")},
+    **{f"votable {form}": as_votable(form) for form in ("tabledata", "binary2")},
+    "vizier": VIZIER,
+    "vizier with bars": VIZIER.replace("\t", "|"),
+    "latex as typed": PAPER,
+    "pandas with spaces": FRAME.to_csv(sep=" "),
+    "pandas to_string": FRAME.to_string(),
+    "R": '"name" "y" "y_err"\n"a" "007" -0.5 0.1\n"b" "1e5" 0.001 1\n"c" "Bé" 12.25 2.5\n',
     "parquet": written(FRAME.to_parquet),
     "xlsx": written(lambda stream: FRAME.to_excel(stream, index=False)),
     "xlsx with a title": workbook(

@@ -36,7 +36,6 @@ def test_names_stay_text_and_numbers_become_floats(tmp_path, content):
         (b'y,prob\n"1,2\n3,4\n', "Check its quotes"),
         (CLEAN.decode().encode("utf-16")[:-1], "damaged utf-16"),
         (CLEAN + b"\0" * 9, "binary or damaged"),
-        (b"1,2\n3,4\n", "no line of column names"),
         (b"SIMPLE  = T", "starts as FITS does"),
         (b"PAR1\x15 cut", "starts as Parquet does"),
         (b"PK\x03\x04 cut", "starts as xlsx does"),
@@ -75,10 +74,10 @@ def test_tables_without_commas(tmp_path, content):
     ("content", "message"),
     [
         ("VARNAMES: name z\nSN: a 0.1\nb 0.2\n", "line 3: .* must start with 'SN:'"),
-        ("#name z mu\na 0.1\nb 0.2\n", r"row 1 \(line 2\): 2 values"),
+        ("#name z mu\na 0.1\nb 0.2\n", "no line of column names that fits its 2 columns"),
     ],
 )
 def test_no_row_of_such_a_table_is_passed_over(tmp_path, content, message):
     (tmp_path / "table.txt").write_text(content)
     with pytest.raises(jbeams.InputError, match=message):
-        jbeams.read(tmp_path / "table.txt")
+        jbeams.Catalogue(jbeams.read(tmp_path / "table.txt"), [jbeams.Column("z")])
