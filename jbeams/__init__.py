@@ -30,7 +30,7 @@ if typing.TYPE_CHECKING:
     from jbeams.models._mixture import MixtureModel
     from jbeams.models._normal_species import NormalSpecies
     from jbeams.tables._catalogue import Catalogue
-    from jbeams.tables._columns import Column
+    from jbeams.tables._columns import Column, Formula
     from jbeams.tables._covariance import read_covariance
     from jbeams.tables._reading import read
 
@@ -43,6 +43,7 @@ __all__ = [
     "Described",
     "Exchangeable",
     "FitWarning",
+    "Formula",
     "HasLatents",
     "HasResiduals",
     "HasSurrogate",
@@ -99,7 +100,7 @@ _HOMES = {
     "analysis._selection.settings": ("Selection",),
     "tables._reading": ("read",),
     "tables._catalogue": ("Catalogue",),
-    "tables._columns": ("Column",),
+    "tables._columns": ("Column", "Formula"),
     "models._contract": ("Data", "Model"),
     "models._mixture": ("MixtureModel",),
     "_compare": ("compare",),

@@ -18,7 +18,7 @@ from jbeams.analysis._fitting.disclosure import disclosed
 from jbeams.analysis._fitting.estimation import estimate
 from jbeams.analysis._inputs import INPUT_KEYS, Inputs
 from jbeams.analysis._selection.settings import Selection
-from jbeams.analysis._settings import Method, Settings, checked
+from jbeams.analysis._settings import CovForm, Method, Settings, checked
 from jbeams.analysis._terms import Term
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._progress import showing_progress
@@ -51,6 +51,8 @@ def fit(
     devices: int | None = None,
     precision: Literal["float64", "float32"] | None = None,
     columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
+    drop_incomplete: bool | None = None,
+    cov_form: CovForm | None = None,
     fix: Mapping[str, float | Sequence[float]] | None = None,
     prior: Mapping[str, str] | None = None,
     gaussian_prior: Mapping[str, Any] | None = None,
@@ -84,6 +86,8 @@ def fit(
         devices: How many of JAX's devices share the objects, 1 by default.
         precision: Of each object's terms in NUTS. Their sums are always in float64.
         columns: The table's name for a role, as in `{"z": "zHD"}`, or its number from 1.
+        drop_incomplete: Whether to leave out, and count, the rows that lack a needed value.
+        cov_form: What `cov` or `sys_cov` holds. By default that is judged by the table's errors.
         fix: Values for parameters, as in `{"omega_m": 0.3}`.
         prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`.
         gaussian_prior: The `parameters`, `mean` and `cov` of a normal that multiplies those.
@@ -122,6 +126,8 @@ def fit(
         devices=devices,
         precision=precision,
         columns=columns,
+        drop_incomplete=drop_incomplete,
+        cov_form=cov_form,
         fix=fix,
         prior=prior,
         gaussian_prior=gaussian_prior,

@@ -20,11 +20,21 @@ from jbeams.analysis._inputs import INPUT_KEYS
 from jbeams.analysis._priors.parameters import log_prior_of, shape_of
 from jbeams.analysis._priors.transform import Transform
 from jbeams.analysis._selection.settings import Selection
-from jbeams.analysis._settings import Settings
+from jbeams.analysis._settings import CovForm, Settings
 from jbeams.analysis._terms import Term
 from jbeams.models._contract import Model
 
-_OF_THE_POSTERIOR = ("selection", "columns", "fix", "prior", "gaussian_prior", "cuts", "seed")
+_OF_THE_POSTERIOR = (
+    "selection",
+    "columns",
+    "fix",
+    "prior",
+    "gaussian_prior",
+    "cuts",
+    "drop_incomplete",
+    "cov_form",
+    "seed",
+)
 _ENABLE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) first.'
 
 _log_likelihood = jax.jit(_posterior.Posterior.log_likelihood)
@@ -168,7 +178,9 @@ def numpyro_model(
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
     terms: Sequence[Term | Callable[..., Any]] | None = None,
-    columns: Mapping[str, str | Sequence[str]] | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
+    drop_incomplete: bool | None = None,
+    cov_form: CovForm | None = None,
     fix: Mapping[str, float | Sequence[float]] | None = None,
     prior: Mapping[str, str] | None = None,
     gaussian_prior: Mapping[str, Any] | None = None,
@@ -183,7 +195,7 @@ def numpyro_model(
         FitWarning: If JAX is in float32, and for each doubt about the data.
     """
     inputs = dict(zip(INPUT_KEYS, (systematics, cov, sys_cov, injections, terms), strict=True))
-    chosen = (selection, columns, fix, prior, gaussian_prior, cuts)
+    chosen = (selection, columns, fix, prior, gaussian_prior, cuts, drop_incomplete, cov_form)
     analysis = _analysed(model, table, inputs | dict(zip(_OF_THE_POSTERIOR, chosen, strict=False)))
     posterior, priors = analysis.posterior, analysis.parameters.free
     if not _has_float64():

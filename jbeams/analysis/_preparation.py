@@ -1,6 +1,6 @@
 """From a model and its inputs to arrays: the table is checked here, once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +18,14 @@ from jbeams.analysis._correlations.dense import DenseNormal, has_only_errors
 from jbeams.analysis._correlations.systematics import read_systematics
 from jbeams.analysis._correlations.tiles import Directions, combined
 from jbeams.analysis._inputs import Inputs
+from jbeams.analysis._settings import Settings
 from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Data, Headers, Model
 from jbeams.models._species import measured_roles
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, by_name
 from jbeams.tables._table import Table
+from jbeams.tables._unused import warn_of_unused
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,9 @@ class Prepared:
         other objects, or has other errors for a covariance to go with."""
         first = self.catalogue
         headers = {role: header for role, header in first.headers.items() if header in table}
-        catalogue = Catalogue(table, self.columns, headers, first.cuts)
+        catalogue = Catalogue(
+            table, self.columns, headers, first.cuts, drop_incomplete=first.drop_incomplete
+        )
         if isinstance(self.model, Adaptive):
             self.model.for_catalogue(catalogue)  # for any rows that it removes
         same = np.array_equal(catalogue.rows, first.rows)
@@ -65,15 +69,8 @@ class Prepared:
         return replace(self, catalogue=catalogue, data=self.model.prepare(catalogue))
 
 
-def prepare(
-    model: Model,
-    inputs: Inputs,
-    headers: Headers,
-    cuts: Mapping[str, tuple[float, float]],
-    selected: bool,
-    by_object: bool = False,
-) -> Prepared:
-    """`selected` if there is a selection; `by_object` if the likelihood must go by object."""
+def prepare(model: Model, inputs: Inputs, settings: Settings, selected: bool) -> Prepared:
+    """`selected` if there is a selection."""
     if not isinstance(model, Model):
         raise InputError(f"Give a model such as jbeams.models.Beams(), not {model!r}.")
     systematics, covariance = inputs.systematics, inputs.covariance
@@ -82,17 +79,18 @@ def prepare(
         own = model.columns()
         return own if covariance is None else covariances.relaxed(own, covariance)
 
-    headers = by_name(inputs.table, headers)
+    headers: Headers = by_name(inputs.table, settings.columns)
     if isinstance(model, Adaptive):
         model, headers = model.for_table(inputs.table, headers)
     catalogue = checked_catalogue(
-        inputs.table, columns_of(model), headers, cuts, systematics, covariance
+        inputs.table, columns_of(model), headers, settings, systematics, covariance
     )
     if isinstance(model, Adaptive):
         model = model.for_catalogue(catalogue)
     columns = columns_of(model)
     catalogue.keep_only(columns)
     warn_of_correlations(catalogue, covariance)
+    warn_of_unused(catalogue, columns)
     directions = Directions({}, [])
     if systematics is not None:
         with also_checking(covariance, catalogue):
@@ -100,13 +98,14 @@ def prepare(
     plain = Prepared(model, columns, catalogue, Data({}), directions)
     if covariance is None:
         return replace(plain, data=model.prepare(catalogue))
-    selected = selected or not cuts.keys().isdisjoint(measured_roles(model))
-    return _with_covariance(plain, covariance, selected, by_object)
+    selected = selected or not settings.cuts.keys().isdisjoint(measured_roles(model))
+    return _with_covariance(plain, covariance, selected, settings.needs_blocks)
 
 
 def _with_covariance(
     plain: Prepared, covariance: Covariance, selected: bool, by_object: bool
 ) -> Prepared:
+    """`by_object` if the likelihood must go by object."""
     model, catalogue = plain.model, plain.catalogue
     role = covariances.measured_role(plain.columns, covariance)
     total = covariances.total_of(covariance, catalogue, plain.columns)

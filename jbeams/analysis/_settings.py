@@ -15,6 +15,7 @@ MANY_OBJECTS = 100_000
 """From here on a draw is costly, and the posterior so nearly normal that fewer will do."""
 
 Method = Literal["nuts", "importance", "map"]
+CovForm = Literal["covariance", "inverse"]
 Checked = TypeVar("Checked", bound=pydantic.BaseModel)
 
 
@@ -44,6 +45,8 @@ class Settings(pydantic.BaseModel):
     selection: Selection | None = None
     gaussian_prior: GaussianPrior | None = None
     columns: dict[str, str | StrictInt | list[str | StrictInt]] = {}
+    drop_incomplete: bool | None = None
+    cov_form: CovForm | None = None
     fix: dict[str, FiniteFloat | list[FiniteFloat]] = {}
     prior: dict[str, str] = {}
     cuts: dict[str, Annotated[tuple[float, float], pydantic.AfterValidator(_ordered)]] = {}

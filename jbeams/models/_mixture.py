@@ -205,6 +205,9 @@ class MixtureModel(Model, Weighted, Adaptive, Reviewing):
         species, rule, typical = self.species_names(), self.weights, None
         if len(species) == 1:
             return self
+        if rule in {"global", "chi2"}:
+            catalogue.disregard_probabilities()
+        probabilities.warn_of_unclassified(catalogue)
         given = probabilities.has_probabilities(catalogue)
         by_chi2 = not given and any(role.startswith("chi2_") for role in catalogue)
         if by_chi2 or rule == "chi2":

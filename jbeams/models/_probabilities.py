@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jbeams._errors import InputError
+from jbeams._errors import InputError, listing
 from jbeams.mixture._rules import Floats, from_chi2, mean_probability
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
@@ -33,6 +33,23 @@ def has_probabilities(catalogue: Catalogue) -> bool:
 def confirmed(catalogue: Catalogue) -> np.ndarray:
     """SNANA gives a supernova with a spectrum no probability."""
     return (catalogue.get("confirmed", 0) == 1) | catalogue.has_sentinel("prob")
+
+
+def warn_of_unclassified(catalogue: Catalogue) -> None:
+    """SNANA's mark says only that no classifier was run, which is usual with a spectrum."""
+    marked = catalogue.has_sentinel("prob") & (catalogue.get("confirmed", 0) != 1)
+    if not marked.any():
+        return
+    samples = catalogue.get("sample")
+    if samples is None and "IDSURVEY" in catalogue.table:
+        samples = catalogue.table.text("IDSURVEY", catalogue.rows)
+    where = ""
+    if samples is not None:
+        where = f" They are in the samples {listing(sorted(set(samples[marked])), limit=30)}."
+    catalogue.warn(
+        f"{marked.sum()} of {marked.size} rows have -9 for a probability, and count as confirmed."
+        f"{where} Check that these have spectra: SNANA writes -9 wherever no classifier was run."
+    )
 
 
 def given_weights(

@@ -59,4 +59,4 @@ class Simulation:
             inputs.pop("injections", None)
         if self.systematics is not None:
             inputs["systematics"] = None if self.systematics is False else self.systematics
-        return Source.of(self.model, design, selection, settings.cuts, inputs)
+        return Source.of(self.model, design, selection, settings, inputs)

@@ -17,6 +17,7 @@ from jbeams.analysis._preparation import Prepared, prepare
 from jbeams.analysis._selection import setup as selecting
 from jbeams.analysis._selection.injected import Injected, read_injections
 from jbeams.analysis._selection.settings import Selection
+from jbeams.analysis._settings import Settings
 from jbeams.analysis._simulator import (
     INJECTION,
     MOST_ATTEMPTS,
@@ -44,6 +45,7 @@ class Source:
     """
 
     inputs: Inputs
+    settings: Settings
     prepared: Prepared
     likelihood: Likelihood
     injected: Injected | None
@@ -56,15 +58,16 @@ class Source:
         model: Model,
         design: Design,
         selection: Selection | None,
-        cuts: Mapping[str, Sequence[float]],
+        settings: Settings,
         given: Mapping[str, Any],
     ) -> "Source":
-        """`given` has any systematics, covariance and injections."""
+        """`settings` are the fit's, and `given` has any systematics, covariance and injections."""
         if not isinstance(model, Model):
             raise InputError(f"Simulate with a model such as jbeams.models.Line(), not {model!r}.")
-        absent, kept = _absent_columns(model, design), selecting.measured_cuts(model, cuts)
+        absent, kept = _absent_columns(model, design), selecting.measured_cuts(model, settings.cuts)
         inputs = Inputs.of(_true_table(design, absent), **given)
-        prepared = prepare(model, inputs, {}, {}, bool(selection or kept or inputs.injections))
+        own = Settings(cov_form=settings.cov_form)
+        prepared = prepare(model, inputs, own, bool(selection or kept or inputs.injections))
         model, data, injected = prepared.model, prepared.data, None
         selection = selecting.resolved(selection, model, data, bool(inputs.injections))
         if selection is not None and inputs.injections is not None:
@@ -73,13 +76,13 @@ class Source:
         priors = model.priors(data).items()
         defaults = {n: np.asarray(p, float) for n, p in priors if not isinstance(p, Distribution)}
         likelihood = jax.device_put(Likelihood.of(prepared, correction))
-        return cls(inputs, prepared, likelihood, injected, defaults, absent)
+        return cls(inputs, own, prepared, likelihood, injected, defaults, absent)
 
     def for_design(self, design: Design) -> "Source":
         table, likelihood = _true_table(design, self.absent), self.likelihood
         if (prepared := self.prepared.for_table(table)) is None:
             inputs, selected = replace(self.inputs, table=table), likelihood.correction is not None
-            prepared = prepare(self.prepared.model, inputs, {}, {}, selected)
+            prepared = prepare(self.prepared.model, inputs, self.settings, selected)
             likelihood = Likelihood.of(prepared, likelihood.correction)
         return replace(self, prepared=prepared, likelihood=replace(likelihood, data=prepared.data))
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing, refuse, shortened, suggestion
-from jbeams.tables._columns import NAME, Column, broken_rules, find_headers
+from jbeams.tables._columns import NAME, Column, find_headers, with_formulas
 from jbeams.tables._table import SENTINELS, Table
+from jbeams.tables._values import broken_rules, lacks_value
 
 _ROWS_SHOWN = 5
 _ROWS_NAMED = 30
@@ -20,7 +21,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
 
     Attributes:
         table, source: The table as it was read, and its name in messages.
-        headers: The table's header for each role that it fills.
+        headers: The table's header for each role that it fills. A role that comes from a formula
+            has none.
         rows: The indices of the table's rows that are left.
         replaced: The roles whose values a covariance has replaced.
     """
@@ -31,8 +33,13 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         columns: Sequence[Column],
         headers: Mapping[str, str | int] | None = None,
         cuts: Mapping[str, tuple[float, float]] | None = None,
+        *,
+        drop_incomplete: bool | None = None,
     ) -> None:
-        declared = {column.role: column for column in (NAME, *columns)}
+        """`drop_incomplete` is None for a table to which that setting does not apply."""
+        asked = {column.role: column for column in (NAME, *columns)}
+        declared, self._formulas = with_formulas(table, asked, headers or {})
+        self.drop_incomplete = drop_incomplete
         self.table = table
         self.headers, problems = find_headers(table, declared, headers or {})
         self.rows = np.arange(table.n_rows)
@@ -40,6 +47,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self.warnings = list(table.warnings)
         self.replaced: frozenset[str] = frozenset()
         self.blinded = False
+        self._disregards_probabilities = False
         self._values: dict[str, NDArray[Any]] = {
             role: table.text(header) if declared[role].kind == "text" else table.numbers(header)
             for role, header in self.headers.items()
@@ -53,13 +61,17 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self.all_names = self._values["name"]
         if not self.rows.size:
             refuse([*problems, f"{table.source}: there are no rows to fit."])
+        if not problems:
+            self._compute()
+            if drop_incomplete:
+                self._drop_incomplete(declared)
         self.cuts = dict(cuts or {})
         for role, limits in self.cuts.items():
             if role in self or not problems:
                 self.cut(role, *limits)
         problems += [line for role in self.headers for line in self._check(declared[role])]
         refuse(problems)
-        text = (v for role, v in self.items() if declared[role].kind == "text")
+        text = (v for role, v in self.items() if (asked | declared)[role].kind == "text")
         if table._encoding_is_a_guess and not all("".join(values).isascii() for values in text):
             self.warn(
                 f"{table.source} is not UTF-8, and was read as Windows-1252. If names look "
@@ -88,6 +100,10 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         """Say that the values have been shifted by blinding, so that results are marked."""
         self.blinded = True
         self.warn(f"{self.source} holds blinded values, so this result is blinded too.")
+
+    def disregard_probabilities(self) -> None:
+        """Say that any columns of probabilities go unused on purpose, so that no warning comes."""
+        self._disregards_probabilities = True
 
     def with_errors(self, role: str, errors: NDArray[np.float64], replaced: bool) -> "Catalogue":
         """A copy with other errors, which either replace the table's or include them."""
@@ -139,7 +155,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self._values = {role: values[~gone] for role, values in self.items()}
 
     def keep_only(self, columns: Sequence[Column]) -> None:
-        for role in set(self.headers) - {"name", *(column.role for column in columns)}:
+        sources = [source for each in self._formulas.values() for source in each.sources]
+        for role in set(self.headers) - {column.role for column in (NAME, *columns, *sources)}:
             del self.headers[role], self._values[role]
 
     def require(self, roles: Sequence[str]) -> None:
@@ -147,17 +164,33 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         needed = {role: Column(role) for role in roles if role not in self}
         refuse(find_headers(self.table, needed, {})[1])
 
+    def _compute(self) -> None:
+        with np.errstate(all="ignore"):  # the checks of the sources name any such row
+            for role, (sources, compute) in self._formulas.items():
+                self._values[role] = compute(*(self[source.role] for source in sources))
+
+    def _drop_incomplete(self, declared: Mapping[str, Column]) -> None:
+        lacking = np.zeros(self.rows.size, bool)
+        for role, header in self.headers.items():
+            if (column := declared[role]).kind == "text":
+                lacking |= (self[role] == "") & (role != "name")
+            elif not column.blanks:
+                lacking |= lacks_value(column, self[role], self.table, header)
+        self.drop(lacking, "drop_incomplete")
+
     def _check(self, column: Column) -> Iterator[str]:
         role = column.role
         if column.kind == "text":
             rules = {"is blank. Fill it in.": self[role] == ""}
         else:
-            rules = broken_rules(column, self[role], self.table, self.headers[role], self.rows)
+            header, may_drop = self.headers[role], self.drop_incomplete is not None
+            rules = broken_rules(column, self[role], self.table, header, self.rows, may_drop)
         for problem, bad in rules.items():
             yield from self.describe(bad & ~self.has_sentinel(role), [role], problem)
 
     def describe(self, bad: NDArray[np.bool_], roles: Sequence[str], problem: str) -> list[str]:
-        headers = [self.headers[role] for role in roles if role in self.headers]
+        sources = (s.role for r in roles if r in self._formulas for s in self._formulas[r].sources)
+        headers = [self.headers[role] for role in (*roles, *sources) if role in self.headers]
         label = f"column{'s' * (len(headers) > 1)} {', '.join(headers)}"
         rows = self.rows[bad]
         lines = []

@@ -1,19 +1,22 @@
 """The columns that a model asks for: how they are found in a table, and what they may hold."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing, suggestion
-from jbeams.tables._table import SENTINELS, Table
+from jbeams.tables._table import Table
 
-_GROUPED = re.compile(r"[+-]?[\d.,]*\d[.,]\d[\d.,]*([eEdD][+-]?\d+)?")
-_HIGH_SENTINELS = (99, 999, 9999)
+
+class Formula(NamedTuple):
+    """Computes a column that a table lacks from `sources` that it has, in their order."""
+
+    sources: tuple["Column", ...]
+    compute: Callable[..., NDArray[np.float64]]
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Column:
         blanks: Whether a number may be missing. The model then gets NaN.
         shiftable: Marks a measured value, which systematics and covariances may move. `prepare`
             must pass it on under its role, and precompute nothing from it for `log_terms`.
+        formula: For a table without this column.
     """
 
     role: str
@@ -38,9 +42,27 @@ class Column:
     aliases: tuple[str, ...] = ()
     blanks: bool = False
     shiftable: bool = False
+    formula: Formula | None = None
 
 
-NAME = Column("name", kind="text", required=False, aliases=("CID",))
+NAME = Column("name", kind="text", required=False, aliases=("CID", "ztfname"))
+
+
+def with_formulas(
+    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, Any]
+) -> tuple[dict[str, Column], dict[str, Formula]]:
+    """The columns to read, and the formulas for those that must be computed from them."""
+
+    def is_there(column: Column) -> bool:
+        return column.role in chosen or bool(_matching(table, [column.role, *column.aliases]))
+
+    formulas = {
+        role: column.formula
+        for role, column in declared.items()
+        if column.formula and not is_there(column) and all(map(is_there, column.formula.sources))
+    }
+    sources = {source.role: source for each in formulas.values() for source in each.sources}
+    return {r: c for r, c in declared.items() if r not in formulas} | sources, formulas
 
 
 def by_name(table: Table, chosen: Mapping[str, Any]) -> dict[str, Any]:
@@ -123,43 +145,3 @@ def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
 
 def _plain(header: str) -> str:
     return "_".join(header.lower().replace("-", " ").split())
-
-
-def broken_rules(
-    column: Column, values: NDArray[np.float64], table: Table, header: str, rows: NDArray[np.int_]
-) -> dict[str, NDArray[np.bool_]]:
-    """For a column of numbers: each complaint, and where it holds among the table's `rows`."""
-    finite, (low, high) = np.isfinite(values), column.within
-    unreadable, ambiguous = ~finite, np.zeros_like(finite)
-    cells = table.text(header, rows[unreadable])
-    ambiguous[~finite] = [bool(_GROUPED.fullmatch(cell)) for cell in cells]
-    if column.blanks:
-        unreadable[~finite] = ~table._is_blank(header, rows[~finite])
-    outside = finite & ((values < low) | (values > high))
-    too_low = finite & (values <= column.above)
-    rules = {
-        "is not a finite number. Correct it, or remove the row.": unreadable & ~ambiguous,
-        "is ambiguous: a comma or point in it may mark decimals or thousands. Write numbers with "
-        "a decimal point alone.": ambiguous,
-        f"must be above {column.above:g}. Correct it, or remove the row.": too_low,
-        f"must lie between {low:g} and {high:g}. Correct it, or remove the row.": outside,
-        "looks like a mark for a missing value. Fill it in, or remove the row; if it is a real "
-        "value, change its last digit.": _sentinels(column, values, table) & ~outside & ~too_low,
-    }
-    if column.kind == "flag":
-        return {"must be 0 or 1.": (values != 0) & (values != 1)}
-    return rules
-
-
-def _sentinels(column: Column, values: NDArray[np.float64], table: Table) -> NDArray[np.bool_]:
-    """Outside SNANA's tables, only those that stand apart from the other values."""
-    low = np.isin(values, (*SENTINELS, -9999))
-    high = np.isin(values, _HIGH_SENTINELS) & column.shiftable
-    if table._is_snana:
-        return low | high
-    others = values[~low & ~high & np.isfinite(values)]
-    if others.size < 2 or not (low.any() or high.any()):
-        return np.zeros_like(low)
-    continuous = np.mean(others == np.round(others)) < 0.05
-    floor = others.min() - (0 if continuous else np.ptp(others))
-    return (low & (values < floor)) | (high & (values > others.max() + 3 * np.ptp(others)))

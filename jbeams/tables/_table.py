@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jbeams._errors import InputError
 from jbeams.tables._cells import MISSING, Converted, Strings, as_numbers
 
-SENTINELS = (-9, -99, -999)
+SENTINELS = (-9, -99, -888, -999, -9999)
 """What SNANA writes for a missing value."""
 
 _NAMES = {"name", "sample", "cid", "systematic"}

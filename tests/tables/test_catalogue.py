@@ -59,7 +59,8 @@ def test_all_problems_come_at_once_and_long_lists_are_counted():
     with pytest.raises(InputError) as caught:
         catalogue(table)
     assert str(caught.value).splitlines()[4:] == [
-        "the table, row 5, column y_err: '0.0' must be above 0. Correct it, or remove the row.",
+        "the table, row 5, column y_err: '0.0' must be above 0. If the errors are in a "
+        "covariance, give that with --cov.",
         "The same holds for 3 more rows of column y_err.",
         "the table, row 3, column prob: '1.2' must lie between 0 and 1. Correct it, or remove "
         "the row.",

@@ -8,6 +8,7 @@ import pandas as pd
 from jbeams._errors import InputError, refuse
 from jbeams.analysis._correlations.covariance import Covariance, checked_matrix
 from jbeams.analysis._correlations.systematics import read_systematics
+from jbeams.analysis._settings import Settings
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
@@ -17,13 +18,15 @@ def checked_catalogue(
     table: Table,
     columns: Sequence[Column],
     headers: Mapping[str, str],
-    cuts: Mapping[str, tuple[float, float]],
+    settings: Settings,
     systematics: Table | None,
     covariance: Covariance | None,
 ) -> Catalogue:
     """If it has faults, those of the other inputs are reported with them."""
     try:
-        return Catalogue(table, columns, headers, cuts)
+        return Catalogue(
+            table, columns, headers, settings.cuts, drop_incomplete=bool(settings.drop_incomplete)
+        )
     except InputError as error:
         problems = str(error).splitlines()
     try:

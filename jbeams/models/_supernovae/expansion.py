@@ -35,7 +35,7 @@ COSMOLOGY_GUESS = {"omega_m": 0.3, "omega_de": 0.7, "w0": -1.0, "wa": 0.0}
 DISTANCES = "distance_modulus"
 """The parameter of the binned cosmology. Its labels are the nodes' redshifts."""
 
-REDSHIFT = Column("z", above=0, aliases=("zHD", "zCMB"))
+REDSHIFT = Column("z", above=0, aliases=("zHD", "zCMB", "redshift"))
 HELIOCENTRIC_REDSHIFT = Column("z_hel", required=False, above=0, aliases=("zHEL",))
 HUBBLE_AXES = Axes("z", "redshift", "distance modulus")
 
@@ -57,6 +57,7 @@ _PARAMETERS = {
     "flat-w0wa": ("omega_m", "w0", "wa"),
 }
 _BIN_WIDTH, _BIN_COUNT = 0.05, 20
+_NEARBY = 0.1
 _BINNED_REACH = 2.0  # of the flat prior on a node, in magnitudes
 
 
@@ -106,6 +107,11 @@ class Expansion(Model, Adaptive, Described, HasResiduals):
         return self.model_copy(update={"nodes": nodes})
 
     def _distances(self, catalogue: Catalogue) -> Data:
+        if catalogue.headers.get("z", "").lower() == "redshift" and catalogue["z"].min() < _NEARBY:
+            catalogue.warn(
+                f"Column {catalogue.headers['z']} is taken to be in the frame of the CMB. If it is "
+                "heliocentric, convert it: that moves the distances of nearby supernovae."
+            )
         z, count = catalogue["z"], _NODES.get(self.cosmology, _NODES["flat-lcdm"])
         grid = distance_grid(z, catalogue.get("z_hel"), nodes=count)
         objects: dict[str, Any] = {"rough_modulus": rough_moduli(grid)}

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jbeams.models._capabilities import Axes
-from jbeams.models._contract import Data, Guess, Parameters, Priors, merged
+from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors, merged
 from jbeams.models._mixture import OptionalMixture
 from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.models._supernovae.expansion import (
@@ -19,7 +19,13 @@ from jbeams.models._supernovae.expansion import (
 )
 from jbeams.models._supernovae.nodes import BLINDED_ROW
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._columns import Column, Formula
+from jbeams.tables._table import Table
+
+# BBC's errors once it has allowed for contamination, and its redshift bins (M0DIF files).
+_INFLATED = ("MUERR_RENORM", "MUERR_FINAL")
+_FROM_BINS = Formula((Column("MUREF"), Column("MUDIF")), np.add)
+_OF_BINS, _EMPTY_BIN = "MUDIFERR", 100.0
 
 
 class Hubble(OptionalMixture, NormalSpecies, Expansion):
@@ -35,11 +41,20 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
     def columns(self) -> Sequence[Column]:
         return [
             REDSHIFT,
-            Column("mu", shiftable=True, aliases=("MU_SH0ES", "m_b_corr", "mb")),
+            Column(
+                "mu", shiftable=True, aliases=("MU_SH0ES", "m_b_corr", "mb"), formula=_FROM_BINS
+            ),
             Column(
                 "mu_err",
                 above=0,
-                aliases=("MUERR", "MU_SH0ES_ERR_DIAG", "m_b_corr_err_DIAG", "dmb"),
+                aliases=(
+                    "MUERR",
+                    *_INFLATED,
+                    _OF_BINS,
+                    "MU_SH0ES_ERR_DIAG",
+                    "m_b_corr_err_DIAG",
+                    "dmb",
+                ),
             ),
             HELIOCENTRIC_REDSHIFT,
             *super().columns(),
@@ -73,8 +88,22 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
         wide = variance + parameters["non_ia_sigma"] ** 2
         return [(mean, variance), (mean + parameters["non_ia_shift"], wide)]
 
+    def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
+        """Contamination counts once: in the weights if there are any, and else in the errors."""
+        named = {*headers, *(header.lower() for header in table)}
+        inflated = [header for header in table if header.upper() in _INFLATED]
+        weighted = self.weights or any(c.role.lower() in named for c in self.weight_columns()[1:])
+        if not inflated or weighted or "mu_err" in named:
+            return self, headers
+        return self, {**headers, "mu_err": inflated[0]}
+
     def for_catalogue(self, catalogue: Catalogue) -> Self:
-        return super().for_catalogue(catalogue)._with_nodes(catalogue)
+        errors = catalogue.headers.get("mu_err", "").upper()
+        if errors == _OF_BINS:
+            catalogue.drop(catalogue["mu_err"] > _EMPTY_BIN, "BBC's mark for an empty bin")
+        model = super().for_catalogue(catalogue)._with_nodes(catalogue)
+        _warn_of_contamination(catalogue, errors, bool(model.weights))
+        return model
 
     def _possible_species(self) -> Sequence[str]:
         return ("ia", "non_ia")
@@ -86,9 +115,26 @@ def _rough_offset(data: Data) -> float:
 
 def _warn_of_raw_magnitudes(catalogue: Catalogue) -> None:
     """Union3's nodes call their distances mb, as light-curve tables do their peak magnitudes."""
-    table, header = catalogue.table, catalogue.headers["mu"]
+    table, header = catalogue.table, catalogue.headers.get("mu", "")
     if header.lower() == "mb" and "x1" in table and np.any(table.numbers("x1")):
         catalogue.warn(
             f"Column {header} is taken for distances, but stands beside light-curve shapes x1. If "
             "it is not standardised, fit unity-dust, or choose another with columns.mu=NAME."
+        )
+
+
+def _warn_of_contamination(catalogue: Catalogue, errors: str, weighted: bool) -> None:
+    if errors in _INFLATED:
+        catalogue.disregard_probabilities()
+    by_bbc = any(header.upper().endswith("_BEAMS") for header in catalogue.headers.values())
+    other = [header for header in catalogue.table if header.upper() in _INFLATED]
+    if weighted and (errors in _INFLATED or (by_bbc and not other)):
+        catalogue.warn(
+            f"The errors in column {errors} are likely to allow for contamination already, so the "
+            "weights count it twice. Fit without weights, or take the errors from before BBC."
+        )
+    elif not weighted and other and errors == "MUERR":
+        catalogue.warn(
+            f"With column MUERR and no weights, contaminants count in full. Column {other[0]} "
+            f"allows for them: set columns.mu_err={other[0]}."
         )

@@ -23,6 +23,7 @@ from jbeams.tables._catalogue import Catalogue
 
 _GUESS = {"alpha": 0.14, "beta": 3.0, "mass_step": 0.0, "abs_mag": -19.1}
 _TREND_TERMS = 3
+_AMPLE_SCATTER = 0.2
 
 
 class Tripp(LightCurveModel):
@@ -85,7 +86,13 @@ class Tripp(LightCurveModel):
         model = super().for_catalogue(catalogue)
         if self.sigma_int is not None:
             return model
-        return model.model_copy(update={"sigma_int": _unexplained(model.prepare(catalogue))})
+        if (sigma_int := _unexplained(model.prepare(catalogue))) > _AMPLE_SCATTER:
+            catalogue.warn(
+                f"It takes sigma_int = {sigma_int:g} to bring chi2 down to the degrees of freedom, "
+                "where type Ia supernovae need about 0.1. Look for outliers, or errors that are "
+                "too small."
+            )
+        return model.model_copy(update={"sigma_int": sigma_int})
 
 
 def _magnitude(p: Mapping[str, Any], data: Data) -> Any:

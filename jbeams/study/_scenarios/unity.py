@@ -16,7 +16,7 @@ from jbeams.cosmology import distance_grid
 from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.models import Unity
 from jbeams.models._contract import Data, Model, Parameters
-from jbeams.models._supernovae.light_curves.model import external_variance
+from jbeams.models._supernovae.light_curves.scatter import external_variance
 from jbeams.study._scenarios.base import Count, Scatter, Scenario, Share
 from jbeams.study._source import Design
 

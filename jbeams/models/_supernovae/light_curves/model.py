@@ -21,30 +21,19 @@ from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors, merged
 from jbeams.models._mixture import Rule
 from jbeams.models._species import draw_species
 from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS, Expansion
-from jbeams.models._supernovae.light_curves import contaminants, table
+from jbeams.models._supernovae.light_curves import contaminants, scatter, table
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
 Scatter = Annotated[pydantic.FiniteFloat, pydantic.Field(ge=0)]
 
-# Each setting's default where a role has SNANA's header; elsewhere it is zero.
-_SNANA_SCATTER = {
-    "lensing": ("mB_err", "mberr", 0.055),
-    "peculiar_velocity": ("mB_err", "mberr", 300.0),
-    "least_mass_err": ("mass_err", "host_logmass_err", 0.1),
-}
-_SPEED_OF_LIGHT = 299_792.458
 _WEIGHT_ARRAYS = ("confirmed", "weights", "log_weights")
 
 
 def switch(on: str) -> Any:
     """Lets a choice among several forms of an ingredient also be true or false."""
     return pydantic.BeforeValidator(lambda v: (on if v else "none") if isinstance(v, bool) else v)
-
-
-def external_variance(z: Any, lensing: float, peculiar_velocity: float) -> Any:
-    return (lensing * z) ** 2 + (5 / math.log(10) * peculiar_velocity / (_SPEED_OF_LIGHT * z)) ** 2
 
 
 def uniform_in_angle(low: float, high: float) -> dist.Distribution:
@@ -58,7 +47,8 @@ class LightCurveModel(Expansion):
     Attributes:
         lensing: Scatter to add to mB, in magnitudes per unit of redshift. By default 0, but 0.055
             for SNANA's mBERR, which lacks it.
-        peculiar_velocity: The same, in km/s. By default 0, but 300 for mBERR.
+        peculiar_velocity: The same, in km/s. By default 0, but for mBERR the table's VPECERR, or
+            without that 300.
         least_mass_err: A floor under the errors of host masses. By default 0, but 0.1 for SNANA's
             HOST_LOGMASS_ERR, whose formal errors of 0.01 make the posterior of a step ragged.
     """
@@ -71,20 +61,18 @@ class LightCurveModel(Expansion):
         return table.FIT_COLUMNS
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        scatter = self._scatter(catalogue)
-        extra = external_variance(catalogue["z"], scatter["lensing"], scatter["peculiar_velocity"])
+        chosen = self._scatter(catalogue)
+        extra = scatter.added_variance(catalogue, chosen["lensing"], chosen["peculiar_velocity"])
         objects = table.measurements(catalogue, extra)
-        objects |= table.hosts(catalogue, scatter["least_mass_err"])
+        objects |= table.hosts(catalogue, chosen["least_mass_err"])
         return merged(Data(objects | {"z": catalogue["z"]}), self._distances(catalogue))
 
-    def _scatter(self, catalogue: Catalogue) -> dict[str, float]:
-        defaults = {
-            name: value * (catalogue.headers.get(role, "").lower() == header)
-            for name, (role, header, value) in _SNANA_SCATTER.items()
-        }
-        return defaults | self.model_dump(include=set(defaults), exclude_none=True)
+    def _scatter(self, catalogue: Catalogue) -> dict[str, Any]:
+        given = self.model_dump(include=set(scatter.SETTINGS), exclude_none=True)
+        return scatter.default_scatter(catalogue) | given
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
+        scatter.warn_of_bare_errors(catalogue, self.peculiar_velocity)
         return self._with_nodes(catalogue).model_copy(update=self._scatter(catalogue))
 
 
@@ -250,6 +238,8 @@ class SupernovaModel(LightCurveModel, Weighted, SelfSelecting, HasLatents, Revie
         return Limit.of(p, data) if self.magnitude_limits else None
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
+        if not self.contamination:
+            catalogue.disregard_probabilities()
         typical = self.contamination and self._contaminants.for_catalogue(catalogue).typical_chi2
         return super().for_catalogue(catalogue).model_copy(update={"typical_chi2": typical or None})
 

@@ -13,8 +13,9 @@ from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.densities._trivariate import Covariance, Factors
 from jbeams.models._contract import Data
 from jbeams.models._supernovae.expansion import HELIOCENTRIC_REDSHIFT, REDSHIFT
+from jbeams.models._supernovae.light_curves.scatter import REDSHIFT_ERRORS
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._columns import Column, Formula
 
 Columns = dict[str, NDArray[np.float64]]
 
@@ -28,21 +29,36 @@ _ERRORS = ("mB_err", "x1_err", "c_err")
 _COVARIANCES = ("cov_mB_x1", "cov_mB_c", "cov_x1_c")
 _SHARP_MASS_ERROR = 0.1
 _LEAST_EIGENVALUE = 0.01  # of a repaired correlation matrix
+_ZERO_POINT = 10.635  # SNANA's, between SALT's amplitude x0 and mB
+_MAGNITUDES = 2.5 / math.log(10)  # for each factor of e
+_X0 = Column("x0", required=False, above=0)
+_MB = Formula((_X0,), lambda x0: _ZERO_POINT - _MAGNITUDES * np.log(x0))
+_MB_ERR = Formula(
+    (_X0, Column("x0_err", above=0, aliases=("x0ERR",))), lambda x0, err: _MAGNITUDES * err / x0
+)
+
+
+def _covariance_column(first: str, second: str, *more: str) -> Column:
+    """In either order, and as ZTF and sncosmo write it."""
+    names = (f"cov_{second}_{first}", f"{first}_{second}_cov", f"{second}_{first}_cov")
+    return Column(f"cov_{first}_{second}", required=False, blanks=True, aliases=(*more, *names))
+
 
 FIT_COLUMNS = (
     REDSHIFT,
-    Column("mB", shiftable=True),
+    Column("mB", shiftable=True, formula=_MB),
     Column("x1", shiftable=True, blanks=True),
     Column("c", shiftable=True, blanks=True, aliases=("color",)),
-    Column("mB_err", above=0, aliases=("mBERR", "dmb")),
+    Column("mB_err", above=0, aliases=("mBERR", "dmb"), formula=_MB_ERR),
     Column("x1_err", above=0, blanks=True, aliases=("x1ERR", "dx1")),
     Column("c_err", above=0, blanks=True, aliases=("cERR", "dcolor")),
-    Column("cov_mB_x1", required=False, blanks=True, aliases=("cov_m_s",)),
-    Column("cov_mB_c", required=False, blanks=True, aliases=("cov_m_c",)),
-    Column("cov_x1_c", required=False, blanks=True, aliases=("cov_s_c",)),
-    Column("x0", required=False, above=0),
-    Column("cov_x1_x0", required=False, blanks=True),
-    Column("cov_c_x0", required=False, blanks=True),
+    _covariance_column("mB", "x1", "cov_m_s"),
+    _covariance_column("mB", "c", "cov_m_c"),
+    _covariance_column("x1", "c", "cov_s_c"),
+    _X0,
+    _covariance_column("x1", "x0"),
+    _covariance_column("c", "x0"),
+    *REDSHIFT_ERRORS,
     HELIOCENTRIC_REDSHIFT,
     Column("mass", required=False, within=(0, 20), blanks=True, aliases=("HOST_LOGMASS", "3rdvar")),
     Column(
@@ -99,12 +115,16 @@ def _unless(
 
 def _covariance(catalogue: Catalogue, role: str, lacking: NDArray[np.bool_]) -> NDArray[np.float64]:
     with_x0 = f"cov_{role.removeprefix('cov_mB_')}_x0"
-    if role in catalogue:
-        return _unless(lacking, 0.0, catalogue, role)
-    if with_x0 not in catalogue:
+    source = role if role in catalogue else with_x0
+    if source not in catalogue:
         return np.zeros(lacking.size)
+    marked = catalogue.has_sentinel(source) & ~lacking
+    catalogue.note(marked, f"mark {catalogue.headers[source]} as missing, which is taken as 0")
+    values = _unless(lacking | marked, 0.0, catalogue, source)
+    if source == role:
+        return values
     catalogue.require(["x0"])
-    return -2.5 / math.log(10) * _unless(lacking, 0.0, catalogue, with_x0) / catalogue["x0"]
+    return -_MAGNITUDES * values / catalogue["x0"]
 
 
 def _repair(found: Columns, catalogue: Catalogue) -> None:
