@@ -13,7 +13,7 @@ import numpy as np
 from jbeams._errors import InputError, refuse
 from jbeams.analysis._correlations.covariance import Covariance
 from jbeams.analysis._terms import Term, as_terms
-from jbeams.tables._covariance import covariance_and_hash
+from jbeams.tables._covariance import read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import Table, as_table
 
@@ -43,11 +43,16 @@ class Inputs:
         """From the arguments of `jbeams.fit`."""
         if cov is not None and sys_cov is not None:
             raise InputError("cov is the whole covariance, so sys_cov cannot add to it. Give one.")
+        table = as_table(table, "the table")
+        if table._covariance is not None and cov is None:
+            if sys_cov is not None:
+                raise InputError(f"{table.source} has its own covariance. Give the sum as cov.")
+            cov = Covariance(table._covariance, table.source, whole=True, inverse=False)
         key, matrix = ("cov", cov) if sys_cov is None else ("sys_cov", sys_cov)
         if not (matrix is None or isinstance(matrix, Covariance)):
             matrix = Covariance(matrix, key, whole=key == "cov")
         return cls(
-            as_table(table, "the table"),
+            table,
             None if systematics is None else as_table(systematics, "the systematics"),
             matrix,
             None if injections is None else as_table(injections, "the injections"),
@@ -89,8 +94,8 @@ def opened(given: Mapping[str, Any]) -> dict[str, Any]:
             continue
         try:
             if key.endswith("cov"):
-                matrix, file_hash = covariance_and_hash(os.fspath(path))
-                contents[key] = Covariance(matrix, str(path), key == "cov", file_hash)
+                matrix, *about = read_matrix(os.fspath(path))
+                contents[key] = Covariance(matrix, str(path), key == "cov", *about)
             else:
                 contents[key] = read(path)
         except InputError as error:

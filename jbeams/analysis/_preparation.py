@@ -15,6 +15,7 @@ from jbeams.analysis._correlations.checks import (
 )
 from jbeams.analysis._correlations.covariance import Covariance
 from jbeams.analysis._correlations.dense import DenseNormal, has_only_errors
+from jbeams.analysis._correlations.matching import matched
 from jbeams.analysis._correlations.systematics import read_systematics
 from jbeams.analysis._correlations.tiles import Directions, combined
 from jbeams.analysis._inputs import Inputs
@@ -98,6 +99,7 @@ def prepare(model: Model, inputs: Inputs, settings: Settings, selected: bool) ->
     plain = Prepared(model, columns, catalogue, Data({}), directions)
     if covariance is None:
         return replace(plain, data=model.prepare(catalogue))
+    covariance = matched(covariance, catalogue, columns, settings.cov_form)
     selected = selected or not settings.cuts.keys().isdisjoint(measured_roles(model))
     return _with_covariance(plain, covariance, selected, settings.needs_blocks)
 

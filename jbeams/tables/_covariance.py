@@ -5,6 +5,8 @@ import io
 import math
 import os
 import re
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,35 +17,127 @@ from numpy.typing import NDArray
 from jbeams._errors import InputError, shortened
 from jbeams.tables import _limits
 from jbeams.tables._cells import as_numbers
-from jbeams.tables._opening import ZIP_MAGIC, as_utf8, content_of, require_small_archive
+from jbeams.tables._libraries import guarded
+from jbeams.tables._opening import FITS_MAGIC, ZIP_MAGIC, as_utf8, content_of, require_small_archive
 
 _NPY_MAGIC = b"\x93NUMPY"
 _PIECE = 2**22
+_INVERSE_NAME = re.compile(r"(?<![a-z])(inv(erse)?|invcov|covinv|icov)(?![a-z])", re.I)
+_SNANA_NAME = re.compile(r"cov(sys|tot)", re.I)
+_DES_NAME = re.compile(r"STAT(ONLY|.SYS)")
+
+Floats = NDArray[np.float64]
 
 
-def read_covariance(path: str | os.PathLike[str]) -> NDArray[np.float64]:
+class MatrixFile(NamedTuple):
+    """The numbers as they are stored.
+
+    Attributes:
+        inverse: Whether its name or layout says that it is the inverse; None if they say nothing.
+        packed: Whether it is an .npz, which SNANA writes for covariances and inverses alike.
+    """
+
+    matrix: Floats
+    file_hash: str
+    inverse: bool | None
+    packed: bool = False
+
+
+def read_covariance(
+    path: str | os.PathLike[str], *, inverse: bool | None = None
+) -> NDArray[np.float64]:
     """Read a matrix for `cov` or `sys_cov`. Its format is told by its content.
 
-    The formats are text with N² numbers, with or without N before them; `.npy`; and the `.npz` of
-    DES, which holds the upper triangle of the inverse.
+    The formats are text with N² numbers, with or without N before them; `.npy`; a FITS image; and
+    the `.npz` of SNANA and DES, which holds an upper triangle.
+
+    Args:
+        path: The file, which may be gzipped.
+        inverse: Whether it holds the inverse, which is then inverted. By default an `.npz` does,
+            unless it is called covsys or covtot, and so does Union3's FITS image.
     """
-    return covariance_and_hash(os.fspath(path))[0]
+    stored = read_matrix(source := os.fspath(path))
+    if inverse is None:
+        inverse = stored.packed and stored.inverse is not False
+    if not inverse:
+        return stored.matrix
+    if (covariance := inverted(stored.matrix)) is None:
+        raise InputError(
+            f"{source} is not positive definite, so it is no inverse. If it holds systematics, "
+            "read it with inverse=False."
+        )
+    return covariance
 
 
-def covariance_and_hash(source: str) -> tuple[NDArray[np.float64], str]:
-    data, stored = content_of(source)
-    file_hash = hashlib.sha256(stored).hexdigest()
-    if not data.startswith((_NPY_MAGIC, ZIP_MAGIC)):
-        return _from_text(as_utf8(data, source)[0], source), file_hash
-    parse = _from_des if data.startswith(ZIP_MAGIC) else _from_npy
+def read_matrix(source: str) -> MatrixFile:
+    with _limits.within_memory(source):
+        data, stored = content_of(source)
+        file_hash, inverse = hashlib.sha256(stored).hexdigest(), _named_inverse(source)
+        if data.startswith(FITS_MAGIC):
+            image = guarded(image_in, data, source, "FITS")
+            if is_bordered(image):
+                return MatrixFile(bordered_covariance(image, source), file_hash, False)
+            return MatrixFile(image, file_hash, inverse)
+        if not data.startswith((_NPY_MAGIC, ZIP_MAGIC)):
+            return MatrixFile(_from_text(as_utf8(data, source)[0], source), file_hash, inverse)
+        packed = data.startswith(ZIP_MAGIC)
+        if packed and _DES_NAME.match(Path(source).name):
+            inverse = True
+        return MatrixFile(_from_numpy(data, source, packed), file_hash, inverse, packed)
+
+
+def inverted(matrix: Floats) -> Floats | None:
+    """None unless it is positive definite."""
     try:
-        return parse(data, source), file_hash
-    except InputError:
+        root = scipy.linalg.cho_factor(matrix)
+    except (ValueError, np.linalg.LinAlgError):
+        return None
+    return scipy.linalg.cho_solve(root, np.eye(len(matrix)))
+
+
+def is_bordered(image: Floats) -> bool:
+    """Union3's layout: redshifts along the top, moduli down the side, and an inverse inside."""
+    if image.ndim != 2 or len(image) != image.shape[1] or len(image) < 3:
+        return False
+    return bool(np.all(image[0, 1:] > 0)) and not np.allclose(image[0], image[:, 0], rtol=0.1)
+
+
+def bordered_covariance(image: Floats, source: str) -> Floats:
+    inner = image[1:, 1:]
+    symmetric = np.allclose(inner, inner.T, rtol=0, atol=1e-4 * np.abs(inner).max())
+    if not symmetric or (covariance := inverted((inner + inner.T) / 2)) is None:
+        raise InputError(
+            f"{source} is an image, and not Union3's, with an inverse covariance inside a row of "
+            "redshifts and a column of moduli."
+        )
+    return covariance
+
+
+def _named_inverse(source: str) -> bool | None:
+    name = Path(source).name
+    return True if _INVERSE_NAME.search(name) else False if _SNANA_NAME.match(name) else None
+
+
+def image_in(data: bytes, source: str) -> Floats:
+    from astropy.io import fits
+
+    with fits.open(io.BytesIO(data)) as units:
+        for unit in units:
+            if unit.is_image and len(unit.shape) == 2:
+                _require_size(source, max(unit.shape))
+                return np.array(unit.data, float)
+    raise InputError(f"{source} is a FITS file without a table or a matrix, or is cut short.")
+
+
+def _from_numpy(data: bytes, source: str, packed: bool) -> Floats:
+    try:
+        return (_from_npz if packed else _from_npy)(data, source)
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # NumPy and zipfile raise all kinds for a damaged file
         raise InputError(
-            f"{source} is neither a matrix as .npy nor the .npz of DES, with nsn and the upper "
-            f"triangle of a positive definite inverse in cov ({error})."
+            f"{source} is neither a matrix as .npy nor the .npz of DES, with nsn and an upper "
+            f"triangle in cov ({error})."
         ) from None
 
 
@@ -105,13 +199,13 @@ def _from_npy(data: bytes, source: str) -> NDArray[np.float64]:
     return np.load(io.BytesIO(data), allow_pickle=False).astype(float)
 
 
-def _from_des(data: bytes, source: str) -> NDArray[np.float64]:
+def _from_npz(data: bytes, source: str) -> NDArray[np.float64]:
     require_small_archive(data, source)
     with np.load(io.BytesIO(data), allow_pickle=False) as stored:
         _require_size(source, size := int(stored["nsn"].item()))
         triangle = stored["cov"]
     if triangle.shape != (size * (size + 1) // 2,):
         raise ValueError(f"cov has shape {triangle.shape} for {size} objects")
-    inverse = np.zeros((size, size))
-    inverse[np.triu_indices(size)] = triangle
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(inverse), np.eye(size))
+    upper = np.zeros((size, size))
+    upper[np.triu_indices(size)] = triangle
+    return upper + np.triu(upper, 1).T

@@ -5,11 +5,13 @@ import io
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jbeams._errors import InputError
 from jbeams.tables import _limits
+from jbeams.tables._covariance import bordered_covariance, image_in, is_bordered
 from jbeams.tables._libraries import first_of, from_astropy, guarded
-from jbeams.tables._opening import ZIP_MAGIC, require_small_archive
+from jbeams.tables._opening import FITS_MAGIC, ZIP_MAGIC, require_small_archive
 from jbeams.tables._table import Table, as_table
 from jbeams.tables._text import parse_text
 
@@ -17,7 +19,7 @@ from jbeams.tables._text import parse_text
 def parse_binary(data: bytes, source: str) -> Table | None:
     """None if the data are in none of these formats."""
     formats = (
-        (b"SIMPLE  =", "FITS", _fits),
+        (FITS_MAGIC, "FITS", _fits),
         (b"PAR1\x15", "Parquet", _parquet),
         (ZIP_MAGIC, "xlsx", _xlsx),
     )
@@ -34,13 +36,23 @@ def _fits(data: bytes, source: str) -> Table:
     with fits.open(io.BytesIO(data)) as units:
         tables = [unit for unit in units if isinstance(unit, fits.BinTableHDU | fits.TableHDU)]
         if not tables:
-            raise InputError(f"{source} is a FITS file without a table, or is cut short.")
+            return _distance_matrix(image_in(data, source), source)
         header = tables[0].header
         _limits.require_shape(source, header["NAXIS2"], header["TFIELDS"])
         if header["NAXIS1"] * header["NAXIS2"] > len(data) - tables[0].fileinfo()["datLoc"]:
             raise InputError(f"{source} is cut short. Get it again.")
         found = from_astropy(table.Table.read(tables[0], mask_invalid=True), source)
     return first_of(found, len(tables), "tables", tables[0].name or "without a name")
+
+
+def _distance_matrix(image: NDArray[np.float64], source: str) -> Table:
+    if not is_bordered(image):
+        raise InputError(f"{source} is a FITS image, and no table. A covariance goes after --cov.")
+    covariance = bordered_covariance(image, source)
+    columns = {"z": image[0, 1:], "mu": image[1:, 0], "mu_err": np.sqrt(np.diag(covariance))}
+    table = as_table(columns, source)
+    table._covariance = covariance
+    return table
 
 
 def _parquet(data: bytes, source: str) -> Table:

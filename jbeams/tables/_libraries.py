@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from jbeams._errors import InputError
 from jbeams.tables import _limits
 from jbeams.tables._table import Table, as_table
 
-Parser = Callable[[bytes, str], Table]
+Parsed = TypeVar("Parsed")
 
 
-def guarded(parse: Parser, data: bytes, source: str, name: str) -> Table:
+def guarded(parse: Callable[[bytes, str], Parsed], data: bytes, source: str, name: str) -> Parsed:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of units and styles, which are not read

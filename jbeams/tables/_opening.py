@@ -13,6 +13,7 @@ import pyarrow as pa
 from jbeams._errors import InputError
 from jbeams.tables import _limits
 
+FITS_MAGIC = b"SIMPLE  ="
 ZIP_MAGIC = b"PK\x03\x04"
 HEAD = 2**16
 """The bytes in which a text format must show itself."""

@@ -27,6 +27,7 @@ class Table(Mapping[str, NDArray[Any]]):
     """
 
     _is_keyed = False
+    _covariance: NDArray[np.float64] | None = None  # if the file holds that too
 
     def __init__(
         self,

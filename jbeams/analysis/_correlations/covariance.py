@@ -20,12 +20,15 @@ _NEGLIGIBLE = 1e-5  # a mode's variance, relative to the objects' own
 
 
 class Covariance(NamedTuple):
-    """`whole` if it replaces the table's errors, and does not add to them."""
+    """`whole` if it replaces the table's errors, and does not add to them. The last three are a
+    `MatrixFile`'s."""
 
     matrix: Any
     source: str
     whole: bool
     file_hash: str | None = None
+    inverse: bool | None = None
+    packed: bool = False
 
 
 def relaxed(columns: Sequence[Column], covariance: Covariance) -> list[Column]:
@@ -101,6 +104,11 @@ def measured_role(columns: Sequence[Column], covariance: Covariance) -> str:
 
 def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
     """The symmetric matrix of the rows that the cuts have left."""
+    return whole_matrix(covariance, catalogue)[np.ix_(catalogue.rows, catalogue.rows)]
+
+
+def whole_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
+    """The symmetric matrix of all the table's rows."""
     source, n_rows = covariance.source, catalogue.table.n_rows
     try:
         matrix = np.asarray(covariance.matrix, dtype=float)
@@ -131,8 +139,7 @@ def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
             for fault, (row, column) in firsts.items()
         ]
     )
-    kept = matrix[np.ix_(catalogue.rows, catalogue.rows)]
-    return (kept + kept.T) / 2
+    return (matrix + matrix.T) / 2
 
 
 def _require_positive(total: Floats, covariance: Covariance, catalogue: Catalogue) -> None:
