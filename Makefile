@@ -7,7 +7,7 @@ DATA ?= $(or $(JBEAMS_TEST_DATA),../shared/data)
 
 .PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
 	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \
-	bench-mixture
+	bench-mixture calibrate-goodness
 
 demo: $(VENV)/.installed
 	$(BIN)/jbeams demo
@@ -36,6 +36,9 @@ format: $(VENV)/.installed-dev
 
 calibrate: $(VENV)/.installed
 	$(BIN)/python benchmarks/calibration.py $(ARGS)
+
+calibrate-goodness: $(VENV)/.installed
+	$(BIN)/python benchmarks/goodness.py $(ARGS)
 
 reproduce: $(VENV)/.installed
 	mkdir -p reproduced

@@ -33,6 +33,12 @@ INJECTION = "injection"
 # A probability of detection of 1e-4 needs a tenth of these.
 MOST_ATTEMPTS = 100_000
 _METROPOLIS_STEPS = 100
+_WORK, _LEAST_ATTEMPTS = 50_000, 20
+
+
+def attempts_for(n_objects: int) -> int:
+    """For a check or a figure, which can do without the objects that are seldom detected."""
+    return max(_WORK // n_objects, _LEAST_ATTEMPTS)
 
 
 @jax.jit

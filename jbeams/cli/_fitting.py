@@ -176,5 +176,7 @@ def _require_same_fit(folder: Path, done: Result, analysis: Analysis) -> None:
 def _conclude(result: Result, folder: Path) -> int:
     for warning in result.warnings:
         say(f"warning: {warning}")
+    if result._goodness:
+        say(result._goodness)
     say(f"{'Converged' if result.converged else 'NOT converged'}. Saved in {folder}")
     return 0 if result.converged else NOT_CONVERGED

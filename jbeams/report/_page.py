@@ -131,13 +131,15 @@ def _about_fit(result: FitNumbers) -> dict[str, Any]:
             f"{summary['ess'].min():,.0f} effective draws or more."
         )
     notes = [f"χ² at the mode: {diagnostics['chi2']:.1f}"] if "chi2" in diagnostics else []
+    if result._goodness:
+        notes = [result._goodness.replace("chi2", "χ²")]
     if (evidence := result.log_evidence) and None not in evidence:
         notes.append(f"Log-evidence: {_plus_minus(*evidence)}")
     main = main_parameters(record, summary.index)
     more = [_parameters("All parameters", summary)] if len(main) < len(summary) else []
     return {
         "title": f"{record['model']} fit of {record['n_objects']:,} objects",
-        "passed": result.converged,
+        "passed": result.converged and result.fits_data is not False,
         "verdict": verdict,
         "notes": notes,
         "main": [_parameters("Main parameters", summary.loc[main])],

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError
 from jbeams.analysis._figure_data import FigureData
+from jbeams.analysis._fitting.goodness import GOOD, GOODNESS, UNCHECKED, described
 from jbeams.inference._arviz import as_inference_data
 from jbeams.models._supernovae.nodes import binned_distances
 from jbeams.results._display import html_table
@@ -38,6 +39,18 @@ class FitNumbers:
     def converged(self) -> bool:
         """If not, `warnings` says why, and what to try."""
         return self._record["diagnostics"]["converged"]
+
+    @property
+    def fits_data(self) -> bool | None:
+        """False if the model fits the catalogue poorly, or too well. None if it is unchecked."""
+        verdict = self._record["diagnostics"].get(GOODNESS, {}).get("verdict", UNCHECKED)
+        return None if verdict == UNCHECKED else verdict == GOOD
+
+    @property
+    def _goodness(self) -> str | None:
+        """As a sentence. Results of the first release have none."""
+        found = self._record["diagnostics"].get(GOODNESS)
+        return found and described(found)
 
     @property
     def log_evidence(self) -> tuple[float, float] | None:
@@ -90,6 +103,7 @@ class FitNumbers:
 
     def __repr__(self) -> str:
         record, verdict = self._record, "converged" if self.converged else "NOT converged"
+        verdict += ", does NOT fit the data" * (self.fits_data is False)
         verdict += ", blinded" * record.get("blinded", False)
         return f"<Result of {record['model']} on {record['n_objects']} objects: {verdict}>"
 

@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._figure_data.objects import drawn_roles
 from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._simulator import simulate
+from jbeams.analysis._simulator import attempts_for, simulate
 from jbeams.inference._checkpoint import Arrays
 
 _CATALOGUES = 40
-_WORK = 50_000  # draws of objects for one catalogue, after which the undetected are given up
-_LEAST_ATTEMPTS = 20
 _MOST_BINS = 40
 
 
@@ -24,7 +22,7 @@ def predictions(
 ) -> xr.Dataset | None:
     """By measured column and bin: `edges`, `observed`, and `simulated` for each catalogue."""
     roles, rng, count = drawn_roles(analysis), np.random.default_rng(0), part.data.n_objects
-    injected, attempts = analysis.injected is not None, max(_WORK // count, _LEAST_ATTEMPTS)
+    injected, attempts = analysis.injected is not None, attempts_for(count)
     draws, catalogues = rng.integers(len(next(iter(pooled.values()))), size=_CATALOGUES), []
     padded = analysis.with_padding(part)
     for index, draw in enumerate(draws):

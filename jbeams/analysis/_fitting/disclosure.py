@@ -9,6 +9,7 @@ from jbeams._errors import listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._blinding import Blinding
 from jbeams.analysis._fitting.estimation import Findings
+from jbeams.analysis._fitting.goodness import GOODNESS, warnings_about
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions
 from jbeams.models._capabilities import Reviewing
@@ -24,7 +25,8 @@ def disclosed(analysis: Analysis, found: Findings) -> Findings:
         found = _blinded(analysis, analysis.blinding, found)
     model = analysis.model
     own = model.review_summary(found.summary, analysis.data) if isinstance(model, Reviewing) else []
-    return replace(found, warnings=[*analysis.catalogue.warnings, *found.warnings, *own])
+    misfit = warnings_about(found.diagnostics[GOODNESS])
+    return replace(found, warnings=[*analysis.catalogue.warnings, *found.warnings, *misfit, *own])
 
 
 def _blinded(analysis: Analysis, blinding: Blinding, found: Findings) -> Findings:
@@ -61,13 +63,16 @@ def _blinded(analysis: Analysis, blinding: Blinding, found: Findings) -> Finding
             f"Blinding leaves out {listing(blinding.unforeseen)}, which the model derives from "
             "blinded parameters."
         )
+    # A p-value would give χ² back.
+    verdict = {k: v for k, v in found.diagnostics[GOODNESS].items() if isinstance(v, str)}
     return replace(
         found,
         summary=summary,
         values=shown(found.values),
         approximate=found.approximate and shown(found.approximate),
         statistics={k: v for k, v in found.statistics.items() if k not in _TELLING_STATISTICS},
-        diagnostics={k: v for k, v in found.diagnostics.items() if k != "chi2"},
+        diagnostics={k: v for k, v in found.diagnostics.items() if k != "chi2"}
+        | {GOODNESS: verdict},
         warnings=warnings,
     )
 

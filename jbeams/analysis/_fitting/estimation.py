@@ -6,26 +6,32 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._fitting.goodness import (
+    GOODNESS,
+    chi2_at_mode,
+    compile_goodness,
+    goodness_of_fit,
+)
 from jbeams.analysis._fitting.importance import for_nuts, weighted_about_mode
+from jbeams.analysis._fitting.information import doubts_about_information
 from jbeams.analysis._fitting.marginal import doubts_about_mode
 from jbeams.analysis._fitting.objects import assess_objects, compile_objects, draw_latents
 from jbeams.analysis._fitting.reweighting import describe_weights, doubts_about, tuned
 from jbeams.analysis._fitting.search import search, target_of, undefined_everywhere
 from jbeams.analysis._fitting.selection_errors import assess_selection, precision_at
 from jbeams.analysis._layout import laid_out
-from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.analysis._summation import FEW_OBJECTS
 from jbeams.inference._chains import compile_chains
 from jbeams.inference._checkpoint import Arrays, Checkpoint
 from jbeams.inference._convergence import Criteria
+from jbeams.inference._density import Positions
 from jbeams.inference._estimate import Estimate
 from jbeams.inference._evidence import Evidence, log_evidence
 from jbeams.inference._laplace import MANY_COORDINATES, Mode
@@ -48,7 +54,7 @@ _MAX_COEFFICIENT_RHAT = 1.05
 
 @dataclass(frozen=True)
 class Findings:
-    """What a fit has found. `values` and `statistics` go by chain and draw.
+    """What a fit has found. `positions`, `values` and `statistics` go by chain and draw.
 
     Attributes:
         method: The one that gave them, which is NUTS if importance sampling gave way to it.
@@ -58,6 +64,7 @@ class Findings:
     method: str
     mode: Mode
     summary: pd.DataFrame
+    positions: Positions
     values: Arrays
     statistics: Arrays
     membership: pd.DataFrame
@@ -84,10 +91,11 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
             found = _by_importance(analysis, modes, rng, progress, checkpoint)
         else:
             found = _by_nuts(analysis, modes, rng, progress, checkpoint)
+        progress.begin("Checking the fit to the data")
+        found.diagnostics[GOODNESS] = goodness_of_fit(analysis, modes[0], found.positions)
+    found.warnings.extend(doubts_about_information(analysis, found.positions, found.membership))
     if not analysis.model.is_density:
-        at_mode = analysis.quantities(modes[0].position)
-        total = jax.jit(Likelihood.total)(analysis.padded.likelihood, at_mode)
-        found.diagnostics["chi2"] = -2 * float(total)
+        found.diagnostics["chi2"] = chi2_at_mode(analysis, modes[0])
     return found
 
 
@@ -95,10 +103,13 @@ def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
     """Of the programs that follow the search for the mode."""
     if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
         return []
-    size, of_objects = analysis.posterior.transform.size, partial(compile_objects, analysis)
+    size = analysis.posterior.transform.size
+    last: list[Callable[[], None]] = [
+        partial(f, analysis) for f in (compile_objects, compile_goodness)
+    ]
     if analysis.settings.method != "nuts":
-        return [of_objects]
-    return [partial(compile_chains, densities_of(target_of(analysis)), size, BLOCK), of_objects]
+        return last
+    return [partial(compile_chains, densities_of(target_of(analysis)), size, BLOCK), *last]
 
 
 def explored(
@@ -237,6 +248,7 @@ def _findings(
         analysis.settings.method,
         mode,
         found.summary,
+        found.positions,
         analysis.quantities(found.positions),
         found.statistics,
         membership,

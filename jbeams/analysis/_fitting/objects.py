@@ -1,6 +1,10 @@
 """What the draws say of each object: its membership, true values, and how the others predict it."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -25,6 +29,7 @@ _COSTLY_DRAWS = 100  # among so many objects, membership hardly changes from dra
 _TASKS, _DRAWS_AT_ONCE = 8, 25
 
 
+@jax.jit
 def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
     (parameters, _), likelihood = posterior.transform.constrain(position), posterior.likelihood
     # Without the barrier, XLA computes the terms again for each use below.
@@ -35,8 +40,30 @@ def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
     return membership(terms), likelihood.dense.held_out(posterior.model, parameters, data)
 
 
-def _of_some_draws(positions: Array, posterior: Posterior) -> tuple[Array, Array]:
-    return jax.lax.map(lambda position: _per_object(position, posterior), positions)
+def _of_some_draws(positions: Array, count: Array, posterior: Posterior) -> tuple[Array, Array]:
+    """At the first `count` positions. Zeros stand for the rest, so one program serves all."""
+    shapes = jax.eval_shape(_per_object, positions[0], posterior)
+
+    def fill(index: Array, found: Any) -> Any:
+        own = _per_object(positions[index], posterior)
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, own)
+
+    zeros = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
+    return jax.lax.fori_loop(0, count, fill, zeros)
+
+
+def per_object(analysis: Analysis, posterior: Posterior) -> Callable[[Matrix], tuple[Matrix, ...]]:
+    """From positions to each row's membership and log-likelihood at each of them."""
+    at, size = bound(_of_some_draws, posterior), _draws_at_once(analysis)
+
+    def at_some(positions: Matrix) -> tuple[Matrix, ...]:
+        return of_chunk(lambda rows: at(rows, len(positions)), positions, size)
+
+    def at_all(positions: Matrix) -> tuple[Matrix, ...]:
+        parts = [at_some(positions[i : i + size]) for i in range(0, len(positions), size)]
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    return at_all
 
 
 def _draws_at_once(analysis: Analysis) -> int:
@@ -45,8 +72,7 @@ def _draws_at_once(analysis: Analysis) -> int:
 
 
 def compile_objects(analysis: Analysis) -> None:
-    shape = (_draws_at_once(analysis), analysis.posterior.transform.size)
-    bound(_of_some_draws, analysis.padded)(np.zeros(shape))
+    per_object(analysis, analysis.padded)(np.zeros((1, analysis.posterior.transform.size)))
 
 
 def assess_objects(
@@ -72,14 +98,14 @@ def assess_objects(
 
 def _sweep(analysis: Analysis, rows: Matrix, kept: slice) -> tuple[Matrix, Matrix]:
     """Membership is summed as it comes: draws × objects would not fit for a large survey."""
-    at, stride = bound(_of_some_draws, analysis.padded), -(-len(rows) // _LOO_DRAWS)
+    at, stride = per_object(analysis, analysis.padded), -(-len(rows) // _LOO_DRAWS)
     nothing, size = np.zeros((analysis.n_objects, len(analysis.species))), _draws_at_once(analysis)
 
     def run(indices: NDArray[np.int_]) -> tuple[Matrix, list[Matrix]]:
         total, pointwise = nothing.copy(), []
         for start in range(0, indices.size, size):
             some = indices[start : start + size]
-            shares, own = (each[:, : len(total)] for each in of_chunk(at, rows[some], size))
+            shares, own = (each[:, : len(total)] for each in at(rows[some]))
             total += shares.sum(axis=0)
             pointwise += list(own[some % stride == 0, kept])
         return total, pointwise

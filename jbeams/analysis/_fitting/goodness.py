@@ -1,0 +1,139 @@
+"""Whether the model fits the catalogue: by χ² where there is one, and otherwise by simulation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jbeams._errors import shortened
+from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._correlations.dense import has_only_errors
+from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._fitting.predictive import CATALOGUES, compile_simulator, predicted
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.densities._tails import LOG_SQRT_2PI
+from jbeams.inference._density import Positions
+from jbeams.inference._laplace import Mode
+from jbeams.models._species import measured_roles
+
+Goodness = dict[str, Any]
+"""The `verdict`, and what there is of `p_value`, `chi2`, `dof`, `column` and `reason`."""
+
+GOODNESS = "goodness_of_fit"
+GOOD, POOR, TOO_GOOD, UNCHECKED = "good", "poor", "too good", "unchecked"
+
+_POOR_BELOW, _TOO_GOOD_ABOVE = 0.005, 0.999
+# In a large catalogue, errors that are a few per cent too large are significant, and harmless.
+_LOW_CHI2 = 0.8
+
+_CAUSES = {
+    POOR: "The errors may be too small, or a covariance or column the wrong one; or the model may "
+    "lack scatter, outliers, a selection or a trend. The parameters' errors then mean little. The "
+    "report shows the residuals.",
+    TOO_GOOD: "The errors may be too large or counted twice, the rows repeated or correlated, or "
+    "outliers clipped.",
+}
+
+
+def goodness_of_fit(analysis: Analysis, mode: Mode, positions: Positions) -> Goodness:
+    if (normaliser := _log_normaliser(analysis)) is not None:
+        return _by_chi2(analysis, mode, normaliser)
+    if not set(measured_roles(analysis.model)) & set(analysis.data.objects):
+        return _unchecked("the model marks no column as shiftable")
+    try:
+        return _by_simulation(analysis, mode, positions.reshape(-1, positions.shape[-1]))
+    except NotImplementedError:
+        return _unchecked("the model has no simulator")
+    except Exception as error:  # a user's simulator may raise anything; the fit must not be lost
+        return _unchecked(f"its simulator failed ({shortened(f'{error!r}', 300)})")
+
+
+def compile_goodness(analysis: Analysis) -> None:
+    if _log_normaliser(analysis) is None:
+        compile_simulator(analysis)
+
+
+def chi2_at_mode(analysis: Analysis, mode: Mode, log_normaliser: float = 0.0) -> float:
+    """Of the objects, without the systematics' own share."""
+    at_mode = analysis.quantities(mode.position)
+    total = jax.jit(Likelihood.total)(analysis.padded.likelihood, at_mode)
+    return 2 * (log_normaliser - float(total))
+
+
+def described(goodness: Mapping[str, Any]) -> str:
+    """One sentence, with such numbers as there are."""
+    if goodness["verdict"] == UNCHECKED:
+        return f"The fit to the data is not checked: {goodness['reason']}."
+    figures = []
+    if "chi2" in goodness:
+        figures.append(f"chi2 = {goodness['chi2']:.1f} for {goodness['dof']} degrees of freedom")
+    elif "column" in goodness:
+        figures.append(f"simulations give {goodness['column']} another distribution")
+    if "p_value" in goodness:
+        chance, kind = goodness["p_value"], "p" if "chi2" in goodness else "predictive p"
+        value = "< 1e-6" if chance < 1e-6 else "> 0.999" if chance > 0.999 else f"= {chance:.3g}"
+        figures.append(f"{kind} {value}")
+    verdict = {
+        GOOD: "The model fits the data",
+        POOR: "The model does NOT fit the data",
+        TOO_GOOD: "The model fits the data TOO WELL",
+    }[goodness["verdict"]]
+    return f"{verdict}: {', '.join(figures)}." if figures else f"{verdict}."
+
+
+def warnings_about(goodness: Mapping[str, Any]) -> list[str]:
+    causes = _CAUSES.get(goodness["verdict"])
+    return [f"{described(goodness)} {causes}"] if causes else []
+
+
+def _log_normaliser(analysis: Analysis) -> float | None:
+    """What the log-likelihood has beside −χ²/2. None if that depends on the parameters."""
+    model, prepared, count = analysis.model, analysis.prepared, analysis.n_objects
+    if not model.is_density:
+        return 0.0
+    if prepared.dense is not None:
+        return count * float(prepared.dense.log_norm)
+    roles = measured_roles(model)
+    if len(roles) != 1 or analysis.posterior.likelihood.correction is not None:
+        return None
+    errors = analysis.catalogue.get(f"{roles[0]}_err")
+    if errors is None or not has_only_errors(model, prepared.data, errors):
+        return None
+    return -float(np.log(errors).sum()) - count * LOG_SQRT_2PI
+
+
+def _by_chi2(analysis: Analysis, mode: Mode, log_normaliser: float) -> Goodness:
+    """Each systematic adds its coefficient's square, and takes no degree of freedom."""
+    coefficients = mode.position[analysis.posterior.transform.places_of(COEFFICIENTS)]
+    dof = analysis.n_objects - (mode.position.size - coefficients.size)
+    if dof < 1:
+        return _unchecked("there are no more objects than parameters")
+    values = analysis.quantities(mode.position).get(COEFFICIENTS, np.zeros(0))
+    chi2 = max(chi2_at_mode(analysis, mode, log_normaliser) + float(np.sum(values**2)), 0)
+    chance = float(special.chdtrc(dof, chi2))
+    return {"verdict": _verdict(chance, chi2 / dof), "p_value": chance, "chi2": chi2, "dof": dof}
+
+
+def _by_simulation(analysis: Analysis, mode: Mode, draws: Positions) -> Goodness:
+    """A Laplace approximation's draws may lie far from the posterior, so its mode stands in."""
+    overfit, chosen = 0.0, draws[np.linspace(0, len(draws) - 1, CATALOGUES).astype(int)]
+    if analysis.settings.method == "map":
+        overfit, chosen = mode.position.size / 2, np.tile(mode.position, (CATALOGUES, 1))
+    if (found := predicted(analysis, chosen, overfit)) is None:
+        return _unchecked("its objects are too seldom detected to be simulated")
+    verdict = _verdict(found.worse, 1 - 2 * found.gain)
+    if verdict == GOOD and found.shape < _POOR_BELOW:
+        return {"verdict": POOR, "p_value": found.shape, "column": found.column}
+    return {"verdict": verdict, "p_value": found.worse}
+
+
+def _verdict(chance: float, reduced_chi2: float) -> str:
+    if not chance >= _POOR_BELOW:
+        return POOR
+    return TOO_GOOD if chance > _TOO_GOOD_ABOVE and reduced_chi2 < _LOW_CHI2 else GOOD
+
+
+def _unchecked(reason: str) -> Goodness:
+    return {"verdict": UNCHECKED, "reason": reason}

@@ -1,0 +1,131 @@
+"""The data against catalogues simulated from the posterior (Gelman, Meng & Stern 1996)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.polynomial import legendre
+from scipy import special
+
+from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._fitting.objects import per_object
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._selection.injections import Injections
+from jbeams.analysis._simulator import INJECTION, attempts_for, simulate
+from jbeams.inference._checkpoint import Arrays
+from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._workers import in_parallel, stop_if_cancelled
+from jbeams.models._species import measured_roles
+
+CATALOGUES = 100
+
+_ALL_CHECKED, _SOME = 10_000, 5000
+_DETECTED = 0.95  # an object must be in so many of the simulations, or they would misstate it
+_DEGREES = 4  # of the Legendre polynomials: location, width, skewness and tails
+_PER_PARAMETER, _FEWEST = 5, 30  # objects: with fewer, a fit bends their shape to its own
+
+
+class Prediction(NamedTuple):
+    """How the data compare.
+
+    Attributes:
+        worse: The chance that a simulation is less likely than the data are.
+        gain: By how much the log-likelihood of an object of the data is higher, on average.
+        shape: The p-value of the measured column whose distribution differs most.
+        column: That column.
+    """
+
+    worse: float
+    gain: float
+    shape: float
+    column: str
+
+
+def compile_simulator(analysis: Analysis) -> None:
+    if analysis.n_objects <= _ALL_CHECKED:
+        values = analysis.quantities(np.zeros(analysis.posterior.transform.size))
+        attempts = attempts_for(analysis.n_objects)
+        simulate(jax.random.key(0), values, attempts, analysis.padded.likelihood)
+
+
+def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Prediction | None:
+    """One simulation for each position. None if too few objects are ever detected.
+
+    Args:
+        overfit: The most that the data's log-likelihood may have gained by being fitted.
+    """
+    part, count = _checked_part(analysis)
+    posterior, values = replace(analysis.posterior, likelihood=part), analysis.quantities(positions)
+    roles = [role for role in measured_roles(analysis.model) if role in part.data.objects]
+    seeds = np.random.default_rng(analysis.settings.seed).integers(2**31, size=len(positions))
+
+    def replicated(index: int) -> tuple[Vector, Matrix]:
+        stop_if_cancelled()
+        parameters = {name: each[index] for name, each in values.items()}
+        key, attempts = jax.random.key(seeds[index]), attempts_for(count)
+        drawn = jax.device_get(simulate(key, parameters, attempts, part))
+        other = replace(posterior, likelihood=_with_columns(part, drawn, roles))
+        heights = per_object(analysis, other)(positions[index : index + 1])[1][0, :count]
+        columns = np.array([drawn[role][:count] for role in roles], float)
+        return np.where(np.isnan(columns).all(axis=0), np.nan, heights), columns
+
+    heights, columns = map(
+        np.array, zip(*in_parallel(replicated, range(len(positions))), strict=True)
+    )
+    gains = per_object(analysis, posterior)(positions)[1][:, :count] - heights
+    gains[~np.isfinite(gains)] = np.nan
+    if not (kept := np.mean(~np.isnan(gains), axis=0) >= _DETECTED).any():
+        return None
+    means = np.nanmean(gains[:, kept], axis=1)
+    allowed = overfit / analysis.n_objects
+    gain = means.mean() - np.clip(means.mean(), 0, allowed)
+    shapes = {"": 1.0}
+    fitted = analysis.posterior.transform.size - len(analysis.labels.get(COEFFICIENTS, ()))
+    if analysis.n_objects >= max(_PER_PARAMETER * fitted, _FEWEST):
+        for role, simulated in zip(roles, np.moveaxis(columns, 1, 0), strict=True):
+            both = np.vstack([np.asarray(part.data[role])[:count], simulated])
+            shapes[role] = len(roles) * _same_shape(both[:, kept])
+    column = min(shapes, key=shapes.__getitem__)
+    return Prediction(_below(gain, means), float(gain), shapes[column], column)
+
+
+def _checked_part(analysis: Analysis) -> tuple[Likelihood, int]:
+    """With any padding; and how many of its rows are objects."""
+    if analysis.n_objects <= _ALL_CHECKED or analysis.summation is None:
+        return analysis.padded.likelihood, analysis.n_objects
+    rows = np.sort(np.random.default_rng(0).choice(analysis.n_objects, _SOME, replace=False))
+    return jax.device_put(analysis.with_padding(analysis.posterior.likelihood.of_some(rows))), _SOME
+
+
+def _with_columns(part: Likelihood, drawn: Arrays, roles: list[str]) -> Likelihood:
+    """A value that is missing, or was never detected, stays the data's."""
+    data, correction = part.data, part.correction
+    if correction is not None and isinstance(correction.integral, Injections):
+        rows = correction.integral.rows(drawn[INJECTION]).objects
+        data = data.with_objects({key: v for key, v in rows.items() if key in data.objects})
+    data = data.with_objects({r: np.where(np.isnan(drawn[r]), data[r], drawn[r]) for r in roles})
+    return replace(part, data=data, correction=correction and correction.for_data(data))
+
+
+def _same_shape(values: Matrix) -> float:
+    """Neyman's smooth test that each object's rank is uniform. The first row has the data, and
+    the simulations in the others say how much its statistics scatter."""
+    values = values[:, np.mean(~np.isnan(values), axis=0) >= _DETECTED]
+    if not values.size:
+        return 1.0
+    ranks = pd.DataFrame(values).rank().to_numpy()
+    levels = (2 * ranks - 1) / np.sum(~np.isnan(values), axis=0) - 1
+    statistics = np.nanmean(legendre.legvander(levels, _DEGREES)[..., 1:], axis=1)
+    chances = np.array([_below(s[0] - s[1:].mean(), s[1:]) for s in statistics.T])
+    return float(2 * _DEGREES * np.minimum(chances, 1 - chances).min())
+
+
+def _below(offset: float, samples: Vector) -> float:
+    """The chance that a further sample lies below their mean plus `offset`. Student's t reaches
+    further into the tails than counting could."""
+    if not (spread := samples.std(ddof=1) * np.sqrt(1 + 1 / samples.size)) > 0:
+        return 0.5
+    return float(special.stdtr(samples.size - 1, offset / spread))
