@@ -3,17 +3,20 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
-DATA ?= $(or $(JBEAMS_TEST_DATA),../shared/data)
+DATA ?= $(or $(JBEAMS_TEST_DATA),$(wildcard ../shared/data),.test-data)
 
 .PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
 	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \
-	bench-mixture calibrate-goodness
+	bench-mixture calibrate-goodness test-data
 
 demo: $(VENV)/.installed
 	$(BIN)/jbeams demo
 
 test: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -n auto --dist loadfile
+
+test-data: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.public $(DATA)
 
 test-integration: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --dist worksteal -m "integration and not slow"

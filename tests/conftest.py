@@ -5,6 +5,7 @@ import jax
 import pytest
 
 from jbeams.cli import main
+from tests import public
 from tests.support import beams_table
 
 jax.config.update("jax_num_cpu_devices", 2)
@@ -37,10 +38,8 @@ def float64():
 
 @pytest.fixture(scope="session")
 def public_data():
-    folder = ROOT / os.environ.get("JBEAMS_TEST_DATA", "../shared/data")  # tests change folder
-    if not folder.is_dir():
-        pytest.skip(f"no public catalogues in {folder}; set JBEAMS_TEST_DATA")
-    return folder
+    usual = "../shared/data" if (ROOT / "../shared/data").is_dir() else ".test-data"
+    return public.Folder(ROOT / os.environ.get("JBEAMS_TEST_DATA", usual))  # tests change folder
 
 
 @pytest.fixture

@@ -233,7 +233,7 @@ def export(folder: Path, /, *, out: Path | None = None, overwrite: bool = False)
 def fetch(name: str | None = None, /, *, out: Path | None = None) -> int:
     """Download a public catalogue, and print the command that fits it.
 
-    Example: `jbeams fetch union3`
+    Example: `jbeams fetch union3.1`
 
     Args:
         name: The release. Without it, all are listed.

@@ -1,11 +1,15 @@
 """Public catalogues, pinned by commit and by hash."""
 
+import gzip
 import os
+import tempfile
 import urllib.parse
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from jbeams._errors import InputError, suggestion
+from jbeams.tables import _union3
 
 MIRROR = "JBEAMS_MIRROR"
 """An environment variable with an address to use in place of `_HOST`."""
@@ -17,16 +21,31 @@ _DES = "des-science/DES-SN5YR/f694603d1d7039e333ab11f7b42f5ab4b046e3ba/4_DISTANC
 
 
 class Release(NamedTuple):
-    """`commands` follow `jbeams fit`, and name the files by their place in `files`."""
+    """A published catalogue.
+
+    Attributes:
+        files: Their SHA-256, by their paths below `folder`.
+        commands: They follow `jbeams fit`, and name what `fetched` gives by its place.
+        build: If the files are not tables yet: makes those, by name, from the files' folder.
+    """
 
     description: str
     credit: str
     folder: str
     files: dict[str, str]
     commands: tuple[str, ...]
+    build: Callable[[Path], dict[str, bytes]] | None = None
 
 
 RELEASES = {
+    "union3.1": Release(
+        "2,085 light-curve fits and 515 systematics",
+        "Hoyt et al. 2026; Rubin, Hoyt, Aldering & Perlmutter 2026",
+        _union3.FOLDER,
+        _union3.FILES,
+        ("unity-dust {0} --systematics {1}",),
+        _union3.tables,
+    ),
     "union3": Release(
         "22 distance nodes and their covariance",
         "Rubin et al. 2023",
@@ -93,6 +112,31 @@ def release_named(name: str) -> Release:
     return RELEASES[name]
 
 
+def fetched(release: Release, folder: Path) -> list[Path]:
+    """The files to fit. Any from which they are built stay in the subfolder `release`."""
+    if release.build is None:
+        return download(release, folder)
+    download(release, folder / "release")
+    tables = release.build(folder / "release")
+    for name, content in tables.items():
+        keep(content, folder / name)
+    return [folder / name for name in tables]
+
+
+def keep(content: bytes, path: Path) -> None:
+    """Write a table, gzipped if its name says so. Another file of that name is never replaced."""
+    from jbeams.tables._opening import content_of
+
+    if path.exists():
+        if content_of(str(path))[0] != content:
+            raise InputError(f"{path} is not the table of this release. Move it, or give --out.")
+        return
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as aside:
+        packed = gzip.compress(content, 6, mtime=0) if path.suffix == ".gz" else content
+        (whole := Path(aside, path.name)).write_bytes(packed)
+        whole.replace(path)
+
+
 def download(release: Release, folder: Path) -> list[Path]:
     """A file that is there already is checked, and never replaced."""
     import pooch
@@ -104,7 +148,7 @@ def download(release: Release, folder: Path) -> list[Path]:
         if (folder / name).is_file() and pooch.file_hash(str(folder / name)) != expected:
             raise InputError(f"{folder / name} is not the published file. Move it, or give --out.")
         try:
-            pooch.retrieve(url, f"sha256:{expected}", name, folder)
+            pooch.retrieve(url, f"sha256:{expected}", Path(name).name, (folder / name).parent)
         except ValueError:
             raise InputError(f"{url} does not have the hash of the published file.") from None
         except OSError as error:

@@ -11,7 +11,7 @@ from tests.support import analysed
 @pytest.fixture
 def union3(public_data):
     folder = public_data / "union3"
-    reference = json.loads((folder / "reference.json").read_text())["parameters"]
+    reference = json.loads((public_data / "union3/reference.json").read_text())["parameters"]
     return folder / "union3.csv", folder / "union3_systematics.csv.gz", pd.DataFrame(reference).T
 
 

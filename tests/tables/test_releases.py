@@ -2,13 +2,16 @@
 
 import hashlib
 import shlex
+import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import jbeams
 from jbeams import models
 from jbeams.tables._releases import MIRROR, RELEASES, Release
+from tests import public
 from tests.support import analysed, serving
 
 DES = "des_dovekie/DES-Dovekie_"
@@ -50,8 +53,8 @@ def test_the_pinned_hashes_are_those_of_the_published_files(public_data):
     pinned = {
         name: digest for release in RELEASES.values() for name, digest in release.files.items()
     }
-    here = [path for path in public_data.glob("*/*") if path.name in pinned]
-    assert len(here) == 8
+    here = [path for path in public_data.path.glob("*/*") if path.name in pinned]
+    assert len(here) >= 8
     for path in here:
         assert hashlib.sha256(path.read_bytes()).hexdigest() == pinned[path.name]
 
@@ -95,3 +98,40 @@ def test_fetch_keeps_nothing_wrong_and_replaces_nothing(command, served):
     Path("toy", served.name).write_text("mine")
     assert "is not the published file" in refusal()
     assert Path("toy", served.name).read_text() == "mine"
+
+
+def test_union31_is_built_from_its_published_files(command, public_data, tmp_path, monkeypatch):
+    mirror = tmp_path / "server" / RELEASES["union3.1"].folder
+    shutil.copytree(public_data / "union3/release", mirror)
+    with serving(tmp_path / "server") as address:
+        monkeypatch.setenv(MIRROR, address)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        status, out, err = command("fetch", "union3.1")
+    ours = ["union3.1/light_curves.csv", "union3.1/systematics.csv.gz"]
+    assert (status, out) == (0, "jbeams fit unity-dust {} --systematics {}\n".format(*ours))
+    assert "Hoyt et al. 2026" in err
+    for built, name in zip(ours, ("union3.csv", "union3_systematics.csv.gz"), strict=True):
+        pd.testing.assert_frame_equal(
+            pd.read_csv(built), pd.read_csv(public_data / "union3" / name), rtol=1e-6, atol=1e-15
+        )
+
+
+def test_a_built_table_replaces_no_other_file(command, served, monkeypatch):
+    def build(folder):
+        return {"table.csv.gz": (folder / served.name).read_bytes()}
+
+    monkeypatch.setitem(RELEASES, "toy", RELEASES["toy"]._replace(build=build))
+    assert [command("fetch", "toy")[0] for _ in range(2)] == [0, 0]
+    assert len(pd.read_csv("toy/table.csv.gz")) == 1010
+    Path("toy/table.csv.gz").write_text("mine")
+    assert "is not the table of this release" in command("fetch", "toy")[2]
+    assert Path("toy/table.csv.gz").read_text() == "mine"
+
+
+def test_the_tests_own_data_can_be_fetched(served, monkeypatch, tmp_path):
+    monkeypatch.setattr(public, "FOLDERS", {"toy": "toys"})
+    public.fetch(tmp_path / "data")
+    folder = public.Folder(tmp_path / "data")
+    assert (folder / "toys" / served.name).read_bytes() == served.read_bytes()
+    with pytest.raises(pytest.skip.Exception, match="make test-data"):
+        folder / "absent.csv"
