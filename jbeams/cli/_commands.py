@@ -10,6 +10,7 @@ from jbeams._compare import comparison
 from jbeams._errors import InputError, suggestion
 from jbeams._load import load
 from jbeams._result import Result
+from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
@@ -101,6 +102,9 @@ def run_report(folder: Path) -> int:
 
 def run_export(folder: Path, out: Path | None, overwrite: bool) -> int:
     root = out or folder / "getdist" / "chain"
-    Result(*read_result(folder)).to_getdist(root, overwrite=overwrite)
+    result = Result(*read_result(folder))
+    result.to_getdist(root, overwrite=overwrite)
+    if LOG_POSTERIOR not in result._tree.get("sample_stats", ()):
+        say("warning: The second column is zero: a blinded or older result has no log-posterior.")
     say(f"Wrote the chains. To open them: getdist.loadMCSamples({str(root.absolute())!r})")
     return 0

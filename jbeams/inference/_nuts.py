@@ -110,6 +110,7 @@ def _concluded(
     statistics.pop(SURROGATE_ERROR, None)
     if state.weights is not None:
         weighted = {"position": statistics["position"], LOG_WEIGHT: statistics.pop(LOG_WEIGHT)}
+        statistics["lp"] = statistics["lp"] + weighted[LOG_WEIGHT]
         statistics, reported = state.weights.resampled((statistics, reported), rng)
     positions = statistics.pop("position")
     return Estimate(

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
+from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.analysis._priors.parameters import element_names
 from jbeams.results._folder import written_aside
 from jbeams.results._labels import labels_in
@@ -30,11 +31,11 @@ def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, ND
 def write_chains(
     root: Path, summary: Mapping[str, Any], tree: xr.DataTree, overwrite: bool
 ) -> None:
-    """A row is a weight, minus the log-posterior, and the parameters."""
+    """A row is a weight, minus the log-posterior or else zero, and the parameters."""
     draws = draws_by_name(summary, tree)
     table = np.stack(list(draws.values()), axis=-1)
     statistics = tree["sample_stats"].to_dataset() if "sample_stats" in tree else xr.Dataset()
-    minus_log = -statistics["lp"].values if "lp" in statistics else np.zeros(table.shape[:2])
+    minus_log = 0 - np.asarray(statistics.get(LOG_POSTERIOR, np.zeros(table.shape[:2])))
     tags: dict[str, str] = {}
     for name in draws:
         tag = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")

@@ -10,11 +10,12 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._blinding import Blinding
 from jbeams.analysis._fitting.estimation import Findings
 from jbeams.analysis._fitting.goodness import GOODNESS, warnings_about
+from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions
 from jbeams.models._capabilities import Reviewing
 
-_TELLING_STATISTICS = ("lp", "energy")
+_TELLING_STATISTICS = ("lp", "energy", LOG_POSTERIOR)
 _LEVELS = {"mean": 0.5, "q16": 0.16, "median": 0.5, "q84": 0.84}
 _NEAR = 0.25  # standard deviations from a bound: draws that come so near may show it as an edge
 

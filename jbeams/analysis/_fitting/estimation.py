@@ -18,6 +18,7 @@ from jbeams.analysis._fitting.goodness import (
     compile_goodness,
     goodness_of_fit,
 )
+from jbeams.analysis._fitting.heights import LOG_POSTERIOR, log_posterior
 from jbeams.analysis._fitting.importance import for_nuts, weighted_about_mode
 from jbeams.analysis._fitting.information import doubts_about_information
 from jbeams.analysis._fitting.marginal import doubts_about_mode
@@ -250,7 +251,7 @@ def _findings(
         found.summary,
         found.positions,
         analysis.quantities(found.positions),
-        found.statistics,
+        found.statistics | {LOG_POSTERIOR: log_posterior(analysis, mode, found)},
         membership,
         {"converged": not found.failure, **found.diagnostics},
         found.warnings,

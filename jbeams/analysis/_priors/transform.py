@@ -104,6 +104,11 @@ class Transform:
             log_prior += log_densities.sum() + family.log_constant
         return self.complete(values), log_prior
 
+    def log_jacobian(self, position: Array) -> Array:
+        """What a log-density of positions has beyond that of the parameters."""
+        parts = (jax.vmap(_log_jacobian)(f.priors, part) for f, part in self._split(position))
+        return sum((part.sum() for part in parts), jnp.zeros(()))
+
     def complete(self, free: Mapping[str, Array]) -> dict[str, Array]:
         """The parameters as the model expects them, from the values of the free ones."""
         values = {**free, **self.fixed}
@@ -172,6 +177,14 @@ def _constrain(prior: Distribution, position: Array, levels: Array) -> tuple[Arr
     elif type(prior) is not Uniform:
         return value, prior.log_prob(value).sum() + (jnp.log(width) + log_density).sum()
     return value, log_density.sum()
+
+
+def _log_jacobian(prior: Distribution, position: Array) -> Array:
+    if isinstance(support := prior.support, constraints.interval):
+        width = support.upper_bound - support.lower_bound
+        return jnp.sum(jnp.log(width) + normal_logpdf(position, 0, 1))
+    transform = biject_to(support)
+    return transform.log_abs_det_jacobian(position, transform(position)).sum()
 
 
 @jax.jit
