@@ -79,6 +79,9 @@ def _tree(analysis: Analysis, shown: Findings, names: list[str]) -> xr.DataTree:
     tree = as_tree(groups, analysis.labels)
     if shown.loo is not None:
         tree["loo"] = xr.Dataset({name: ("object", v) for name, v in shown.loo.items()})
+    if shown.log_likelihood is not None:
+        own = as_tree({"own": {"objects": shown.log_likelihood}}, {})["own"].to_dataset()
+        tree["log_likelihood"] = own.rename(objects_dim_0="object")
     if shown.latents is not None:
         tree["latent"] = xr.Dataset({n: (("draw", "object"), v) for n, v in shown.latents.items()})
     return tree

@@ -22,7 +22,7 @@ from jbeams.analysis._fitting.heights import LOG_POSTERIOR, log_posterior
 from jbeams.analysis._fitting.importance import for_nuts, weighted_about_mode
 from jbeams.analysis._fitting.information import doubts_about_information
 from jbeams.analysis._fitting.marginal import doubts_about_mode
-from jbeams.analysis._fitting.objects import assess_objects, compile_objects, draw_latents
+from jbeams.analysis._fitting.objects import Objects, assess_objects, compile_objects, draw_latents
 from jbeams.analysis._fitting.reweighting import describe_weights, doubts_about, tuned
 from jbeams.analysis._fitting.search import search, target_of, undefined_everywhere
 from jbeams.analysis._fitting.selection_errors import assess_selection, precision_at
@@ -72,6 +72,7 @@ class Findings:
     diagnostics: dict[str, Any]
     warnings: list[str]
     loo: pd.DataFrame | None = None
+    log_likelihood: np.ndarray | None = None
     log_evidence: dict[str, float] | None = None
     approximate: Arrays | None = None
     latents: Arrays | None = None
@@ -148,7 +149,7 @@ def _at_mode(analysis: Analysis, modes: list[Mode], rng: np.random.Generator) ->
     if analysis.selection is not None:
         some = found.positions[:, :_CHECKED_DRAWS]
         _assess_selection(analysis, replace(found, positions=some), precision_at(analysis, some))
-    return _findings(analysis, modes[0], found, assess_objects(analysis, modes[0].position)[0], rng)
+    return _findings(analysis, modes[0], found, assess_objects(analysis, modes[0].position), rng)
 
 
 def _by_importance(
@@ -224,9 +225,9 @@ def _from_draws(
             found.statistics.update(precision_at(analysis, found.positions))
         _assess_selection(analysis, found, found.statistics)
     progress.begin("Computing membership")
-    membership, loo = assess_objects(analysis, found.positions, bool(analysis.settings.loo))
-    findings = _findings(analysis, mode, found, membership, rng)
-    return replace(findings, loo=loo, log_evidence=evidence and evidence._asdict())
+    objects = assess_objects(analysis, found.positions, bool(analysis.settings.loo))
+    findings = _findings(analysis, mode, found, objects, rng)
+    return replace(findings, log_evidence=evidence and evidence._asdict())
 
 
 def _assess_selection(analysis: Analysis, found: Estimate, precision: Arrays) -> None:
@@ -239,7 +240,7 @@ def _findings(
     analysis: Analysis,
     mode: Mode,
     found: Estimate,
-    membership: pd.DataFrame,
+    objects: Objects,
     rng: np.random.Generator,
 ) -> Findings:
     approximate = None
@@ -252,9 +253,11 @@ def _findings(
         found.positions,
         analysis.quantities(found.positions),
         found.statistics | {LOG_POSTERIOR: log_posterior(analysis, mode, found)},
-        membership,
+        objects.membership,
         {"converged": not found.failure, **found.diagnostics},
         found.warnings,
+        objects.loo,
+        objects.log_likelihood,
         approximate=approximate,
         latents=draw_latents(analysis, found.positions, rng) if analysis.settings.latents else None,
     )

@@ -1,7 +1,7 @@
 """What the draws say of each object: its membership, true values, and how the others predict it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jbeams.models._capabilities import HasLatents
 _LATENT_DRAWS = 400
 
 _LOO_DRAWS = 4000
+_MOST_STORED = 10**7  # log-likelihoods, of 4 bytes each
 _COSTLY_DRAWS = 100  # among so many objects, membership hardly changes from draw to draw
 _TASKS, _DRAWS_AT_ONCE = 8, 25
 
@@ -75,30 +76,45 @@ def compile_objects(analysis: Analysis) -> None:
     per_object(analysis, analysis.padded)(np.zeros((1, analysis.posterior.transform.size)))
 
 
+class Objects(NamedTuple):
+    """`log_likelihood` goes by chain, draw and object."""
+
+    membership: pd.DataFrame
+    loo: pd.DataFrame | None = None
+    log_likelihood: NDArray[np.float32] | None = None
+
+
 def assess_objects(
     analysis: Analysis, positions: NDArray[np.float64], loo: bool = False
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+) -> Objects:
     """Mean membership and, if asked for, PSIS-LOO (Vehtari, Gelman & Gabry 2017)."""
     rows = positions.reshape(-1, positions.shape[-1])
     names = pd.Index(analysis.catalogue["name"], name="name")
     if analysis.n_objects >= MANY_OBJECTS and not loo:
         rows = rows[:: -(-len(rows) // _COSTLY_DRAWS)]
-    shares, pointwise = _sweep(analysis, rows, slice(LOO_OBJECTS if loo else 0))
+    whole = loo and len(names) <= LOO_OBJECTS and len(rows) * len(names) <= _MOST_STORED
+    stride = -(-len(rows) // _LOO_DRAWS)
+    shares, pointwise = _sweep(analysis, rows, slice(LOO_OBJECTS * loo), 1 if whole else stride)
     species = np.array(analysis.species)
     table = {
         f"p_{name}": shares[:, species == name].sum(axis=1).clip(max=1) for name in analysis.species
     }
     if not loo:
-        return pd.DataFrame(table, names), None
-    parts = [leave_one_out(pointwise)]
+        return Objects(pd.DataFrame(table, names))
+    parts = [leave_one_out(pointwise[::stride] if whole else pointwise)]
     for start in range(LOO_OBJECTS, len(names), LOO_OBJECTS):
-        parts.append(leave_one_out(_sweep(analysis, rows, slice(start, start + LOO_OBJECTS))[1]))
-    return pd.DataFrame(table, names), pd.DataFrame(np.vstack(parts), names, ["elpd", "pareto_k"])
+        more = _sweep(analysis, rows, slice(start, start + LOO_OBJECTS), stride)[1]
+        parts.append(leave_one_out(more))
+    return Objects(
+        pd.DataFrame(table, names),
+        pd.DataFrame(np.vstack(parts), names, ["elpd", "pareto_k"]),
+        pointwise.reshape(*positions.shape[:-1], -1).astype(np.float32) if whole else None,
+    )
 
 
-def _sweep(analysis: Analysis, rows: Matrix, kept: slice) -> tuple[Matrix, Matrix]:
+def _sweep(analysis: Analysis, rows: Matrix, kept: slice, stride: int) -> tuple[Matrix, Matrix]:
     """Membership is summed as it comes: draws × objects would not fit for a large survey."""
-    at, stride = per_object(analysis, analysis.padded), -(-len(rows) // _LOO_DRAWS)
+    at = per_object(analysis, analysis.padded)
     nothing, size = np.zeros((analysis.n_objects, len(analysis.species))), _draws_at_once(analysis)
 
     def run(indices: NDArray[np.int_]) -> tuple[Matrix, list[Matrix]]:
