@@ -18,7 +18,8 @@ class Result(FitNumbers):
         """Write summary.json, posterior.nc, objects.csv, config.toml, any binned distances, and
         with `report` also report.html. If that cannot be drawn, there is only a `FitWarning`."""
         folder = Path(folder)
-        claim_folder(folder, overwrite, result_files(binned="nodes" in self._config))
+        inputs = self._record.get("provenance", {}).get("inputs", {}).values()
+        claim_folder(folder, overwrite, result_files(binned="nodes" in self._config), inputs)
         if report:
             self._figure_data()
         write_result(folder, Stored(self._record, self._tree, self._membership, self._config))

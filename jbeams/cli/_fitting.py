@@ -132,7 +132,7 @@ def _finish(
         )
     # A checkpoint shows that its fit had the right to this folder.
     names = [*beside, *result_files(binned="nodes" in config_of(analysis))]
-    claim_folder(folder, destination.overwrite or resuming, names)
+    claim_folder(folder, destination.overwrite or resuming, names, analysis.inputs.hashes.values())
     if destination.resume:
         say(f"Resuming the fit in {folder}" if resuming else "Nothing to resume: starting afresh")
     if not resuming:

@@ -1,11 +1,13 @@
 """The folder of a result."""
 
+import hashlib
 import json
 import os
+import re
 import tempfile
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +25,7 @@ REPORT = "report.html"
 
 # In the order in which they appear: a folder with a summary is complete.
 _FILES = ("posterior.nc", "objects.csv", "config.toml", "summary.json")
-_STALE = (REPORT,)
+_CHAINS = re.compile(r"chain(_\d+\.txt|\.ranges|\.paramnames|\.py_mcsamples)")
 
 # A spreadsheet would compute such a name. One that has the apostrophe already gets another.
 _FORMULA = r"^('*[=+@\t\r-])"
@@ -33,8 +35,11 @@ def result_files(binned: bool) -> tuple[str, ...]:
     return (*DISTANCE_FILES * binned, *_FILES)
 
 
-def claim_folder(folder: Path, overwrite: bool, names: Sequence[str]) -> None:
-    """Make sure that a result can go there. Worth knowing before a long fit."""
+def claim_folder(
+    folder: Path, overwrite: bool, names: Sequence[str], inputs: Iterable[Mapping[str, str]] = ()
+) -> None:
+    """Make sure that a result can go there, and would replace none of its own `inputs`, which are
+    known by their `sha256`. Worth knowing before a long fit."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -48,6 +53,25 @@ def claim_folder(folder: Path, overwrite: bool, names: Sequence[str]) -> None:
             f"{folder} already holds {', '.join(present)}. Choose another folder, or ask for it "
             "to be overwritten: --overwrite, or overwrite=True."
         )
+    hashes = {each["sha256"] for each in inputs if "file" in each}
+    for path in (folder / name for name in (*present, *_stale(folder))):
+        if hashes and path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in hashes:
+            raise InputError(
+                f"{path} is an input of this fit, and its result would replace it. Choose another "
+                "folder."
+            )
+
+
+def _stale(folder: Path) -> list[str]:
+    """What an earlier result in the folder has left beside its own four files."""
+    if not (folder / "summary.json").exists():
+        return [REPORT]
+    chains = [p for p in (folder / "getdist").glob("*") if _CHAINS.fullmatch(p.name)]
+    try:
+        binned = "nodes" in read_settings(folder)
+    except InputError:
+        binned = False
+    return [REPORT, *DISTANCE_FILES * binned, *(f"getdist/{path.name}" for path in chains)]
 
 
 def summary_text(summary: Mapping[str, Any]) -> str:
@@ -69,7 +93,7 @@ def write_result(folder: Path, result: Stored) -> None:
         "summary.json": summary_text(result.summary),
     }
     names = result.membership.index.astype(str).str.replace(_FORMULA, r"'\1", regex=True)
-    with written_aside(folder, result_files(distances is not None), _STALE) as paths:
+    with written_aside(folder, result_files(distances is not None), _stale(folder)) as paths:
         for path in paths:
             if path.name == "posterior.nc":  # in memory, since HDF5 copes badly with a full disk
                 path.write_bytes(result.draws.to_netcdf(engine="h5netcdf"))
@@ -77,6 +101,8 @@ def write_result(folder: Path, result: Stored) -> None:
                 result.membership.set_axis(names).to_csv(path, lineterminator="\n")
             else:
                 path.write_text(texts[path.name], encoding="utf-8")
+    with suppress(OSError):  # unless it is empty
+        (folder / "getdist").rmdir()
 
 
 @contextmanager

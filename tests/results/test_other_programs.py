@@ -45,3 +45,27 @@ def test_too_many_log_likelihoods_are_left_out(monkeypatch):
     monkeypatch.setattr("jbeams.analysis._fitting.objects._MOST_STORED", 1000)
     groups = fitted("importance")._tree.children
     assert ("loo" in groups, "log_likelihood" in groups) == (True, False)
+
+
+def test_overwriting_leaves_nothing_of_the_old_fit_and_spares_the_input(command):
+    def fit(table, *options):
+        return command("fit", "hubble", table, "--method", "map", "--out", "out", *options)
+
+    command("simulate", "hubble", "--out", "mu.csv", "--set", "sim.n=100")
+    fit("mu.csv", "--set", "cosmology=binned", "--set", "starts=1")
+    command("export", "out")
+    dataset = dict(
+        line.split(" = ") for line in Path("out/full_long.dataset").read_text().splitlines()
+    )
+    table, cov = (f"out/{dataset[key]}" for key in ("data_file", "mag_covmat_file"))
+    status, _, err = fit(table, "--cov", cov, "--overwrite")
+    assert (status, "is an input of this fit" in err) == (2, True)
+
+    Path("out/notes.txt").write_text("mine")
+    assert fit("mu.csv", "--overwrite", "--set", "starts=1")[0] == 0
+    kept = {"posterior.nc", "objects.csv", "config.toml", "summary.json", "notes.txt"}
+    assert {path.name for path in Path("out").iterdir()} == kept
+
+    Path("out/objects.csv").write_bytes(Path("mu.csv").read_bytes())
+    assert fit("out/objects.csv", "--overwrite")[0] == 2
+    assert Path("out/objects.csv").read_bytes() == Path("mu.csv").read_bytes()

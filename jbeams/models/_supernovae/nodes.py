@@ -1,4 +1,4 @@
-"""Binned distances, in the two files that CosmoMC's and cobaya's supernova likelihoods read."""
+"""Binned distances, in the files that CosmoMC's and cobaya's supernova likelihoods read."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jbeams.cosmology import distance_grid
 from jbeams.models._supernovae.expansion import DISTANCES, rough_moduli
 
-DISTANCE_FILES = ("lcparam_full.txt", "mag_covmat.txt")
+DISTANCE_FILES = ("lcparam_full.txt", "mag_covmat.txt", "full_long.dataset")
 
 BLINDED_ROW = "blinded"
 """How the names of blinded distances start, so that a fit of them is marked too."""
@@ -47,5 +47,12 @@ def distance_texts(table: pd.DataFrame, cov: NDArray[np.float64]) -> dict[str, s
         for name, z, mu in zip(names, table["z"], table["mu"], strict=True)
     ]
     header, numbers = f"#name zcmb zhel dz mb dmb {_UNUSED}", map(repr, cov.ravel().tolist())
-    contents = ([header, *rows], [str(len(cov)), *numbers])
+    contents = ([header, *rows], [str(len(cov)), *numbers], _dataset())
     return {n: "\n".join(lines) + "\n" for n, lines in zip(DISTANCE_FILES, contents, strict=True)}
+
+
+def _dataset() -> list[str]:
+    """What names the other two files, and says that nothing is to be added to the errors."""
+    settings = {"name": "jbeams", "data_file": DISTANCE_FILES[0], "pecz": 0, "intrinsicdisp": 0}
+    settings |= {"twoscriptmfit": "F", "has_mag_covmat": "T", "mag_covmat_file": DISTANCE_FILES[1]}
+    return [f"{key} = {value}" for key, value in settings.items()]
