@@ -28,8 +28,11 @@ def summation_for(
     across_cpus = (
         jax.process_count() > 1 and settings.devices > 1 and jax.default_backend() == "cpu"
     )
-    if across_cpus and jax.__version_info__[:2] == (0, 12):
-        raise InputError("JAX 0.12 hangs in sums over the CPUs of several hosts. Install JAX 0.10.")
+    if across_cpus and jax.__version_info__ >= (0, 12):
+        raise InputError(
+            "JAX 0.12 hangs in sums over the CPUs of several hosts, and later versions are "
+            "untried. Install JAX 0.10."
+        )
     if not settings.needs_blocks and n_objects <= FEW_OBJECTS:
         return None
     if _goes_by_object(likelihood, parameters):

@@ -143,7 +143,10 @@ class Summation:
                 (terms.rows(), moved, sums[2]),
             )
             wide = sums[0].dtype
-            with jax.enable_x64(wide == np.float64 and not self.float32):
+            with (
+                jax.enable_x64(wide == np.float64 and not self.float32),
+                jax.default_matmul_precision("highest"),  # no TF32 in any model's products
+            ):
                 log_terms, backwards = jax.vjp(rest.with_rows(rows).object_terms, rounded, own)
             value, shares = jax.value_and_grad(total_log_likelihood)(log_terms, counted, wide)
             slopes, own_slopes = backwards(shares)

@@ -71,7 +71,8 @@ def distance_modulus(
         + curvature * jnp.exp(2 * log_growth)
         + dark_energy * jnp.exp(3 * (1 + w0 + wa) * log_growth + 3 * wa * jnp.expm1(-log_growth))
     )
-    distance = jnp.matmul(grid.weights, rate_squared**-0.5)
+    # In float32, a GPU would otherwise round the factors to three digits.
+    distance = jnp.matmul(grid.weights, rate_squared**-0.5, precision="highest")
     if omega_de is not None:
         distance *= _sinh_ratio(curvature * distance**2)
     return 5 / math.log(10) * jnp.log(distance) + grid.zero_point
