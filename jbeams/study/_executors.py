@@ -14,7 +14,9 @@ from jbeams.study._plan import Plan
 from jbeams.study._run import run_batch
 
 Keep = Callable[[pd.DataFrame], None]
-Executor = Callable[[Plan, Sequence[Sequence[int]], Keep], None]
+Batches = Callable[[int], Sequence[Sequence[int]]]
+"""From the number of runs that go side by side where they are computed."""
+Executor = Callable[[Plan, Batches, Keep], None]
 
 _CONNECT_SECONDS = 10
 _QUEUED = 2000  # batches that the scheduler knows of at once
@@ -42,7 +44,7 @@ def executor(scheduler: str | None) -> Iterator[Executor]:
         yield lambda plan, batches, keep: _on_cluster(client, plan, batches, keep)
 
 
-def _on_threads(plan: Plan, batches: Sequence[Sequence[int]], keep: Keep) -> None:
+def _on_threads(plan: Plan, batches: Batches, keep: Keep) -> None:
     keeping = threading.Lock()
 
     def task(indices: Sequence[int]) -> None:
@@ -51,7 +53,7 @@ def _on_threads(plan: Plan, batches: Sequence[Sequence[int]], keep: Keep) -> Non
             keep(rows)
 
     with in_order(plan.variant.settings.devices > 1 or plan.lanes() > 1):
-        in_parallel(task, batches)
+        in_parallel(task, batches(plan.lanes()))
 
 
 def _in_order(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
@@ -59,7 +61,7 @@ def _in_order(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
         return run_batch(plan, indices)
 
 
-def _on_cluster(client: Any, plan: Plan, batches: Sequence[Sequence[int]], keep: Keep) -> None:
+def _on_cluster(client: Any, plan: Plan, batches: Batches, keep: Keep) -> None:
     import cloudpickle
     import distributed
 
@@ -70,7 +72,9 @@ def _on_cluster(client: Any, plan: Plan, batches: Sequence[Sequence[int]], keep:
     def task(shared: tuple[Any, Any], indices: Sequence[int]) -> Any:
         return shared[0](shared[1], indices)
 
-    futures = (client.submit(task, shared, list(batch), pure=False) for batch in batches)
+    # The workers may have a GPU, and this machine none.
+    lanes = client.submit(lambda shared: shared[1].lanes(), shared, pure=False).result()
+    futures = (client.submit(task, shared, list(batch), pure=False) for batch in batches(lanes))
     finished = distributed.as_completed(itertools.islice(futures, _QUEUED), loop=client.loop)
     for future in finished:
         keep(future.result())

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -129,7 +130,7 @@ def conduct(
             done = {run for part in parts for run in part["run"][part["variant"] == number]}
             bar.begin(f"Fitting, {swept} = {values[number]}" if swept else "Fitting", runs)
             bar.advance(len(done))
-            execute(plan, _batches([i for i in range(runs) if i not in done], plan), keep)
+            execute(plan, partial(_batches, [i for i in range(runs) if i not in done]), keep)
 
     rows = pd.concat(parts).sort_values(["variant", "run"], ignore_index=True)
     pilot = plans[0].pilot
@@ -172,8 +173,8 @@ def _checkpoint(folder: Path, identity: Mapping[str, str], resume: bool) -> Save
     return checkpoint
 
 
-def _batches(indices: list[int], plan: Plan) -> list[list[int]]:
-    lanes, wanted = plan.lanes(), min(_LARGEST_BATCH, math.ceil(len(indices) / _FEWEST_BATCHES))
+def _batches(indices: list[int], lanes: int) -> list[list[int]]:
+    wanted = min(_LARGEST_BATCH, math.ceil(len(indices) / _FEWEST_BATCHES))
     size = lanes * max(wanted // lanes, 1)
     return [indices[start : start + size] for start in range(0, len(indices), size)]
 
