@@ -210,7 +210,7 @@ def analyse(
 
 def _prepared(model: Model, inputs: Inputs, settings: Settings) -> Prepared:
     selected = bool(inputs.injections) or settings.selection not in (None, Selection())
-    return prepare(model, inputs, settings, selected)
+    return prepare(model, inputs, settings.of_the_table, selected)
 
 
 def _labels_of(prepared: Prepared) -> Labels:

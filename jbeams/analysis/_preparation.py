@@ -19,7 +19,7 @@ from jbeams.analysis._correlations.matching import matched
 from jbeams.analysis._correlations.systematics import read_systematics
 from jbeams.analysis._correlations.tiles import Directions, combined
 from jbeams.analysis._inputs import Inputs
-from jbeams.analysis._settings import Settings
+from jbeams.analysis._table_settings import TableSettings
 from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Data, Headers, Model
 from jbeams.models._species import measured_roles
@@ -70,7 +70,7 @@ class Prepared:
         return replace(self, catalogue=catalogue, data=self.model.prepare(catalogue))
 
 
-def prepare(model: Model, inputs: Inputs, settings: Settings, selected: bool) -> Prepared:
+def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: bool) -> Prepared:
     """`selected` if there is a selection."""
     if not isinstance(model, Model):
         raise InputError(f"Give a model such as jbeams.models.Beams(), not {model!r}.")
@@ -101,7 +101,7 @@ def prepare(model: Model, inputs: Inputs, settings: Settings, selected: bool) ->
         return replace(plain, data=model.prepare(catalogue))
     covariance = matched(covariance, catalogue, columns, settings.cov_form)
     selected = selected or not settings.cuts.keys().isdisjoint(measured_roles(model))
-    return _with_covariance(plain, covariance, selected, settings.needs_blocks)
+    return _with_covariance(plain, covariance, selected, settings.by_object)
 
 
 def _with_covariance(

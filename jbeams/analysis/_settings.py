@@ -10,12 +10,12 @@ from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.joint_prior import GaussianPrior
 from jbeams.analysis._selection.settings import Selection
 from jbeams.inference._laplace import MANY_COORDINATES
+from jbeams.analysis._table_settings import CovForm, TableSettings
 
 MANY_OBJECTS = 100_000
 """From here on a draw is costly, and the posterior so nearly normal that fewer will do."""
 
 Method = Literal["nuts", "importance", "map"]
-CovForm = Literal["covariance", "inverse"]
 Checked = TypeVar("Checked", bound=pydantic.BaseModel)
 
 
@@ -66,6 +66,11 @@ class Settings(pydantic.BaseModel):
     @property
     def needs_blocks(self) -> bool:
         return self.devices > 1 or self.precision == "float32"
+
+    @property
+    def of_the_table(self) -> TableSettings:
+        drop = bool(self.drop_incomplete)
+        return TableSettings(self.columns, self.cuts, drop, self.cov_form, self.needs_blocks)
 
     @property
     def expects_other_lengths(self) -> bool:

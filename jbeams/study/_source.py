@@ -29,6 +29,7 @@ from jbeams.models._contract import Model, Parameters
 from jbeams.models._species import species_of
 from jbeams.tables._columns import Column, find_headers
 from jbeams.tables._table import Table, as_table
+from jbeams.analysis._table_settings import TableSettings
 
 Design = dict[str, Any]
 
@@ -45,7 +46,7 @@ class Source:
     """
 
     inputs: Inputs
-    settings: Settings
+    settings: TableSettings
     prepared: Prepared
     likelihood: Likelihood
     injected: Injected | None
@@ -66,7 +67,7 @@ class Source:
             raise InputError(f"Simulate with a model such as jbeams.models.Line(), not {model!r}.")
         absent, kept = _absent_columns(model, design), selecting.measured_cuts(model, settings.cuts)
         inputs = Inputs.of(_true_table(design, absent), **given)
-        own = Settings(cov_form=settings.cov_form)
+        own = TableSettings(cov_form=settings.cov_form)
         prepared = prepare(model, inputs, own, bool(selection or kept or inputs.injections))
         model, data, injected = prepared.model, prepared.data, None
         selection = selecting.resolved(selection, model, data, bool(inputs.injections))

@@ -40,8 +40,8 @@ def warn_of_unused(catalogue: Catalogue, columns: Sequence[Column]) -> None:
 
 
 def _errors(catalogue: Catalogue, names: dict[str, str]) -> list[str]:
-    """Those of values that are used. SNANA's many are known, and go into others."""
-    if catalogue.table._is_snana:
+    """Those of values that are used. In SNANA's and JLA's tables, the rest go into those taken."""
+    if catalogue.table._is_snana or "dmb" in catalogue.headers.values():
         return []
     values = [
         re.escape(re.sub(r"\W+", "_", name.lower()))

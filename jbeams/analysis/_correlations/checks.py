@@ -8,7 +8,7 @@ import pandas as pd
 from jbeams._errors import InputError, refuse
 from jbeams.analysis._correlations.covariance import Covariance, checked_matrix
 from jbeams.analysis._correlations.systematics import read_systematics
-from jbeams.analysis._settings import Settings
+from jbeams.analysis._table_settings import TableSettings
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
@@ -18,14 +18,14 @@ def checked_catalogue(
     table: Table,
     columns: Sequence[Column],
     headers: Mapping[str, str],
-    settings: Settings,
+    settings: TableSettings,
     systematics: Table | None,
     covariance: Covariance | None,
 ) -> Catalogue:
     """If it has faults, those of the other inputs are reported with them."""
     try:
         return Catalogue(
-            table, columns, headers, settings.cuts, drop_incomplete=bool(settings.drop_incomplete)
+            table, columns, headers, settings.cuts, drop_incomplete=settings.drop_incomplete
         )
     except InputError as error:
         problems = str(error).splitlines()

@@ -9,7 +9,7 @@ import numpy as np
 
 from jbeams._errors import InputError
 from jbeams.analysis._correlations.covariance import Covariance, measured_role, whole_matrix
-from jbeams.analysis._settings import CovForm
+from jbeams.analysis._table_settings import CovForm
 from jbeams.mixture._rules import Floats
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
