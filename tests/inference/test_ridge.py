@@ -65,6 +65,8 @@ def test_a_missing_jacobian_would_be_caught(monkeypatch):
 
 
 def test_a_normal_of_many_dimensions_takes_three_steps():
-    result = jbeams.fit(*target({"x": dist.Normal(np.zeros(50), 1.0)}, lambda p: 0 * p["x"][0]))
+    flat = target({"x": dist.Normal(np.zeros(50), 1.0)}, lambda p: 0 * p["x"][0])
+    with pytest.warns(jbeams.FitWarning, match="little more than the prior"):
+        result = jbeams.fit(*flat)
     assert result._record["diagnostics"]["mean_steps"] < 4
     assert_moments(result.summary().iloc[0], 0, 1)

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import jbeams
 from jbeams.models import Beams
-from tests.support import SIGMAS, analysed, assert_moments, beams_table
+from tests.support import SIGMAS, analysed, assert_moments, beams_table, fit_quietly
 
 TRUTH = {"mu_a": 0.0, "sigma_a": 0.1, "mu_b": 2.0, "sigma_b": 2.0}
 
@@ -55,7 +55,7 @@ def test_units_do_not_matter(scale, offset):
 def test_species_whose_widths_differ_ten_million_fold():
     table = beams_table()
     table["y"] *= np.where(table["y"].abs() > 0.45, 1e6, 1)
-    summary = jbeams.fit(Beams(), table, method="map").summary()
+    summary = fit_quietly(Beams(), table, method="map").summary()
     narrow = table["y"][table["y"].abs() <= 0.45]
     assert summary.loc["mu_a", "mean"] == pytest.approx(narrow.mean(), abs=1e-4)
     assert summary.loc["sigma_a", "mean"] == pytest.approx(narrow.std(), rel=0.01)

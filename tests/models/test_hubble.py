@@ -60,7 +60,9 @@ def test_contaminated_distances_give_the_truth(rule):
 
 
 def test_without_probabilities_every_object_is_a_ia():
-    result = jbeams.fit(Hubble(), HubbleScenario().catalogue(0).drop(columns="prob"), method="map")
+    table = HubbleScenario().catalogue(0).drop(columns="prob")
+    with pytest.warns(jbeams.FitWarning, match="does NOT fit"):
+        result = jbeams.fit(Hubble(), table, method="map")
     assert list(result.summary().index) == ["omega_m", "offset"]
     assert list(result.membership) == ["p_ia"]
 
@@ -89,4 +91,4 @@ def test_published_distances(command, public_data, table, option, matrix, omega_
 
 def test_raw_magnitudes_taken_for_distances_are_pointed_out(public_data):
     analysis = analysed(Hubble(), jbeams.read(public_data / "jla" / "jla_lcparams.txt"))
-    assert "Column mb is taken for distances" in analysis.catalogue.warnings[0]
+    assert "Column mb is taken for distances" in analysis.catalogue.warnings[-1]

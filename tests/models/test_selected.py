@@ -120,7 +120,8 @@ def test_membership_takes_the_weights():
 
 def test_ignoring_selection_finds_the_moments_of_what_was_seen():
     table = SelectedPlaneScenario(n=20_000).catalogue(seed=0)
-    found = jbeams.fit(PLANE, table, method="map").summary()
+    with pytest.warns(jbeams.FitWarning, match="does NOT fit"):
+        found = jbeams.fit(PLANE, table, method="map").summary()
     spread = np.hypot(10, 1)
     mean, variance = stats.truncnorm.stats((92 - 106) / spread, np.inf)
     biased = [100 + 100 / spread * mean, np.sqrt(100 + 100**2 / spread**2 * (variance - 1))]

@@ -32,8 +32,8 @@ _CAUSES = {
     POOR: "The errors may be too small, or a covariance or column the wrong one; or the model may "
     "lack scatter, outliers, a selection or a trend. The parameters' errors then mean little. The "
     "report shows the residuals.",
-    TOO_GOOD: "The errors may be too large or counted twice, the rows repeated or correlated, or "
-    "outliers clipped.",
+    TOO_GOOD: "The errors may be too large or counted twice, the rows repeated or correlated, "
+    "outliers clipped, or the probabilities too low.",
 }
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.polynomial import legendre
@@ -33,7 +34,8 @@ class Prediction(NamedTuple):
 
     Attributes:
         worse: The chance that a simulation is less likely than the data are.
-        gain: By how much the log-likelihood of an object of the data is higher, on average.
+        gain: By how much the log-likelihood of an object of the data is higher, on average, beyond
+            what fitting may have done.
         shape: The p-value of the measured column whose distribution differs most.
         column: That column.
     """
@@ -80,8 +82,7 @@ def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Predicti
     if not (kept := np.mean(~np.isnan(gains), axis=0) >= _DETECTED).any():
         return None
     means = np.nanmean(gains[:, kept], axis=1)
-    allowed = overfit / analysis.n_objects
-    gain = means.mean() - np.clip(means.mean(), 0, allowed)
+    gain = means.mean() - overfit / analysis.n_objects
     shapes = {"": 1.0}
     fitted = analysis.posterior.transform.size - len(analysis.labels.get(COEFFICIENTS, ()))
     if analysis.n_objects >= max(_PER_PARAMETER * fitted, _FEWEST):
@@ -89,7 +90,7 @@ def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Predicti
             both = np.vstack([np.asarray(part.data[role])[:count], simulated])
             shapes[role] = len(roles) * _same_shape(both[:, kept])
     column = min(shapes, key=shapes.__getitem__)
-    return Prediction(_below(gain, means), float(gain), shapes[column], column)
+    return Prediction(_below(means.mean(), means), float(gain), shapes[column], column)
 
 
 def _checked_part(analysis: Analysis) -> tuple[Likelihood, int]:
@@ -104,7 +105,7 @@ def _with_columns(part: Likelihood, drawn: Arrays, roles: list[str]) -> Likeliho
     """A value that is missing, or was never detected, stays the data's."""
     data, correction = part.data, part.correction
     if correction is not None and isinstance(correction.integral, Injections):
-        rows = correction.integral.rows(drawn[INJECTION]).objects
+        rows = correction.integral.rows(jnp.asarray(drawn[INJECTION])).objects
         data = data.with_objects({key: v for key, v in rows.items() if key in data.objects})
     data = data.with_objects({r: np.where(np.isnan(drawn[r]), data[r], drawn[r]) for r in roles})
     return replace(part, data=data, correction=correction and correction.for_data(data))
