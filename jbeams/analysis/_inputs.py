@@ -94,8 +94,8 @@ def opened(given: Mapping[str, Any]) -> dict[str, Any]:
             continue
         try:
             if key.endswith("cov"):
-                matrix, *about = read_matrix(os.fspath(path))
-                contents[key] = Covariance(matrix, str(path), key == "cov", *about)
+                stored = read_matrix(os.fspath(path))._asdict()
+                contents[key] = Covariance(source=str(path), whole=key == "cov", **stored)
             else:
                 contents[key] = read(path)
         except InputError as error:

@@ -9,8 +9,8 @@ from pydantic import Field, FiniteFloat, StrictInt
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.joint_prior import GaussianPrior
 from jbeams.analysis._selection.settings import Selection
-from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.analysis._table_settings import CovForm, TableSettings
+from jbeams.inference._laplace import MANY_COORDINATES
 
 MANY_OBJECTS = 100_000
 """From here on a draw is costly, and the posterior so nearly normal that fewer will do."""

@@ -104,7 +104,7 @@ def run_export(folder: Path, out: Path | None, overwrite: bool) -> int:
     root = out or folder / "getdist" / "chain"
     result = Result(*read_result(folder))
     result.to_getdist(root, overwrite=overwrite)
-    if LOG_POSTERIOR not in result._tree.get("sample_stats", ()):
+    if not any(LOG_POSTERIOR in group for group in result._tree.children.values()):
         say("warning: The second column is zero: a blinded or older result has no log-posterior.")
     say(f"Wrote the chains. To open them: getdist.loadMCSamples({str(root.absolute())!r})")
     return 0

@@ -51,6 +51,10 @@ class _Reading:
         return 1 / precisions / self.squares
 
     @property
+    def own_scale(self) -> float:
+        return float(np.median(self.own_ratios))
+
+    @property
     def mismatch(self) -> float:
         return _spread(self.variances / self.squares)
 
@@ -58,13 +62,13 @@ class _Reading:
     def suits_a_total(self) -> bool:
         if self.scale < _TOO_SMALL:
             return False
-        return self.scale < _TOO_LARGE or _TOO_SMALL < np.median(self.own_ratios) < _TOO_LARGE
+        return self.scale < _TOO_LARGE or _TOO_SMALL < self.own_scale < _TOO_LARGE
 
     @property
     def holds_the_errors(self) -> bool:
         own, uneven = self.own_ratios, _spread(self.squares)
         follows = uneven > _UNEVEN and _spread(own) < uneven / 3
-        return self.scale > 0.95 and 0.95 < np.median(own) < 1.5 and follows
+        return self.scale > 0.95 and 0.95 < self.own_scale < 1.5 and follows
 
     @property
     def is_shuffled(self) -> bool:
@@ -144,7 +148,7 @@ def _as_total(reading: _Reading, for_plots: bool) -> tuple[str, bool]:
     size = f"its errors are {np.sqrt(reading.scale):.2g} times those."
     if reading.scale < _TOO_SMALL / slack:
         return f"{size} If it holds systematics only, give it as sys_cov (--sys-cov).", True
-    if reading.scale > _TOO_LARGE * slack and np.median(reading.own_ratios) > _TOO_LARGE * slack:
+    if reading.scale > _TOO_LARGE * slack and reading.own_scale > _TOO_LARGE * slack:
         looks_inverse = reading.inverse is not None and reading.inverse.suits_a_total
         return f"{size} Check its units, and whether it is an inverse.", looks_inverse
     if for_plots:
@@ -165,7 +169,7 @@ def _as_total(reading: _Reading, for_plots: bool) -> tuple[str, bool]:
 def _as_part(reading: _Reading, for_plots: bool) -> tuple[str, bool]:
     if reading.scale > 0.95 and not for_plots and reading.holds_the_errors:
         return "it holds those errors already. Give the whole covariance as cov (--cov).", True
-    if reading.scale > _ABSURD and np.median(reading.own_ratios) > _ABSURD:
+    if reading.scale > _ABSURD and reading.own_scale > _ABSURD:
         looks_inverse = reading.inverse is not None and reading.inverse.scale < _TOO_LARGE
         return (
             f"its errors are {np.sqrt(reading.scale):.2g} times those. Check its units. The "
