@@ -19,6 +19,7 @@ from jbeams.analysis._fitting.estimation import estimate
 from jbeams.analysis._inputs import INPUT_KEYS, Inputs
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Method, Settings, checked
+from jbeams.analysis._table_settings import CovForm
 from jbeams.analysis._terms import Term
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._progress import showing_progress
@@ -26,7 +27,6 @@ from jbeams.models._contract import Model
 from jbeams.results._assembly import assembled
 from jbeams.results._checkpoint import SavedCheckpoint
 from jbeams.results._provenance import versions
-from jbeams.analysis._table_settings import CovForm
 
 
 def fit(

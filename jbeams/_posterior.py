@@ -21,9 +21,9 @@ from jbeams.analysis._priors.parameters import log_prior_of, shape_of
 from jbeams.analysis._priors.transform import Transform
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Settings
+from jbeams.analysis._table_settings import CovForm
 from jbeams.analysis._terms import Term
 from jbeams.models._contract import Model
-from jbeams.analysis._table_settings import CovForm
 
 _OF_THE_POSTERIOR = (
     "selection",

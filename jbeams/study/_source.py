@@ -25,11 +25,11 @@ from jbeams.analysis._simulator import (
     simulate,
     with_coefficients,
 )
+from jbeams.analysis._table_settings import TableSettings
 from jbeams.models._contract import Model, Parameters
 from jbeams.models._species import species_of
 from jbeams.tables._columns import Column, find_headers
 from jbeams.tables._table import Table, as_table
-from jbeams.analysis._table_settings import TableSettings
 
 Design = dict[str, Any]
 

@@ -19,7 +19,7 @@ _SNANA_HEADER = "VARNAMES:"
 _DELIMITERS = (";", "\t", ",", "|", SPACES)  # those least likely to be an accident first
 _SAMPLED_ROWS = 100
 _NUMBER = re.compile(NUMBER)
-_RULE = re.compile(r"(?=.*(---|===))[-=+:|;,\s]*")
+_RULE = re.compile(r'(?=.*(---|===))[-=+:|;,"\s]*')
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,8 @@ class _Reading:
     def headerless(self, first: _Line) -> Dialect:
         """pandas gives columns without names their numbers, from 0, and those are no row."""
         cells = self.cells(first)
-        numbered = cells[not cells[0] :] == list(map(str, range(len(cells) - (not cells[0]))))
+        numbers = cells[1:] if cells[:1] == [""] else cells
+        numbered = numbers == list(map(str, range(len(numbers))))
         before = first.number - (not (numbered and self.width > 1))
         return Dialect(self.delimiter, [""] * self.width, before, self._commas())
 
@@ -167,7 +168,7 @@ class _Reading:
         """R and pandas start each row with a label, for which the header has no name."""
         header, *rest = [line for line in self._lines if not line.is_comment] or self._lines[:1]
         names, rows = self.cells(header), list(map(self.cells, rest))
-        labels = [row[0] for row in rows]
+        labels = [row[0] for row in rows if row]
         if (
             {_filled(row) > len(names) and len(row) for row in rows} - {False} != {len(names) + 1}
             or len(names) < 2

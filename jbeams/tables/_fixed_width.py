@@ -56,7 +56,7 @@ def _spans(title: str, rows: list[str]) -> list[Span]:
     """The stretches in which any line has something. One without a name joins a neighbour, if
     just that one is a single space away."""
     letters = np.array([title, *rows]).view(np.uint32).reshape(len(rows) + 1, -1)
-    filled = np.any(letters > ord(" "), axis=0)
+    filled = np.any((letters > ord(" ")) & (letters != ord("\xa0")), axis=0)
     edges = np.flatnonzero(np.diff(np.r_[False, filled, False])).tolist()
     spans = list(zip(edges[::2], edges[1::2], strict=True))
     touching = [False, *(b[0] - a[1] == 1 for a, b in itertools.pairwise(spans)), False]
