@@ -1,0 +1,47 @@
+"""With any feature, a catalogue from the simulator passes the check at its truth, and one whose
+truth lies elsewhere does not."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from jbeams._fit import analysis_of
+from jbeams.analysis._fitting.predictive import CATALOGUES, _with_columns, predicted
+from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate
+from tests.pairs import features as f
+from tests.pairs.cases import CASES
+from tests.pairs.test_scores import FALSE_ALARMS, WAYS
+
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.integration]
+
+CELLS = [
+    *(("selected", way) for way in WAYS),
+    ("selected", (f.reweighting, f.term)),
+    ("selected", (f.devices, f.joint_prior)),
+    ("unity-dust without limits", (f.injections, f.systematics)),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "way"), CELLS, ids=["+".join([n, *(g.__name__ for g in way)]) for n, way in CELLS]
+)
+def test_the_check_holds_with_other_features(name, way):
+    case = CASES[name]
+    cell = f.cell_of(case, way)
+    analysis = analysis_of(case.model, case.table, **cell.settings)
+    posterior, truth = analysis.posterior, dict(cell.parameters)
+    if "systematics" in analysis.labels:
+        truth["systematics"] = np.resize(f.COEFFICIENTS, len(analysis.labels["systematics"]))
+    drawn = jax.device_get(simulate(jax.random.key(0), truth, MOST_ATTEMPTS, posterior.likelihood))
+    observed = _with_columns(posterior.likelihood, drawn, list(case.roles))
+    analysis = replace(analysis, posterior=replace(posterior, likelihood=observed))
+
+    def chance_at(values):
+        position = np.asarray(posterior.transform.locate(values))
+        return predicted(analysis, np.tile(position, (CATALOGUES, 1)), 0).worse
+
+    assert FALSE_ALARMS < chance_at(truth) < 1 - FALSE_ALARMS
+    if name == "selected" and f.injections not in way and f.measured_cut not in way:
+        assert chance_at(truth | {"mu": truth["mu"] - 2, "sigma": truth["sigma"] / 8}) < 0.005
