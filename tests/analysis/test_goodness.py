@@ -119,3 +119,10 @@ def test_a_first_species_with_almost_no_objects():
     x = np.linspace(0, 10, 150)
     table = {"x": x, "y": x + np.random.default_rng(3).normal(0, 1, 150), "y_err": 0 * x + 1e-4}
     assert "The species inlier holds only" in str(fitted(Line(), table).warnings)
+
+
+def test_outliers_do_not_hide_errors_that_are_too_small():
+    rng, x = np.random.default_rng(4), np.linspace(0, 10, 150)
+    y = np.where(rng.uniform(size=150) < 0.85, rng.normal(2 * x, 0.4), rng.normal(10, 7, 150))
+    verdicts = [fitted(Line(), {"x": x, "y": y, "y_err": 0 * x + e}).fits_data for e in (0.4, 0.2)]
+    assert verdicts == [True, False]

@@ -124,6 +124,8 @@ def _by_simulation(analysis: Analysis, mode: Mode, draws: Positions) -> Goodness
     if (found := predicted(analysis, chosen, overfit)) is None:
         return _unchecked("its objects are too seldom detected to be simulated")
     verdict = _verdict(found.worse, 1 - 2 * found.gain)
+    if verdict == GOOD and found.worse_within < _POOR_BELOW:
+        return {"verdict": POOR, "p_value": found.worse_within}
     if verdict == GOOD and found.shape < _POOR_BELOW:
         return {"verdict": POOR, "p_value": found.shape, "column": found.column}
     return {"verdict": verdict, "p_value": found.worse}

@@ -36,12 +36,14 @@ class Prediction(NamedTuple):
         worse: The chance that a simulation is less likely than the data are.
         gain: By how much the log-likelihood of an object of the data is higher, on average, beyond
             what fitting may have done.
+        worse_within: The same chance for the members of the first species alone.
         shape: The p-value of the measured column whose distribution differs most.
         column: That column.
     """
 
     worse: float
     gain: float
+    worse_within: float
     shape: float
     column: str
 
@@ -64,25 +66,27 @@ def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Predicti
     roles = [role for role in measured_roles(analysis.model) if role in part.data.objects]
     seeds = np.random.default_rng(analysis.settings.seed).integers(2**31, size=len(positions))
 
-    def replicated(index: int) -> tuple[Vector, Matrix]:
+    def replicated(index: int) -> tuple[Vector, Vector, Matrix]:
         stop_if_cancelled()
         parameters = {name: each[index] for name, each in values.items()}
         key, attempts = jax.random.key(seeds[index]), attempts_for(count)
         drawn = jax.device_get(simulate(key, parameters, attempts, part))
         other = replace(posterior, likelihood=_with_columns(part, drawn, roles))
-        heights = per_object(analysis, other)(positions[index : index + 1])[1][0, :count]
+        shares, heights = per_object(analysis, other)(positions[index : index + 1])
         columns = np.array([drawn[role][:count] for role in roles], float)
-        return np.where(np.isnan(columns).all(axis=0), np.nan, heights), columns
+        undetected = np.isnan(columns).all(axis=0)
+        return shares[0, :count, 0], np.where(undetected, np.nan, heights[0, :count]), columns
 
-    heights, columns = map(
-        np.array, zip(*in_parallel(replicated, range(len(positions))), strict=True)
-    )
-    gains = per_object(analysis, posterior)(positions)[1][:, :count] - heights
+    replicas = in_parallel(replicated, range(len(positions)))
+    shares, heights, columns = map(np.array, zip(*replicas, strict=True))
+    own_shares, own = (each[:, :count] for each in per_object(analysis, posterior)(positions))
+    gains = own - heights
     gains[~np.isfinite(gains)] = np.nan
     if not (kept := np.mean(~np.isnan(gains), axis=0) >= _DETECTED).any():
         return None
     means = np.nanmean(gains[:, kept], axis=1)
     gain = means.mean() - overfit / analysis.n_objects
+    pairs = np.where(np.isnan(gains) | ~kept, 0, [[own_shares[..., 0], shares], [own, heights]])
     shapes = {"": 1.0}
     fitted = analysis.posterior.transform.size - len(analysis.labels.get(COEFFICIENTS, ()))
     if analysis.n_objects >= max(_PER_PARAMETER * fitted, _FEWEST):
@@ -90,7 +94,9 @@ def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Predicti
             both = np.vstack([np.asarray(part.data[role])[:count], simulated])
             shapes[role] = len(roles) * _same_shape(both[:, kept])
     column = min(shapes, key=shapes.__getitem__)
-    return Prediction(_below(means.mean(), means), float(gain), shapes[column], column)
+    return Prediction(
+        _below(means.mean(), means), float(gain), _within(*pairs), shapes[column], column
+    )
 
 
 def _checked_part(analysis: Analysis) -> tuple[Likelihood, int]:
@@ -109,6 +115,17 @@ def _with_columns(part: Likelihood, drawn: Arrays, roles: list[str]) -> Likeliho
         data = data.with_objects({key: v for key, v in rows.items() if key in data.objects})
     data = data.with_objects({r: np.where(np.isnan(drawn[r]), data[r], drawn[r]) for r in roles})
     return replace(part, data=data, correction=correction and correction.for_data(data))
+
+
+def _within(shares: Matrix, heights: Matrix) -> float:
+    """A fitted share of outliers can hide errors that are too small from the whole likelihood, but
+    not from the objects that stay. Both arguments go by (data, simulation), draw and object."""
+    terms = special.xlogy(shares, shares) + shares * heights
+    usual = terms[1].sum(axis=0) / np.maximum(shares[1].sum(axis=0), 1e-300)
+    # An object that the simulations never make a member has no usual value.
+    known = shares[1].sum(axis=0) >= 1
+    observed, simulated = np.sum((terms - shares * usual)[..., known], axis=-1)
+    return _below(np.mean(observed - simulated), observed - simulated)
 
 
 def _same_shape(values: Matrix) -> float:
