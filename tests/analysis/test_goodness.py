@@ -58,6 +58,7 @@ def test_wrong_errors_are_warned_of(factor, words, weights):
     assert any(words in warning for warning in result.warnings)
 
 
+@pytest.mark.integration
 def test_the_predictive_p_value_is_that_of_chi2_where_both_exist():
     """With a flat prior and one mean, the data's χ² over the posterior is its least plus a χ² of
     one degree."""
@@ -71,6 +72,7 @@ def test_the_predictive_p_value_is_that_of_chi2_where_both_exist():
     assert abs(stats.norm.ppf(goodness(result)["p_value"]) - score) < 4 * error
 
 
+@pytest.mark.integration
 def test_a_cut_that_the_model_lacks_shows_in_the_shape():
     y = np.random.default_rng(2).normal(100, 10, 1000)
     table = {"y": y[y > 97]}
@@ -80,6 +82,7 @@ def test_a_cut_that_the_model_lacks_shows_in_the_shape():
     assert (found["verdict"], found["column"]) == ("poor", "y")
 
 
+@pytest.mark.integration
 def test_a_large_catalogue_is_checked_by_a_part():
     table = beams_table(size=12_000)
     assert fitted(Beams(), table.assign(y_err=0.1)).fits_data
@@ -98,6 +101,7 @@ def test_without_a_simulator_nothing_is_claimed():
     assert jbeams.load(Path(__file__).parent.parent / "results/format_1").fits_data is None
 
 
+@pytest.mark.integration
 def test_the_command_says_it_and_keeps_its_status(command):
     TABLE.assign(mu_err=ERRORS / 2).to_csv("mu.csv")
     status, _, err = command("fit", "hubble", "mu.csv", "--method", "map", "--out", "out")
@@ -115,6 +119,7 @@ def test_a_posterior_that_is_only_its_prior():
     assert (warned(TABLE), warned(TABLE.assign(mu_err=50.0))) == (False, True)
 
 
+@pytest.mark.integration
 def test_a_first_species_with_almost_no_objects():
     x = np.linspace(0, 10, 150)
     table = {"x": x, "y": x + np.random.default_rng(3).normal(0, 1, 150), "y_err": 0 * x + 1e-4}

@@ -29,6 +29,7 @@ def test_getdist_gets_minus_the_log_posterior_of_the_parameters(method, tmp_path
 
 
 @pytest.mark.parametrize("method", ["nuts", "importance"])
+@pytest.mark.integration
 def test_arviz_computes_the_same_loo(method, tmp_path):
     fitted(method).save(tmp_path, report=False)
     draws = (result := jbeams.load(tmp_path)).inference_data
@@ -47,6 +48,7 @@ def test_too_many_log_likelihoods_are_left_out(monkeypatch):
     assert ("loo" in groups, "log_likelihood" in groups) == (True, False)
 
 
+@pytest.mark.integration
 def test_overwriting_leaves_nothing_of_the_old_fit_and_spares_the_input(command):
     def fit(table, *options):
         return command("fit", "hubble", table, "--method", "map", "--out", "out", *options)
