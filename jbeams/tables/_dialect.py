@@ -160,9 +160,14 @@ class _Reading:
         """pandas gives columns without names their numbers, from 0, and those are no row."""
         cells = self.cells(first)
         numbers = cells[1:] if cells[:1] == [""] else cells
-        numbered = numbers == list(map(str, range(len(numbers))))
-        before = first.number - (not (numbered and self.width > 1))
-        return Dialect(self.delimiter, [""] * self.width, before, self._commas())
+        plain = Dialect(self.delimiter, [""] * self.width, first.number - 1, self._commas())
+        if self.width == 1 or numbers != list(map(str, range(len(numbers)))):
+            return plain
+        doubt = (
+            f"Line {first.number} counts the columns from 0, so it is taken for a header and left "
+            "out. If it is a row, put a line of names above it."
+        )
+        return replace(plain, header_line=first.number, doubt=doubt)
 
     def with_index(self, source: str) -> Dialect | None:
         """R and pandas start each row with a label, for which the header has no name."""

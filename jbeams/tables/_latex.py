@@ -6,7 +6,7 @@ rule. So the table is put into that form first.
 
 import re
 
-from jbeams._errors import InputError
+from jbeams._errors import InputError, listing
 from jbeams.tables._cells import MISSING
 from jbeams.tables._dialect import is_number
 from jbeams.tables._libraries import first_of, from_astropy
@@ -45,11 +45,11 @@ def parse_latex(data: bytes, source: str) -> Table:
     header, *rest = _rows(_content(text, source))
     # Units and further lines of the head come before the first value.
     start = next((i for i, row in enumerate(rest) if any(map(_is_value, row))), len(rest))
-    rows = rest[start:]
+    rows, passed = rest[start:], rest[:start]
     if any(map(_is_value, header)):
-        rows, header = [header, *rest], [""] * len(header)
+        rows, passed, header = [header, *rest], [], [""] * len(header)
     elif rows and len(header) != len(rows[0]):  # a line that spans groups of columns
-        header = next((row for row in rest[:start] if len(row) == len(rows[0])), header)
+        header = next((row for row in passed if len(row) == len(rows[0])), header)
     for number, row in enumerate(rows, 1):
         if len(row) != len(header):
             raise InputError(
@@ -71,7 +71,14 @@ def parse_latex(data: bytes, source: str) -> Table:
             table.replace_column(name, [value for value, _, _ in parts])
             errors = [error for _, _, error in parts]
             table.add_column(errors, table.colnames.index(name) + 1, f"{name}_err")
-    return first_of(from_astropy(table, source), len(re.findall(_BEGIN, text)), "tables", "on top")
+    found = from_astropy(table, source)
+    doubtful = (" & ".join(row) for row in passed if row is not header)
+    if with_digits := [line for line in doubtful if re.search(r"\d", line)]:
+        found.warnings.append(
+            f"{source}: lines without a plain number are taken for part of the header, and left "
+            f"out: {listing(with_digits)}."
+        )
+    return first_of(found, len(re.findall(_BEGIN, text)), "tables", "on top")
 
 
 def _content(text: str, source: str) -> str:

@@ -139,3 +139,16 @@ UNREAD = {
 def test_a_format_that_is_not_read_is_named(read, name):
     with pytest.raises(jbeams.InputError, match=rf"table1\.dat is [^,.]*{name}"):
         read(UNREAD[name])
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("0,1,2\n" + ROWS, "Line 1 counts the columns from 0"),
+        (PAPER.replace(r"\hline 007", r"a & $<5$ \\ 007"), "left out: a & <5."),
+    ],
+    ids=["numbers", "latex"],
+)
+def test_a_line_that_may_be_a_row_is_not_left_out_silently(read, content, warning):
+    assert [warning in each for each in read(content).warnings] == [True]
+    assert read(PAPER).warnings == []
