@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError
 from jbeams.analysis._figure_data import FigureData
-from jbeams.analysis._fitting.goodness import GOOD, GOODNESS, UNCHECKED, described
+from jbeams.analysis._fitting.goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UNCHECKED, described
 from jbeams.inference._arviz import as_inference_data
 from jbeams.models._supernovae.nodes import binned_distances
 from jbeams.results._display import html_table
 from jbeams.results._getdist import write_chains
 
 _FIGURE_GROUP = "report_"
+_MISFITS = {POOR: ", does NOT fit the data", TOO_GOOD: ", fits the data TOO WELL"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +104,8 @@ class FitNumbers:
 
     def __repr__(self) -> str:
         record, verdict = self._record, "converged" if self.converged else "NOT converged"
-        verdict += ", does NOT fit the data" * (self.fits_data is False)
+        goodness = record["diagnostics"].get(GOODNESS, {}).get("verdict")
+        verdict += _MISFITS.get(goodness, "")
         verdict += ", blinded" * record.get("blinded", False)
         return f"<Result of {record['model']} on {record['n_objects']} objects: {verdict}>"
 

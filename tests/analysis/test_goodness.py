@@ -56,6 +56,7 @@ def test_wrong_errors_are_warned_of(factor, words, weights):
     result = fitted(Hubble(weights=weights), TABLE.assign(mu_err=factor * ERRORS), **settings)
     assert (result.fits_data, "chi2" in goodness(result)) == (False, not weights)
     assert any(words in warning for warning in result.warnings)
+    assert words in repr(result)
 
 
 @pytest.mark.integration
@@ -131,3 +132,13 @@ def test_outliers_do_not_hide_errors_that_are_too_small():
     y = np.where(rng.uniform(size=150) < 0.85, rng.normal(2 * x, 0.4), rng.normal(10, 7, 150))
     verdicts = [fitted(Line(), {"x": x, "y": y, "y_err": 0 * x + e}).fits_data for e in (0.4, 0.2)]
     assert verdicts == [True, False]
+
+
+def test_a_simulator_that_fails_is_warned_of():
+    class Failing(Selected):
+        def simulate(self, key, parameters, data):
+            raise ZeroDivisionError
+
+    result = fitted(Failing(), {"y": TABLE.mu})
+    assert result.fits_data is None
+    assert "its simulator failed (ZeroDivisionError" in str(result.warnings)

@@ -28,6 +28,7 @@ _POOR_BELOW, _TOO_GOOD_ABOVE = 0.005, 0.999
 # In a large catalogue, errors that are a few per cent too large are significant, and harmless.
 _LOW_CHI2 = 0.8
 
+_FAILED = "its simulator failed"
 _CAUSES = {
     POOR: "The errors may be too small, or a covariance or column the wrong one; or the model may "
     "lack scatter, outliers, a selection or a trend. The parameters' errors then mean little. The "
@@ -47,7 +48,7 @@ def goodness_of_fit(analysis: Analysis, mode: Mode, positions: Positions) -> Goo
     except NotImplementedError:
         return _unchecked("the model has no simulator")
     except Exception as error:  # a user's simulator may raise anything; the fit must not be lost
-        return _unchecked(f"its simulator failed ({shortened(f'{error!r}', 300)})")
+        return _unchecked(f"{_FAILED} ({shortened(f'{error!r}', 300)})")
 
 
 def compile_goodness(analysis: Analysis) -> None:
@@ -84,6 +85,8 @@ def described(goodness: Mapping[str, Any]) -> str:
 
 
 def warnings_about(goodness: Mapping[str, Any]) -> list[str]:
+    if goodness.get("reason", "").startswith(_FAILED):
+        return [described(goodness)]
     causes = _CAUSES.get(goodness["verdict"])
     return [f"{described(goodness)} {causes}"] if causes else []
 
