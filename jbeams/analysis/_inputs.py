@@ -47,7 +47,7 @@ class Inputs:
         if table._covariance is not None and cov is None:
             if sys_cov is not None:
                 raise InputError(f"{table.source} has its own covariance. Give the sum as cov.")
-            cov = Covariance(table._covariance, table.source, whole=True, inverse=False)
+            cov = Covariance(table._covariance, table.source, whole=True, settled=True)
         key, matrix = ("cov", cov) if sys_cov is None else ("sys_cov", sys_cov)
         if not (matrix is None or isinstance(matrix, Covariance)):
             matrix = Covariance(matrix, key, whole=key == "cov")

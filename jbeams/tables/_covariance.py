@@ -35,12 +35,14 @@ class MatrixFile(NamedTuple):
     Attributes:
         inverse: Whether its name or layout says that it is the inverse; None if they say nothing.
         packed: Whether it is an .npz, which SNANA writes for covariances and inverses alike.
+        settled: Whether its layout has left no doubt, so that `matrix` is the covariance already.
     """
 
     matrix: Floats
     file_hash: str
     inverse: bool | None
     packed: bool = False
+    settled: bool = False
 
 
 def read_covariance(
@@ -54,12 +56,12 @@ def read_covariance(
     Args:
         path: The file, which may be gzipped.
         inverse: Whether it holds the inverse, which is then inverted. By default an `.npz` does,
-            unless it is called covsys or covtot, and so does Union3's FITS image.
+            unless it is called covsys or covtot. Union3's FITS image always does.
     """
     stored = read_matrix(source := os.fspath(path))
     if inverse is None:
         inverse = stored.packed and stored.inverse is not False
-    if not inverse:
+    if stored.settled or not inverse:
         return stored.matrix
     if (covariance := inverted(stored.matrix)) is None:
         raise InputError(
@@ -76,7 +78,7 @@ def read_matrix(source: str) -> MatrixFile:
         if data.startswith(FITS_MAGIC):
             image = guarded(image_in, data, source, "FITS")
             if is_bordered(image):
-                return MatrixFile(bordered_covariance(image, source), file_hash, False)
+                return MatrixFile(bordered_covariance(image, source), file_hash, False, settled=True)
             return MatrixFile(image, file_hash, inverse)
         if not data.startswith((_NPY_MAGIC, ZIP_MAGIC)):
             return MatrixFile(_from_text(as_utf8(data, source)[0], source), file_hash, inverse)

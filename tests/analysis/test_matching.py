@@ -122,7 +122,10 @@ def test_union3s_image_holds_the_table_and_its_covariance(tmp_path):
     analysis = analysed(Hubble(), jbeams.read(path))
     np.testing.assert_allclose(used(analysis)[0], TOTAL, atol=1e-12)
     np.testing.assert_array_equal([analysis.catalogue[role] for role in ("z", "mu")], [Z, TABLE.mu])
-    np.testing.assert_allclose(jbeams.read_covariance(path), TOTAL, atol=1e-12)
+    for inverse in (None, True):
+        np.testing.assert_allclose(jbeams.read_covariance(path, inverse=inverse), TOTAL, atol=1e-12)
+    told = analysed(Hubble(), jbeams.read(path), cov_form="inverse")
+    np.testing.assert_allclose(used(told)[0], TOTAL, atol=1e-12)
 
 
 def test_read_covariance_goes_by_the_name_of_an_npz(tmp_path):

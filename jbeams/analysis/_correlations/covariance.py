@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-5  # a mode's variance, relative to the objects' own
 
 
 class Covariance(NamedTuple):
-    """`whole` if it replaces the table's errors, and does not add to them. The last three are a
+    """`whole` if it replaces the table's errors, and does not add to them. The last four are a
     `MatrixFile`'s."""
 
     matrix: Any
@@ -29,6 +29,7 @@ class Covariance(NamedTuple):
     file_hash: str | None = None
     inverse: bool | None = None
     packed: bool = False
+    settled: bool = False
 
 
 def relaxed(columns: Sequence[Column], covariance: Covariance) -> list[Column]:

@@ -89,8 +89,8 @@ def matched(
     stored = _Reading(matrix, rows, errors[rows] ** 2)
     has_errors, for_plots = 2 * rows.size > len(matrix), str(header).upper().endswith("_DIAG")
 
-    if form is not None:
-        is_inverse = form == "inverse"
+    if form is not None or given.settled:
+        is_inverse = form == "inverse" and not given.settled
     else:
         is_inverse = _is_inverse(given, stored if has_errors and not for_plots else None, matrix)
         if is_inverse != (given.packed and given.inverse is not False):
