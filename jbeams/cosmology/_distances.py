@@ -71,10 +71,15 @@ def distance_modulus(
         + curvature * jnp.exp(2 * log_growth)
         + dark_energy * jnp.exp(3 * (1 + w0 + wa) * log_growth + 3 * wa * jnp.expm1(-log_growth))
     )
+    return moduli_at_rates(grid, rate_squared**-0.5, None if omega_de is None else curvature)
+
+
+def moduli_at_rates(grid: DistanceGrid, slowness: Array, curvature: ArrayLike | None) -> Array:
+    """From H0 / H at the grid's nodes. `curvature` is None in a flat universe."""
     # In float32, a GPU would otherwise round the factors to three digits.
-    distance = jnp.matmul(grid.weights, rate_squared**-0.5, precision="highest")
-    if omega_de is not None:
-        distance *= _sinh_ratio(curvature * distance**2)
+    distance = jnp.matmul(grid.weights, slowness, precision="highest")
+    if curvature is not None:
+        distance *= sinh_ratio(curvature * distance**2)
     return 5 / math.log(10) * jnp.log(distance) + grid.zero_point
 
 
@@ -87,7 +92,7 @@ def moduli_in_numpy(
     return 5 * np.log10(weights @ rate_squared**-0.5) + zero_point
 
 
-def _sinh_ratio(square: Array) -> Array:
+def sinh_ratio(square: Array) -> Array:
     """sinh(x)/x as a series in x², smooth from closed universes (x² < 0) through flat to open."""
     ratio = jnp.ones_like(square)
     for order in range(24, 0, -2):

@@ -78,7 +78,9 @@ def read_matrix(source: str) -> MatrixFile:
         if data.startswith(FITS_MAGIC):
             image = guarded(image_in, data, source, "FITS")
             if is_bordered(image):
-                return MatrixFile(bordered_covariance(image, source), file_hash, False, settled=True)
+                return MatrixFile(
+                    bordered_covariance(image, source), file_hash, False, settled=True
+                )
             return MatrixFile(image, file_hash, inverse)
         if not data.startswith((_NPY_MAGIC, ZIP_MAGIC)):
             return MatrixFile(_from_text(as_utf8(data, source)[0], source), file_hash, inverse)
