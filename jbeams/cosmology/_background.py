@@ -1,5 +1,6 @@
 """The expansion of the universe since its beginning, and the sound horizons in it."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -24,19 +25,20 @@ _SLOWING = (_MASSIVE_NEUTRINO / _FAST_NEUTRINO) ** _SLOWING_POWER - 1
 FITTED_RANGES = {"omega_b_h2": (0.018, 0.027), "omega_bc_h2": (0.08, 0.24)}
 """Where the redshifts of last scattering and of the drag epoch have been fitted to CAMB's."""
 
-# Row i and column j multiply xⁱ yʲ, for x = ln(ω_b / 0.0222) and y = ln(ω_bc / 0.142).
-_LOG_Z_STAR = (
-    (6.994028, 0.011434, 0.002941, 0.000329),
-    (-0.027749, -0.009065, -0.002182),
-    (0.011742, 0.002773),
-    (-0.002371,),
-)
-_LOG_Z_DRAG = (
-    (6.965574, 0.009675, 0.002413, 0.000268),
-    (0.047282, -0.005122, -0.000983),
-    (0.004964, 0.000748),
-    (-0.000538,),
-)
+# ln z* and ln z_d as cubics: the coefficients of xⁱ yʲ by (i, j), for x = ln(ω_b / 0.0222) and
+# y = ln(ω_bc / 0.142).
+_LOG_REDSHIFTS = {
+    (0, 0): (6.994028, 6.965574),
+    (1, 0): (-0.027749, 0.047282),
+    (0, 1): (0.011434, 0.009675),
+    (2, 0): (0.011742, 0.004964),
+    (1, 1): (-0.009065, -0.005122),
+    (0, 2): (0.002941, 0.002413),
+    (3, 0): (-0.002371, -0.000538),
+    (2, 1): (0.002773, 0.000748),
+    (1, 2): (-0.002182, -0.000983),
+    (0, 3): (0.000329, 0.000268),
+}
 _SOUND_NODES, _LIGHT_NODES = 8, 16
 
 
@@ -76,23 +78,22 @@ class Background(NamedTuple):
     @property
     def z_star(self) -> Array:
         """Of last scattering."""
-        return self._fitted_redshift(_LOG_Z_STAR)
+        return self._last_redshifts()[0]
 
     @property
     def z_drag(self) -> Array:
         """At which the photons let go of the baryons."""
-        return self._fitted_redshift(_LOG_Z_DRAG)
+        return self._last_redshifts()[1]
 
     @property
     def r_d(self) -> Array:
         """The ruler of BAO: the sound horizon at `z_drag`."""
-        return self.sound_horizon(self.z_drag)
+        return self._horizons()[1]
 
     @property
     def theta_star(self) -> Array:
         """The angle of the sound horizon at last scattering, in radians."""
-        z = self.z_star
-        return self.sound_horizon(z) / self.transverse_distance(z)
+        return self._horizons()[0]
 
     def expansion_rate(self, z: ArrayLike) -> Array:
         """H(z) / H0. It is NaN at a redshift that this universe never had."""
@@ -137,15 +138,22 @@ class Background(NamedTuple):
         today = self.h**2 * (1 - self.omega_k - self.omega_m) - _RADIATION
         return today * jnp.exp((1 - 3 * (self.w0 + self.wa)) * log_a - 3 * self.wa * (1 - a))
 
-    def _fitted_redshift(self, cubic: tuple[tuple[float, ...], ...]) -> Array:
+    def _last_redshifts(self) -> Array:
         x, y = jnp.log(self.omega_b_h2 / 0.0222), jnp.log(self.omega_bc_h2 / 0.142)
-        return jnp.exp(
-            sum(c * x**i * y**j for i, row in enumerate(cubic) for j, c in enumerate(row))
-        )
+        terms = (x**i * y**j * np.array(pair) for (i, j), pair in _LOG_REDSHIFTS.items())
+        return jnp.exp(functools.reduce(jnp.add, terms))
+
+    def _horizons(self) -> Array:
+        """θ* and r_d, which share most of their work."""
+        z = self._last_redshifts()
+        return self.sound_horizon(z) / jnp.append(self.transverse_distance(z[0]), 1)
 
 
 def _gauss(low: Any, high: Any, count: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights, along a new first axis."""
-    half = jnp.asarray(high - low) / 2
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (low + half)[None] + jnp.tensordot(nodes, half, 0), jnp.tensordot(weights, half, 0)
+    half = (high - low) / 2
+    nodes, weights = (
+        each.reshape(-1, *[1] * np.ndim(half)) for each in np.polynomial.legendre.leggauss(count)
+    )
+    along = functools.partial(jnp.expand_dims, axis=0)
+    return along(low + half) + nodes * along(half), weights * along(half)
