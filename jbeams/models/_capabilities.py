@@ -1,8 +1,9 @@
 """What a model may offer beyond `Model`. Inherit from a class here, and define its methods."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 import pandas as pd
@@ -48,6 +49,14 @@ class Described(abc.ABC):
 class Adaptive:
     """A model with settings whose defaults depend on the table."""
 
+    def for_terms(self, needed: Collection[str]) -> Self:
+        """First of all: this model, with those it can offer of the quantities that terms need."""
+        return self
+
+    def covariance_file(self, table: Table) -> Path | None:
+        """Where the table's covariance is published, for a fit that is given none."""
+        return None
+
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
         """Before any column is read: this model, and what is left of the setting `columns`."""
         return self, headers
@@ -55,6 +64,30 @@ class Adaptive:
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         """Before `prepare`: this model, with those settings decided."""
         return self
+
+
+Centre = Callable[[Parameters], Array]
+
+
+class Constrained:
+    """A model in which the range of one scalar parameter depends on others."""
+
+    def ceilings(self, parameters: Parameters) -> Mapping[str, Array]:
+        """In pure JAX: upper bounds for some parameters, from others that have none.
+
+        What is left of the prior is normalised again. Under a uniform prior, NUTS never meets
+        such an edge.
+        """
+        return {}
+
+    def centres(self) -> Mapping[str, Centre]:
+        """For parameters that the data tie closely to others: roughly their value, in pure JAX.
+
+        Each may use those before it, and others whose ceilings do not depend on them. This
+        changes the sampler's coordinates, and so its speed, but not the posterior. It is used only
+        if all these parameters have uniform priors. They may have no ceilings.
+        """
+        return {}
 
 
 class Weighted(abc.ABC):

@@ -21,6 +21,7 @@ from numpyro.distributions import (
     constraints,
 )
 
+from jbeams.analysis._priors.coupling import Coupling
 from jbeams.analysis._priors.parameters import Resolved
 from jbeams.analysis._priors.quantiles import from_levels
 from jbeams.analysis._pytrees import InFixedOrder, static
@@ -59,9 +60,10 @@ class Transform:
     families: tuple[_Family, ...]
     fixed: dict[str, Array]
     elements: tuple[tuple[str, tuple[str, int]], ...] = static()
+    coupling: Coupling | None = None
 
     @classmethod
-    def of(cls, resolved: Resolved) -> "Transform":
+    def of(cls, resolved: Resolved, coupling: Coupling | None = None) -> "Transform":
         alike = defaultdict(list)
         for name, prior in resolved.free.items():
             leaves, form = jax.tree.flatten(prior)
@@ -81,7 +83,7 @@ class Transform:
         for index, family in enumerate(families):
             if type(family.priors) is TwoSidedTruncatedDistribution:
                 families[index] = replace(family, log_constant=_log_constant(family.stacked))
-        return cls(tuple(families), resolved.fixed, tuple(resolved.elements.items()))
+        return cls(tuple(families), resolved.fixed, tuple(resolved.elements.items()), coupling)
 
     @property
     def size(self) -> int:
@@ -94,6 +96,13 @@ class Transform:
 
     def constrain(self, position: Array) -> tuple[dict[str, Array], Array]:
         """All parameters, fixed ones too, and the log-density of the prior on positions."""
+        values, log_prior = self._within_own_priors(position)
+        if self.coupling is None:
+            return values, log_prior
+        values, log_jacobian = self.coupling.applied(values)
+        return values, log_prior + log_jacobian
+
+    def _within_own_priors(self, position: Array) -> tuple[dict[str, Array], Array]:
         values: dict[str, Array] = {}
         log_prior = jnp.zeros(())
         for (family, part), (_, levels) in zip(
@@ -107,7 +116,10 @@ class Transform:
     def log_jacobian(self, position: Array) -> Array:
         """What a log-density of positions has beyond that of the parameters."""
         parts = (jax.vmap(_log_jacobian)(f.priors, part) for f, part in self._split(position))
-        return sum((part.sum() for part in parts), jnp.zeros(()))
+        total = sum((part.sum() for part in parts), jnp.zeros(()))
+        if self.coupling is None:
+            return total
+        return total + self.coupling.applied(self._within_own_priors(position)[0])[1]
 
     def complete(self, free: Mapping[str, Array]) -> dict[str, Array]:
         """The parameters as the model expects them, from the values of the free ones."""
@@ -118,7 +130,7 @@ class Transform:
         return values
 
     def draw(self, key: Array) -> dict[str, Array]:
-        """All parameters, the free ones from their priors."""
+        """All parameters, the free ones from their priors. They may exceed their ceilings."""
         values: dict[str, Array] = {}
         for index, family in enumerate(self.families):
             keys = jax.random.split(jax.random.fold_in(key, index), len(family.names))
@@ -129,6 +141,9 @@ class Transform:
     @jax.jit
     def locate(self, values: Mapping[str, Any]) -> Array:
         """The position of some values; not finite where one is absent or outside its prior."""
+        if self.coupling is not None:
+            unknown = {n: jnp.full(f.value_shape, jnp.nan) for f in self.families for n in f.names}
+            values = self.coupling.undone({**unknown, **values, **self.fixed})
         parts = []
         for family in self.families:
             given = [values.get(name, jnp.nan) for name in family.names]
