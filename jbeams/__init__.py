@@ -4,7 +4,7 @@ import importlib
 import typing
 
 if typing.TYPE_CHECKING:
-    from jbeams import cosmology, densities, mixture, models, report, selection, study
+    from jbeams import cosmology, densities, mixture, models, probes, report, selection, study
     from jbeams._compare import compare
     from jbeams._errors import FitWarning, InputError
     from jbeams._fit import fit
@@ -12,10 +12,10 @@ if typing.TYPE_CHECKING:
     from jbeams._posterior import Posterior, build_posterior, numpyro_model
     from jbeams._result import Result
     from jbeams.analysis._selection.settings import Selection
-    from jbeams.analysis._terms import Term
     from jbeams.models._capabilities import (
         Adaptive,
         Axes,
+        Constrained,
         Described,
         Exchangeable,
         HasLatents,
@@ -29,6 +29,7 @@ if typing.TYPE_CHECKING:
     from jbeams.models._contract import Data, Model
     from jbeams.models._mixture import MixtureModel
     from jbeams.models._normal_species import NormalSpecies
+    from jbeams.probes._term import Term
     from jbeams.tables._catalogue import Catalogue
     from jbeams.tables._columns import Column, Formula
     from jbeams.tables._covariance import read_covariance
@@ -39,6 +40,7 @@ __all__ = [
     "Axes",
     "Catalogue",
     "Column",
+    "Constrained",
     "Data",
     "Described",
     "Exchangeable",
@@ -68,6 +70,7 @@ __all__ = [
     "mixture",
     "models",
     "numpyro_model",
+    "probes",
     "read",
     "read_covariance",
     "report",
@@ -80,11 +83,12 @@ _HOMES = {
     "_errors": ("FitWarning", "InputError"),
     "_fit": ("fit",),
     "_posterior": ("Posterior", "build_posterior", "numpyro_model"),
-    "analysis._terms": ("Term",),
+    "probes._term": ("Term",),
     "models._normal_species": ("NormalSpecies",),
     "models._capabilities": (
         "Adaptive",
         "Axes",
+        "Constrained",
         "Described",
         "Exchangeable",
         "HasLatents",

@@ -20,10 +20,10 @@ from jbeams.analysis._inputs import INPUT_KEYS, Inputs
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Method, Settings, checked
 from jbeams.analysis._table_settings import CovForm
-from jbeams.analysis._terms import Term
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._progress import showing_progress
 from jbeams.models._contract import Model
+from jbeams.probes._term import Term
 from jbeams.results._assembly import assembled
 from jbeams.results._checkpoint import SavedCheckpoint
 from jbeams.results._provenance import versions
@@ -39,6 +39,10 @@ def fit(
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
     terms: Sequence[Term | Callable[..., Any]] | None = None,
+    bao: Any = None,
+    bao_cov: Any = None,
+    cmb: bool | None = None,
+    bbn: bool | None = None,
     method: Method | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -73,6 +77,10 @@ def fit(
         selection: Which objects the survey detects, as in `{"lower": 85}`. See `Selection`.
         injections: A table of detected simulated objects, with the data's columns and `log_q`.
         terms: Further log-likelihoods: pure JAX functions of the parameters, or of type `Term`.
+        bao: A survey's file of BAO, or a list of them, to fit together with the catalogue.
+        bao_cov: Their covariances. By default the files beside them.
+        cmb: Whether to add Planck's measurement of the early universe, as DESI compresses it.
+        bbn: Whether to add the density of baryons from nucleosynthesis instead.
         method: "nuts" (the default); "importance" for weighted draws about the mode, which goes on
             by NUTS if they are poor; or "map" for the mode and its Laplace approximation.
         chains: 4 by default.
@@ -113,6 +121,10 @@ def fit(
         sys_cov=sys_cov,
         injections=injections,
         terms=terms,
+        bao=bao,
+        bao_cov=bao_cov,
+        cmb=cmb,
+        bbn=bbn,
         selection=selection,
         method=method,
         chains=chains,
@@ -146,7 +158,7 @@ def analysis_of(model: Model, table: Any, phrase: str | None = None, /, **given:
     inputs = {key: given.pop(key) for key in INPUT_KEYS if key in given}
     settings = checked(Settings, given, INPUT_KEYS)
     with jax.enable_x64():
-        return analyse(model, Inputs.of(table, **inputs), settings, phrase)
+        return analyse(model, Inputs.for_model(model, table, **inputs), settings, phrase)
 
 
 def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = None) -> Result:

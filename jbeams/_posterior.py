@@ -22,8 +22,8 @@ from jbeams.analysis._priors.transform import Transform
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._table_settings import CovForm
-from jbeams.analysis._terms import Term
 from jbeams.models._contract import Model
+from jbeams.probes._term import Term
 
 _OF_THE_POSTERIOR = (
     "selection",
@@ -87,7 +87,8 @@ class Posterior:
 
     @_in_float64
     def log_likelihood(self, parameters: Mapping[str, ArrayLike]) -> Array:
-        """Of the catalogue and all further terms. A `gaussian_prior` counts as one of those."""
+        """Of the catalogue and all further terms. A `gaussian_prior` counts as one of those, and
+        so does a rule among the parameters, such as w0 + wa < 0."""
         return _log_likelihood(self._whole, self._completed(parameters))
 
     @_in_float64
@@ -157,8 +158,9 @@ def build_posterior(model: Model, table: Any, **settings: Any) -> Posterior:
     Args:
         model, table: As for `fit`.
         settings: As for `fit`: `systematics`, `cov`, `sys_cov`, `injections`, `terms`,
-            `selection`, `columns`, `fix`, `prior`, `gaussian_prior`, `cuts`, and the `seed` of
-            any fresh draws. A selection is never approximated, whatever `reweight` says.
+            `bao`, `bao_cov`, `cmb`, `bbn`, `selection`, `columns`, `fix`, `prior`,
+            `gaussian_prior`, `cuts`, and the `seed` of any fresh draws.
+            A selection is never approximated, whatever `reweight` says.
 
     Raises:
         InputError: For bad data or settings.
@@ -179,6 +181,10 @@ def numpyro_model(
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
     terms: Sequence[Term | Callable[..., Any]] | None = None,
+    bao: Any = None,
+    bao_cov: Any = None,
+    cmb: bool | None = None,
+    bbn: bool | None = None,
     columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
     drop_incomplete: bool | None = None,
     cov_form: CovForm | None = None,
@@ -195,7 +201,8 @@ def numpyro_model(
     Warns:
         FitWarning: If JAX is in float32, and for each doubt about the data.
     """
-    inputs = dict(zip(INPUT_KEYS, (systematics, cov, sys_cov, injections, terms), strict=True))
+    given = (systematics, cov, sys_cov, injections, bao, bao_cov, cmb, bbn, terms)
+    inputs = dict(zip(INPUT_KEYS, given, strict=True))
     chosen = (selection, columns, fix, prior, gaussian_prior, cuts, drop_incomplete, cov_form)
     analysis = _analysed(model, table, inputs | dict(zip(_OF_THE_POSTERIOR, chosen, strict=False)))
     posterior, priors = analysis.posterior, analysis.parameters.free

@@ -15,6 +15,8 @@ FOLDERS = {
     "pantheon-plus": "pantheon_plus",
     "pantheon-plus-mock": "pantheon_plus",
     "des-dovekie": "des_dovekie",
+    "desi-dr2": "probes/bao/desi_bao_dr2",
+    "sdss": "probes/bao",
 }
 BUILT = {"light_curves.csv": "union3.csv", "systematics.csv.gz": "union3_systematics.csv.gz"}
 

@@ -22,6 +22,8 @@ from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._padding import can_be_padded, make_room, padded
 from jbeams.analysis._posterior import Posterior, quantities
 from jbeams.analysis._preparation import Prepared, prepare
+from jbeams.analysis._priors.allowed import log_allowed_share
+from jbeams.analysis._priors.coupling import Coupling
 from jbeams.analysis._priors.joint_prior import JointNormal
 from jbeams.analysis._priors.parameters import Labels, Resolved, element_names, resolve
 from jbeams.analysis._priors.transform import Transform
@@ -161,8 +163,10 @@ def analyse(
     parameters = resolve(priors, labels, settings.prior, settings.fix)
     joint = JointNormal.of(settings.gaussian_prior, parameters) if settings.gaussian_prior else None
     terms = tuple(map(MeasuredTerm.of, inputs.terms))
+    transform = Transform.of(parameters, Coupling.of(model, parameters))
+    log_allowed = log_allowed_share(transform, parameters, settings.gaussian_prior)
     posterior = jax.device_put(
-        Posterior(Transform.of(parameters), Likelihood.of(prepared, None), joint, terms)
+        Posterior(transform, Likelihood.of(prepared, None), joint, terms, log_allowed)
     )
     probes = probes_of(posterior.transform)
     with _explaining_absent_parameters(model, priors):

@@ -11,19 +11,21 @@ import pydantic
 from jbeams.analysis._analysis import Analysis, probes_of
 from jbeams.analysis._posterior import Posterior
 from jbeams.models._species import measured_roles, name_of
+from jbeams.probes._settings import as_settings
+from jbeams.probes._term import FunctionTerm
 
 _WEIGHT_ROLES = ("prob", "chi2_", "confirmed")
 
 
 def settings_of(analysis: Analysis) -> dict[str, Any]:
     """Every setting of every part, as a TOML file holds them."""
-    settings, terms = analysis.settings, [term.name for term in analysis.inputs.terms]
+    settings = analysis.settings
     selection = analysis.selection and fields_of(analysis.selection)
     return {
         "model": name_of(analysis.model),
         "method": settings.method,
         **({"blind": True} if analysis.blinding else {}),
-        **({"terms": terms} if terms else {}),
+        **as_settings(analysis.inputs.terms),
         **fields_of(analysis.model),
         **settings.model_dump(exclude_none=True, exclude={"selection"}),
         **({"selection": selection} if selection else {}),
@@ -43,7 +45,7 @@ def fingerprint(analysis: Analysis) -> dict[str, Any]:
     found = settings_of(analysis)
     found |= {f"the {key}": each["sha256"] for key, each in analysis.inputs.hashes.items()}
     parts = [analysis.model, analysis.selection, *analysis.inputs.terms]
-    if analysis.inputs.terms or any(is_users(part) for part in parts if part is not None):
+    if any(is_users(part) for part in parts if part is not None):
         # A user's code has no version, so it is known by what it computes. Another processor may
         # differ in the last digits.
         at = jax.jit(Posterior.log_density)
@@ -81,7 +83,7 @@ def digest(arrays: Any) -> str:
 
 
 def is_users(part: object) -> bool:
-    return not type(part).__module__.startswith("jbeams.")
+    return isinstance(part, FunctionTerm) or not type(part).__module__.startswith("jbeams.")
 
 
 def _terms(analysis: Analysis) -> list[str]:

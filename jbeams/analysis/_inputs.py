@@ -4,7 +4,7 @@ import functools
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +12,29 @@ import numpy as np
 
 from jbeams._errors import InputError, refuse
 from jbeams.analysis._correlations.covariance import Covariance
-from jbeams.analysis._terms import Term, as_terms
+from jbeams.models._capabilities import Adaptive
+from jbeams.models._contract import Model
+from jbeams.probes._settings import SWITCHES, bao_files, bao_hashes, bao_terms, listed, switched_on
+from jbeams.probes._term import Term, as_terms
 from jbeams.tables._covariance import read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import Table, as_table
 
-FILE_KEYS = ("systematics", "cov", "sys_cov", "injections")
-"""The settings that can name a file."""
-INPUT_KEYS = (*FILE_KEYS, "terms")
+FILE_KEYS = ("systematics", "cov", "sys_cov", "injections", "bao", "bao_cov")
+"""The settings that can name a file. Those of BAO can name several."""
+INPUT_KEYS = (*FILE_KEYS, *SWITCHES, "terms")
 
 
 @dataclass(frozen=True)
 class Inputs:
+    """`implied` has the keys of any files that were found, not given."""
+
     table: Table
     systematics: Table | None = None
     covariance: Covariance | None = None
     injections: Table | None = None
     terms: Sequence[Term] = ()
+    implied: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -39,6 +45,10 @@ class Inputs:
         sys_cov: Any = None,
         injections: Any = None,
         terms: Any = None,
+        bao: Any = None,
+        bao_cov: Any = None,
+        cmb: Any = None,
+        bbn: Any = None,
     ) -> "Inputs":
         """From the arguments of `jbeams.fit`."""
         if cov is not None and sys_cov is not None:
@@ -56,8 +66,21 @@ class Inputs:
             None if systematics is None else as_table(systematics, "the systematics"),
             matrix,
             None if injections is None else as_table(injections, "the injections"),
-            as_terms(terms),
+            (*as_terms(terms), *bao_terms(bao, bao_cov), *switched_on(cmb=cmb, bbn=bbn)),
         )
+
+    @classmethod
+    def for_model(cls, model: Model, table: Any, **given: Any) -> "Inputs":
+        """With any covariance that is published beside the table."""
+        table = as_table(table, "the table")
+        if not isinstance(model, Adaptive) or {"cov", "sys_cov"} & given.keys():
+            return cls.of(table, **given)
+        has_own = type(model).covariance_file is not Adaptive.covariance_file
+        if has_own and not listed(given.get("bao")) and len(listed(given.get("bao_cov"))) == 1:
+            return cls.of(table, **opened({"cov": listed(given.pop("bao_cov"))[0]}), **given)
+        if (beside := model.covariance_file(table)) is None:
+            return cls.of(table, **given)
+        return replace(cls.of(table, **opened({"cov": beside}), **given), implied=("cov",))
 
     @property
     def by_key(self) -> dict[str, Table | Covariance]:
@@ -67,19 +90,20 @@ class Inputs:
         return {key: table for key, table in given.items() if table is not None} | matrix
 
     @property
-    def files(self) -> dict[str, str]:
+    def files(self) -> dict[str, Any]:
         """Those that a repeat needs beside the catalogue."""
-        return files_of({key: given for key, given in self.by_key.items() if key != "data"})
+        given = {k: v for k, v in self.by_key.items() if k not in {"data", *self.implied}}
+        return files_of(given | {"bao": self.terms})
 
     @functools.cached_property
     def hashes(self) -> dict[str, dict[str, str]]:
         """Of each file, or else of each table's cells or matrix's numbers."""
-        return {key: _described(given) for key, given in self.by_key.items()}
+        return {key: _described(each) for key, each in self.by_key.items()} | bao_hashes(self.terms)
 
 
-def files_of(given: Mapping[str, Any]) -> dict[str, str]:
+def files_of(given: Mapping[str, Any]) -> dict[str, Any]:
     """The paths of those that were read from files."""
-    return {
+    return bao_files(given.get("bao", ())) | {
         key: str(Path(each.source).absolute())
         for key, each in given.items()
         if isinstance(each, Table | Covariance) and each.file_hash is not None
@@ -90,10 +114,12 @@ def opened(given: Mapping[str, Any]) -> dict[str, Any]:
     """By the keys of the settings, with each path replaced by what its file holds."""
     contents, problems = dict(given), []
     for key, path in given.items():
-        if not isinstance(path, str | os.PathLike):
-            continue
         try:
-            if key.endswith("cov"):
+            if key == "bao" and listed(path):
+                contents[key] = bao_terms(path, contents.pop("bao_cov", None))
+            elif key in {"bao_cov", *SWITCHES} or not isinstance(path, str | os.PathLike):
+                continue
+            elif key.endswith("cov"):
                 stored = read_matrix(os.fspath(path))._asdict()
                 contents[key] = Covariance(source=str(path), whole=key == "cov", **stored)
             else:

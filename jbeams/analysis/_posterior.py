@@ -17,10 +17,13 @@ from jbeams.models._contract import Data, Model, Parameters
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Posterior:
+    """`log_allowed` is of the share of the prior that lies under the model's ceilings."""
+
     transform: Transform
     likelihood: Likelihood
     joint: JointNormal | None = None
     terms: tuple[MeasuredTerm, ...] = ()
+    log_allowed: Any = None
 
     @property
     def model(self) -> Model:
@@ -45,7 +48,10 @@ class Posterior:
         return sum((term.log_likelihood(known) for term in self.terms), total)
 
     def log_likelihood(self, parameters: Parameters) -> Array:
-        return self.likelihood.total(parameters) + self.log_others(parameters)
+        total = self.likelihood.total(parameters) + self.log_others(parameters)
+        if (coupling := self.transform.coupling) is None:
+            return total
+        return jnp.where(coupling.holds(parameters), total - self.log_allowed, -jnp.inf)
 
     def log_density(self, position: Array) -> Array:
         parameters, log_prior = self.transform.constrain(position)

@@ -23,6 +23,7 @@ from jbeams.analysis._table_settings import TableSettings
 from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Data, Headers, Model
 from jbeams.models._species import measured_roles
+from jbeams.probes._overlap import check_together
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, by_name
 from jbeams.tables._table import Table
@@ -82,6 +83,7 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
 
     headers: Headers = by_name(inputs.table, settings.columns)
     if isinstance(model, Adaptive):
+        model = model.for_terms({n for term in inputs.terms for n in term.needed_quantities()})
         model, headers = model.for_table(inputs.table, headers)
     catalogue = checked_catalogue(
         inputs.table, columns_of(model), headers, settings, systematics, covariance
@@ -92,6 +94,7 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
     catalogue.keep_only(columns)
     warn_of_correlations(catalogue, covariance)
     warn_of_unused(catalogue, columns)
+    check_together(inputs.terms, catalogue)
     directions = Directions({}, [])
     if systematics is not None:
         with also_checking(covariance, catalogue):

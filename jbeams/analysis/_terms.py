@@ -1,90 +1,45 @@
-"""Likelihood terms beside the catalogue's: other data that bear on the same parameters."""
+"""A further term with its measurements, as an argument of compiled functions."""
 
-import abc
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jbeams._errors import InputError
 from jbeams.analysis._pytrees import static
-from jbeams.models._contract import Parameters, Priors
+from jbeams.models._contract import Parameters
+from jbeams.probes import BAO, BBN, CMB
+from jbeams.probes._normal import NormalProbe
+from jbeams.probes._term import Term
 
 
-class Term(abc.ABC):
-    """Further data for `jbeams.fit(..., terms=[...])`.
+@dataclass(frozen=True)
+class _Code:
+    """A user's term may read anything, so no other analysis may reuse its code."""
 
-    A plain function of the parameters is a term too. Subclass this one to add parameters, or to
-    let studies simulate the measurements.
-    """
+    identity: object
+    term: Term = field(compare=False)
 
-    @property
-    def name(self) -> str:
-        """What results call the term."""
-        return type(self).__name__
-
-    def measurements(self) -> Mapping[str, ArrayLike]:
-        """The measured values, which a study replaces with simulated ones."""
-        return {}
-
-    def priors(self) -> Priors:
-        """Of any parameters that the term adds to the model's."""
-        return {}
-
-    @abc.abstractmethod
-    def log_likelihood(self, parameters: Parameters, measurements: Mapping[str, Array]) -> Array:
-        """In pure JAX: one number. `parameters` include the model's derived quantities."""
-
-    def simulate(self, key: Array, parameters: Parameters) -> Mapping[str, Array]:
-        """In pure JAX: new `measurements`."""
-        raise InputError(
-            f"The term {self.name} cannot simulate its measurements, so every run would have the "
-            "same ones. Subclass jbeams.Term, and define measurements and simulate."
-        )
-
-
-class _Function(Term):
-    def __init__(self, function: Callable[[Parameters], Array]) -> None:
-        self.function = function
-
-    @property
-    def name(self) -> str:
-        return getattr(self.function, "__name__", type(self.function).__name__)
-
-    def log_likelihood(self, parameters: Parameters, measurements: Mapping[str, Array]) -> Array:
-        return self.function(parameters)
-
-
-def as_terms(given: Any) -> tuple[Term, ...]:
-    terms = () if given is None else given
-    if not isinstance(terms, Sequence) or not all(
-        isinstance(t, Term) or callable(t) for t in terms
-    ):
-        raise InputError("Give terms as a list of functions of the parameters, or of jbeams.Term.")
-    return tuple(term if isinstance(term, Term) else _Function(term) for term in terms)
-
-
-@dataclass(frozen=True, eq=False)
-class _Once:
-    """Equal only to itself. A term may read anything, so no other analysis may reuse its code."""
-
-    term: Term
+    @classmethod
+    def of(cls, term: Term) -> "_Code":
+        is_ours = isinstance(term, NormalProbe) and type(term) in (BAO, BBN, CMB)
+        return cls(cast(NormalProbe, term).identity if is_ours else object(), term)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MeasuredTerm:
     measurements: dict[str, Any]
-    code: _Once = static()
+    code: _Code = static()
 
     @classmethod
     def of(cls, term: Term) -> "MeasuredTerm":
-        return cls({k: np.asarray(v, float) for k, v in term.measurements().items()}, _Once(term))
+        return cls(
+            {k: np.asarray(v, float) for k, v in term.measurements().items()}, _Code.of(term)
+        )
 
     def log_likelihood(self, quantities: Parameters) -> Array:
         value = self.code.term.log_likelihood(quantities, self.measurements)

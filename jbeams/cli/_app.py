@@ -45,6 +45,8 @@ def fit(
     cov: Path | None = None,
     sys_cov: Path | None = None,
     injections: Path | None = None,
+    bao: list[Path] | None = None,
+    bao_cov: list[Path] | None = None,
     evidence: bool = False,
     blind: str | None = None,
     resume: bool = False,
@@ -58,7 +60,7 @@ def fit(
     Exit status: 0 done; 2 bad input or settings; 3 saved, but not converged.
 
     Args:
-        model: beams, line, selected, hubble, tripp, unity or unity-dust.
+        model: beams, line, selected, hubble, tripp, unity, unity-dust or bao.
         data: The catalogue: CSV or other text, or an SNANA, FITS, VizieR, LaTeX or Parquet table.
         out: Folder for the result. By default a new one, named after the model.
         config: TOML file of settings, such as the config.toml of an earlier result.
@@ -75,6 +77,9 @@ def fit(
         cov: The whole covariance of the measured column, in place of its errors.
         sys_cov: A covariance to add to the table's errors.
         injections: Detected simulated objects, with log_q. Set selection.injected too.
+        bao: A survey's file of BAO, to fit jointly. May be repeated. The settings cmb=true and
+            bbn=true add those probes.
+        bao_cov: Its covariance, if that does not lie beside it.
         evidence: Compute the evidence, by bridge sampling.
         blind: A phrase, from which hidden shifts of the cosmological parameters follow.
         resume: Continue an interrupted fit from its checkpoint.
@@ -93,6 +98,8 @@ def fit(
         "cov": cov,
         "sys_cov": sys_cov,
         "injections": injections,
+        "bao": bao,
+        "bao_cov": bao_cov,
         "evidence": evidence or None,
     }
     destination = Destination(out, overwrite, resume, report=not no_report)
@@ -137,6 +144,8 @@ def study(
     json: bool = False,
     method: Literal["nuts", "importance", "map"] | None = None,
     seed: int | None = None,
+    bao: list[Path] | None = None,
+    bao_cov: list[Path] | None = None,
     calibrate: bool = False,
     scheduler: str | None = None,
     resume: bool = False,
@@ -160,6 +169,8 @@ def study(
         method: nuts (the default); importance, which is quicker where it works; or map, for the
             mode and its Laplace approximation.
         seed: Random seed, 0 by default.
+        bao: A survey's file of BAO, whose values are simulated too. May be repeated.
+        bao_cov: Its covariance, if that does not lie beside it.
         calibrate: Draw each truth from the priors, and test that its rank is uniform.
         scheduler: Address of a Dask scheduler to run on.
         resume: Continue the study in --out, or add runs to it.
@@ -168,7 +179,8 @@ def study(
     """
     from jbeams.cli._commands import run_study
 
-    flags = {"method": method, "seed": seed, "calibrate": calibrate or None}
+    flags: dict[str, object] = {"method": method, "seed": seed, "calibrate": calibrate or None}
+    flags |= {"bao": bao, "bao_cov": bao_cov}
     return run_study(
         scenario,
         runs,

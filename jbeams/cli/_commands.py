@@ -15,7 +15,7 @@ from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_comparison, print_study
-from jbeams.results._config import apply_assignments, read_config
+from jbeams.results._config import apply_assignments, overruled, read_config
 from jbeams.results._folder import REPORT, read_result, summary_text
 from jbeams.results._simulation import write_simulation
 from jbeams.study._scenarios import scenario_of
@@ -65,8 +65,7 @@ def run_study(
         config.pop("systematics", None)
     if (stated := config.pop("scenario", scenario)) != scenario:
         raise InputError(f"The settings are for the scenario '{stated}', not '{scenario}'.")
-    apply_assignments(config, assignments)
-    config |= {key: value for key, value in flags.items() if value is not None}
+    config = overruled(config, assignments, flags)
     folder = out if out or resume else numbered_folders(f"jbeams-study-{Path(scenario).name}")[1]
     study = conduct(scenario, runs, config, folder, resume, overwrite, scheduler, True)
     if report and folder is not None:

@@ -20,9 +20,11 @@ from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_summary, print_truth
 from jbeams.models._contract import Model
 from jbeams.models._registry import model_named
+from jbeams.probes._normal import NormalProbe
+from jbeams.probes._settings import SWITCHES
 from jbeams.results._assembly import config_of, provenance_of
 from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
-from jbeams.results._config import apply_assignments, read_config
+from jbeams.results._config import overruled, read_config
 from jbeams.results._folder import (
     claim_folder,
     read_result,
@@ -62,16 +64,17 @@ def run_fit(
 ) -> int:
     config = {} if config_file is None else read_config(config_file)
     config.pop("sim", None)  # the record of a simulation, which has no say in a fit
-    apply_assignments(config, assignments)
-    config |= {key: value for key, value in flags.items() if value is not None}
+    config = overruled(config, assignments, flags)
     if (marked := config.pop("blind", False)) is not False and (
         marked is not True or phrase is None
     ):
         raise InputError("Give the phrase to blind with as --blind. To unblind, --set blind=false.")
-    files = {key: str(config.pop(key)) for key in FILE_KEYS if key in config}
+    given = {key: config.pop(key) for key in (*FILE_KEYS, *SWITCHES) if key in config}
+    given |= {key: _as_paths(given[key]) for key in FILE_KEYS if key in given}
     model, settings = _model_and_settings(model_name, config)
     with jax.enable_x64():
-        analysis = analyse(model, Inputs.of(**opened({"table": data, **files})), settings, phrase)
+        inputs = Inputs.for_model(model, **opened({"table": data, **given}))
+        analysis = analyse(model, inputs, settings, phrase)
     _announce(analysis)
     folder = destination.folder(model_name)
     result = _finish(analysis, folder, destination)
@@ -92,12 +95,18 @@ def run_demo(destination: Destination) -> int:
     return _conclude(result, folder)
 
 
+def _as_paths(given: Any) -> str | list[str]:
+    return list(map(str, given)) if isinstance(given, list) else str(given)
+
+
 def _model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Settings]:
     kind = model_named(name)
     if (stated := config.pop("model", name)) != name:
         raise InputError(f"The settings are for the model '{stated}', not '{name}'.")
     own = {key: config.pop(key) for key in kind.model_fields if key in config}
-    return checked(kind, own), checked(Settings, config, [*kind.model_fields, *FILE_KEYS])
+    return checked(kind, own), checked(
+        Settings, config, [*kind.model_fields, *FILE_KEYS, *SWITCHES]
+    )
 
 
 def _announce(analysis: Analysis) -> None:
@@ -110,6 +119,8 @@ def _announce(analysis: Analysis) -> None:
     if analysis.selection is not None:
         chosen = analysis.selection.model_dump(exclude_defaults=True)
         say(", ".join(f"selection.{key} = {value}" for key, value in chosen.items()))
+    if probes := [t.title for t in analysis.inputs.terms if isinstance(t, NormalProbe)]:
+        say(f"Together with {', '.join(probes)}")
     if unused := [h for h in catalogue.table if h not in catalogue.headers.values()]:
         say(f"Columns not used: {listing(unused, limit=12)}")
 

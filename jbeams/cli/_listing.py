@@ -2,7 +2,7 @@
 
 import json
 import typing
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import docstring_parser
 import pydantic
@@ -12,7 +12,9 @@ from jbeams._fit import fit
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Settings
 from jbeams.cli._tables import print_rows
+from jbeams.models._cosmological import Cosmological
 from jbeams.models._registry import MODELS
+from jbeams.probes._settings import SWITCHES
 from jbeams.study._scenarios import SCENARIOS
 
 _HEADER = ("key", "default", "meaning")
@@ -30,7 +32,9 @@ def run_settings(name: str) -> int:
         print("\nEvery fit. A blank default follows from the data, or is off.\n")
         selection = _rows(Selection, "selection.") if model.is_density else iter(())
         common = (row for row in _rows(Settings, doc=fit.__doc__) if row[0] != "selection")
-        print_rows(_HEADER, [*common, *selection])
+        meanings = _meanings([fit.__doc__])
+        probes = [(key, "", meanings[key]) for key in ("bao", "bao_cov", *SWITCHES)]
+        print_rows(_HEADER, [*common, *selection, *probes * isinstance(model, Cosmological)])
     if name in SCENARIOS:
         print(f"\nThe scenario {name}, for simulate and study.\n")
         print_rows(_HEADER[:2], (row[:2] for row in _rows(SCENARIOS[name], "sim.")))
@@ -41,16 +45,22 @@ def _rows(
     kind: type[pydantic.BaseModel], prefix: str = "", doc: str | None = None
 ) -> Iterator[tuple[str, str, str]]:
     docs = [doc] if doc else [base.__doc__ for base in reversed(kind.__mro__[:-2])]
-    meanings = {
+    meanings = _meanings(docs)
+    for name, field in kind.model_fields.items():
+        if field.exclude:
+            continue
+        default = "" if field.default in (None, {}) else json.dumps(field.default)
+        choices = ", ".join(_choices(field.annotation))
+        yield prefix + name, default, meanings.get(name, "") + f" One of {choices}." * bool(choices)
+
+
+def _meanings(docs: Sequence[str | None]) -> dict[str, str]:
+    return {
         name: " ".join((entry.description or "").split())
         for text in filter(None, docs)
         for entry in docstring_parser.parse(text, docstring_parser.Style.GOOGLE).params
         for name in entry.arg_name.split(", ")
     }
-    for name, field in kind.model_fields.items():
-        default = "" if field.default in (None, {}) else json.dumps(field.default)
-        choices = ", ".join(_choices(field.annotation))
-        yield prefix + name, default, meanings.get(name, "") + f" One of {choices}." * bool(choices)
 
 
 def _choices(annotation: object) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The built-in models."""
 
+from jbeams.models._bao import Bao
 from jbeams.models._beams import Beams
 from jbeams.models._line import Line
 from jbeams.models._selected import Selected
@@ -8,4 +9,4 @@ from jbeams.models._supernovae.tripp import Tripp
 from jbeams.models._supernovae.unity import Unity
 from jbeams.models._supernovae.unity_dust import UnityDust
 
-__all__ = ["Beams", "Hubble", "Line", "Selected", "Tripp", "Unity", "UnityDust"]
+__all__ = ["Bao", "Beams", "Hubble", "Line", "Selected", "Tripp", "Unity", "UnityDust"]

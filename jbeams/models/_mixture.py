@@ -128,10 +128,11 @@ class MixtureModel(Model, Weighted, Adaptive, Reviewing):
         return jnp.stack([d + w for d, w in zip(densities, weights, strict=True)], axis=-1)
 
     def derived(self, parameters: Parameters) -> Mapping[str, Array]:
+        found = dict(super().derived(parameters))
         if "fraction" not in parameters or "share" not in parameters:
-            return {}
+            return found
         shares = zip(self.species_names()[1:], parameters["share"], strict=True)
-        return {f"fraction_{name}": (1 - parameters["fraction"]) * share for name, share in shares}
+        return found | {f"fraction_{name}": (1 - parameters["fraction"]) * s for name, s in shares}
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         """By `from_normals`. Also gives `true_species`, as an index."""

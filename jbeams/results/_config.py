@@ -1,7 +1,8 @@
 """Settings from a TOML file and from KEY=VALUE pairs."""
 
+import copy
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,23 @@ def read_config(path: Path) -> dict[str, Any]:
     for key in FILE_KEYS:
         if isinstance(config.get(key), str):
             config[key] = str(path.parent / config[key])
+        elif key.startswith("bao") and isinstance(config.get(key), list):
+            config[key] = [str(path.parent / str(each)) for each in config[key]]
     return config
+
+
+def overruled(
+    config: Mapping[str, Any], assignments: Iterable[str], flags: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A file's settings under those of the command line. Other BAO have other covariances."""
+    found = copy.deepcopy(dict(config))
+    apply_assignments(found, assignments)
+    found |= {key: value for key, value in flags.items() if value is not None}
+    if found.get("bao") is False:
+        found["bao"] = []
+    if found.get("bao") != config.get("bao") and found.get("bao_cov") == config.get("bao_cov"):
+        found.pop("bao_cov", None)
+    return found
 
 
 def apply_assignments(config: dict[str, Any], assignments: Iterable[str]) -> None:

@@ -14,10 +14,10 @@ import pandas as pd
 from jbeams._errors import FitWarning, InputError
 from jbeams.analysis._fingerprint import fields_of
 from jbeams.analysis._settings import Method
-from jbeams.analysis._terms import as_terms
 from jbeams.inference._progress import showing_progress
 from jbeams.models._contract import Model
 from jbeams.models._species import name_of
+from jbeams.probes._term import as_terms
 from jbeams.results._checkpoint import (
     BATCHES,
     SavedCheckpoint,

@@ -17,6 +17,7 @@ MIRROR = "JBEAMS_MIRROR"
 _HOST = "https://raw.githubusercontent.com"
 _COBAYA = "CobayaSampler/sn_data/61d96434cafc2770928322c38e5a750e686368ae"
 _PANTHEON = "PantheonPlusSH0ES/DataRelease/c447f0fea703fcd0fff57de5000947b5ca81286b/Pantheon+_Data"
+_BAO = "CobayaSampler/bao_data/bb0c1c9009dc76d1391300e169e8df38fd1096db"
 _DES = "des-science/DES-SN5YR/f694603d1d7039e333ab11f7b42f5ab4b046e3ba/4_DISTANCES_COVMAT"
 
 
@@ -102,6 +103,46 @@ RELEASES = {
             "STAT+SYS.npz": "ffd3124b32148b1372bd95fda9299269f0352a9f8eee02d416c610e38495463b",
         },
         ("hubble {0} --cov {3}", "unity-dust {1} --set columns.prob=PROB_SNNV19"),
+    ),
+    "desi-dr2": Release(
+        "13 BAO distances and their covariance",
+        "DESI Collaboration 2025",
+        f"{_BAO}/desi_bao_dr2",
+        {
+            "desi_gaussian_bao_ALL_GCcomb_mean.txt": (
+                "9ac154ab583ce759c0f7eef3c978c7c70a6ead2d18774caceadf1a350a640585"
+            ),
+            "desi_gaussian_bao_ALL_GCcomb_cov.txt": (
+                "252a143274c8a07c78694c119617d36594f6d7965d00319ca611c6ffb886e509"
+            ),
+        },
+        ("bao {0}",),
+    ),
+    "sdss": Release(
+        "8 BAO distances of BOSS and eBOSS, and their covariances",
+        "Alam et al. 2017; Alam et al. 2021",
+        _BAO,
+        {
+            "sdss_DR12_LRG_BAO_DMDH.dat": (
+                "ccdbe5ad44016ea09e10e30f0178eb75b756417730b7b53c611ac896623c5f81"
+            ),
+            "sdss_DR12_LRG_BAO_DMDH_covtot.txt": (
+                "fd2a67856f0ffa7267cff5245b579dcdb4b5cd461849377a2f8e9582a7679544"
+            ),
+            "sdss_DR16_LRG_BAO_DMDH.dat": (
+                "b3317e7590799fad71a9a707023d0743c14d87399d6bb4129965d6a5732d91be"
+            ),
+            "sdss_DR16_LRG_BAO_DMDH_covtot.txt": (
+                "1a45e106f8e2bbf8742a6c3d4a9c11bdc288801fc6824e0db8cfbab4290f6160"
+            ),
+            "sdss_DR16_QSO_BAO_DMDH.txt": (
+                "9d3a43515d009d5c836728d4af1f1d02887fcdd874aba098c597f1f47693bbe6"
+            ),
+            "sdss_DR16_QSO_BAO_DMDH_covtot.txt": (
+                "c0d8bab47132045139c5bbd0ebfd8464434e1354371ceeeca70bb90ecbcee383"
+            ),
+        },
+        ("bao {0} --bao {2} --bao {4}",),
     ),
 }
 

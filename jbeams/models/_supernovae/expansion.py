@@ -1,7 +1,7 @@
-"""The `cosmology` setting: its parameters, their priors, and distances from a model's data."""
+"""The distances of objects at known redshifts, under the setting `cosmology`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
@@ -18,20 +18,18 @@ from jbeams.cosmology._distances import (
     moduli_in_numpy,
 )
 from jbeams.models._capabilities import (
-    Adaptive,
     Axes,
-    Described,
     HasResiduals,
     HiddenShift,
     Quantity,
 )
-from jbeams.models._contract import Data, Model, Parameters
+from jbeams.models._contract import Data, Parameters
+from jbeams.models._cosmological import COSMOLOGY_GUESS, QUANTITIES, Cosmological, Family
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
-Cosmology = Literal["flat-lcdm", "lcdm", "flat-wcdm", "flat-w0wa", "binned"]
+Cosmology = Literal[Family, "binned"]
 
-COSMOLOGY_GUESS = {"omega_m": 0.3, "omega_de": 0.7, "w0": -1.0, "wa": 0.0}
 DISTANCES = "distance_modulus"
 """The parameter of the binned cosmology. Its labels are the nodes' redshifts."""
 
@@ -39,29 +37,14 @@ REDSHIFT = Column("z", above=0, aliases=("zHD", "zCMB", "redshift"))
 HELIOCENTRIC_REDSHIFT = Column("z_hel", required=False, above=0, aliases=("zHEL",))
 HUBBLE_AXES = Axes("z", "redshift", "distance modulus")
 
-# Published phrases rely on the sizes of the shifts.
-_QUANTITIES = {
-    "omega_m": Quantity(r"\Omega_\mathrm{m}", rank="headline", blinding=0.1),
-    "omega_de": Quantity(r"\Omega_\Lambda", rank="headline", blinding=0.2),
-    "w0": Quantity("w_0", rank="headline", blinding=0.3),
-    "wa": Quantity("w_a", rank="headline", blinding=1.0),
-    **dict.fromkeys(("abs_mag", "offset"), Quantity(unit="mag", blinding="hidden")),
-}
-
-_RANGES = {"omega_m": (0, 1), "omega_de": (0, 2), "w0": (-3, 1), "wa": (-10, 5)}
-_NODES = {"flat-lcdm": 20, "lcdm": 32, "flat-wcdm": 40, "flat-w0wa": 64}  # enough for all _RANGES
-_PARAMETERS = {
-    "flat-lcdm": ("omega_m",),
-    "lcdm": ("omega_m", "omega_de"),
-    "flat-wcdm": ("omega_m", "w0"),
-    "flat-w0wa": ("omega_m", "w0", "wa"),
-}
+# Enough for the whole of the default priors.
+_NODES = {"flat-lcdm": 20, "lcdm": 32, "flat-wcdm": 40, "wcdm": 40, "flat-w0wa": 64, "w0wa": 64}
 _BIN_WIDTH, _BIN_COUNT = 0.05, 20
 _NEARBY = 0.1
 _BINNED_REACH = 2.0  # of the flat prior on a node, in magnitudes
 
 
-class Expansion(Model, Adaptive, Described, HasResiduals):
+class Expansion(Cosmological, HasResiduals):
     """A model of objects at known redshifts.
 
     Attributes:
@@ -84,12 +67,25 @@ class Expansion(Model, Adaptive, Described, HasResiduals):
         return HUBBLE_AXES
 
     def quantities(self) -> Mapping[str, Quantity]:
-        return _QUANTITIES | {DISTANCES: Quantity(unit="mag", blinding=self._blinding_of_nodes)}
+        return {
+            **super().quantities(),
+            **dict.fromkeys(("abs_mag", "offset"), Quantity(unit="mag", blinding="hidden")),
+            DISTANCES: Quantity(unit="mag", blinding=self._blinding_of_nodes),
+        }
+
+    def for_terms(self, needed: Collection[str]) -> Self:
+        model = super().for_terms(needed)
+        if self.cosmology == "binned" and model.on_demand:
+            raise InputError(
+                "The cosmology binned has only the supernovae's distances, so it cannot go with "
+                "BAO, the CMB or BBN. Choose another, such as flat-w0wa."
+            )
+        return model
 
     def _blinding_of_nodes(self, shift: HiddenShift) -> NDArray[np.float64]:
         """What shifts of omega_m and w0 do to the distances. With opposite signs they could cancel,
         so w0 takes the sign of omega_m."""
-        matter, state = (shift(n, cast(float, _QUANTITIES[n].blinding)) for n in ("omega_m", "w0"))
+        matter, state = (shift(n, cast(float, QUANTITIES[n].blinding)) for n in ("omega_m", "w0"))
         grid, usual = distance_grid(self.nodes or ()), COSMOLOGY_GUESS
         moved = (usual["omega_m"] + matter, usual["w0"] + math.copysign(state, matter))
         return moduli_in_numpy(grid, *moved) - rough_moduli(grid)
@@ -126,17 +122,23 @@ class Expansion(Model, Adaptive, Described, HasResiduals):
         )
 
     def _cosmology_priors(self, data: Data) -> dict[str, dist.Distribution]:
-        if self.cosmology == "binned":
-            rough = data["rough_at_nodes"]
-            return {DISTANCES: dist.Uniform(rough - _BINNED_REACH, rough + _BINNED_REACH)}
-        return {name: dist.Uniform(*_RANGES[name]) for name in _PARAMETERS[self.cosmology]}
+        priors = super()._cosmology_priors(data)
+        if self.cosmology != "binned":
+            return priors
+        rough = data["rough_at_nodes"]
+        return {DISTANCES: dist.Uniform(rough - _BINNED_REACH, rough + _BINNED_REACH)} | priors
 
     def _moduli(self, parameters: Parameters, data: Data) -> Array:
         if self.cosmology == "binned":
             departures = parameters[DISTANCES] - data["rough_at_nodes"]
             return data["rough_modulus"] + data["node_weights"] @ departures
         grid = DistanceGrid(*(data[f"distance_{part}"] for part in DistanceGrid._fields))
-        return distance_modulus(grid, **{n: parameters[n] for n in _PARAMETERS[self.cosmology]})
+        if self._needs:
+            return self._background(parameters).distance_modulus(grid)
+        shape = {name: parameters[name] for name in self._cosmic_names if name != "h0"}
+        if "omega_k" in shape:
+            shape["omega_de"] = 1 - shape["omega_m"] - shape.pop("omega_k")
+        return distance_modulus(grid, **shape)
 
 
 def rough_moduli(grid: DistanceGrid) -> NDArray[np.float64]:

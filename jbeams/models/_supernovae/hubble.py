@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 
 from jbeams.models._capabilities import Axes
 from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors, merged
+from jbeams.models._cosmological import COSMOLOGY_GUESS
 from jbeams.models._mixture import OptionalMixture
 from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.models._supernovae.expansion import (
-    COSMOLOGY_GUESS,
     HELIOCENTRIC_REDSHIFT,
     HUBBLE_AXES,
     REDSHIFT,

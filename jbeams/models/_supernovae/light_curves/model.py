@@ -18,9 +18,10 @@ from jbeams.mixture import log_weight
 from jbeams.models import _probabilities as probabilities
 from jbeams.models._capabilities import HasLatents, Reviewing, SelfSelecting, Weighted
 from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors, merged
+from jbeams.models._cosmological import COSMOLOGY_GUESS
 from jbeams.models._mixture import Rule
 from jbeams.models._species import draw_species
-from jbeams.models._supernovae.expansion import COSMOLOGY_GUESS, Expansion
+from jbeams.models._supernovae.expansion import Expansion
 from jbeams.models._supernovae.light_curves import contaminants, scatter, table
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
 from jbeams.tables._catalogue import Catalogue

@@ -77,10 +77,10 @@ class Unity(SupernovaModel, HasSurrogate):
         return ("ia",) if self.outliers == "none" else ("ia", "outlier")
 
     def derived(self, parameters: Parameters) -> Mapping[str, Array]:
-        found = {}
+        found = dict(super().derived(parameters))
         if self.breaks != "none":
             alpha, beta = standardisation(parameters, broken=True)
-            found = {
+            found |= {
                 "alpha": alpha.slope,
                 "d_alpha": alpha.change,
                 "beta": beta.slope,

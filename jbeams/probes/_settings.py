@@ -1,0 +1,83 @@
+"""Between the settings `bao`, `bao_cov`, `cmb` and `bbn`, and the terms that they stand for."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbeams._errors import InputError, refuse
+from jbeams.models._acoustic import covariance_beside
+from jbeams.probes._bao import BAO
+from jbeams.probes._early import BBN, CMB
+from jbeams.probes._term import Term
+
+SWITCHES = {"cmb": CMB, "bbn": BBN}
+
+
+def listed(given: Any) -> list[Any]:
+    """One file, table or matrix stands for a list of one."""
+    if not isinstance(given, list | tuple):
+        return [] if given is None else [given]
+    is_matrix = bool(given) and isinstance(given[0], list | tuple) and np.ndim(given[0]) == 1
+    return [given] if is_matrix else list(given)
+
+
+def bao_terms(bao: Any, bao_cov: Any) -> list[BAO]:
+    means, covs = listed(bao), listed(bao_cov)
+    if covs and len(covs) != len(means):
+        raise InputError(
+            f"bao_cov has {len(covs)} covariances, and bao {len(means)} files. Give one for each, "
+            "in the same order, or none. That of the model bao's own file goes after --cov."
+        )
+    terms, problems = [], []
+    for mean, cov in zip(means, covs or [None] * len(means), strict=True):
+        try:
+            terms.append(mean if isinstance(mean, BAO) else BAO(mean, cov))
+        except InputError as error:
+            problems.append(str(error))
+    refuse(problems)
+    return terms
+
+
+def switched_on(**switches: Any) -> list[Term]:
+    for key, value in switches.items():
+        if not isinstance(value, bool | None):
+            raise InputError(f"Setting {key} = {value!r}: give true or false.")
+    return [SWITCHES[key]() for key, value in switches.items() if value]
+
+
+def as_settings(terms: Sequence[Term]) -> dict[str, Any]:
+    """The settings that make these terms again. `terms` names those that only Python can make."""
+    found: dict[str, Any] = {}
+    for term in terms:
+        if type(term) in SWITCHES.values():
+            found[term.name.lower()] = True
+        elif not (type(term) is BAO and term._table.file_hash and term._cov_file):
+            found.setdefault("terms", []).append(term.name)
+    return found
+
+
+def bao_files(terms: Sequence[Term]) -> dict[str, list[str]]:
+    """Covariances that all lie beside their means go without saying."""
+    read = [t for t in terms if type(t) is BAO and t._table.file_hash and t._cov_file]
+    means, covs = [Path(t._table.source).absolute() for t in read], [t._cov_file for t in read]
+    files = {"bao": means} | (
+        {} if covs == list(map(covariance_beside, means)) else {"bao_cov": covs}
+    )
+    return {key: list(map(str, paths)) for key, paths in files.items() if read}
+
+
+def bao_hashes(terms: Sequence[Term]) -> dict[str, dict[str, str]]:
+    found = {}
+    for number, term in enumerate((t for t in terms if isinstance(t, BAO)), 1):
+        mean, cov = {"sha256": term._table.sha256()}, {"sha256": term._cov_hash or ""}
+        if term._table.file_hash:
+            mean["file"] = term.title
+        if term._cov_file:
+            cov["file"] = term._cov_file.name
+        else:
+            cov["sha256"] = hashlib.sha256(term.covariance.astype("<f8").tobytes()).hexdigest()
+        found |= {f"bao {number}": mean, f"bao_cov {number}": cov}
+    return found

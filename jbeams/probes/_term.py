@@ -1,0 +1,71 @@
+"""Likelihood terms beside the catalogue's: other data that bear on the same parameters."""
+
+import abc
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jbeams._errors import InputError
+from jbeams.models._contract import Parameters, Priors
+
+
+class Term(abc.ABC):
+    """Further data for `jbeams.fit(..., terms=[...])`.
+
+    A plain function of the parameters is a term too. Subclass this one to add parameters, or to
+    let studies simulate the measurements.
+    """
+
+    @property
+    def name(self) -> str:
+        """What results call the term."""
+        return type(self).__name__
+
+    def measurements(self) -> Mapping[str, ArrayLike]:
+        """The measured values, which a study replaces with simulated ones."""
+        return {}
+
+    def priors(self) -> Priors:
+        """Of any parameters that the term adds to the model's."""
+        return {}
+
+    def needed_quantities(self) -> Collection[str]:
+        """Those that a model has only on demand.
+
+        Cosmologies offer h0, h_rd, omega_b_h2, omega_bc_h2 and theta_star.
+        """
+        return ()
+
+    @abc.abstractmethod
+    def log_likelihood(self, parameters: Parameters, measurements: Mapping[str, Array]) -> Array:
+        """In pure JAX: one number. `parameters` include the model's derived quantities."""
+
+    def simulate(self, key: Array, parameters: Parameters) -> Mapping[str, Array]:
+        """In pure JAX: new `measurements`."""
+        raise InputError(
+            f"The term {self.name} cannot simulate its measurements, so every run would have the "
+            "same ones. Subclass jbeams.Term, and define measurements and simulate."
+        )
+
+
+class FunctionTerm(Term):
+    def __init__(self, function: Callable[[Parameters], Array]) -> None:
+        self.function = function
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def log_likelihood(self, parameters: Parameters, measurements: Mapping[str, Array]) -> Array:
+        return self.function(parameters)
+
+
+def as_terms(given: Any) -> tuple[Term, ...]:
+    terms = () if given is None else given
+    if not isinstance(terms, Sequence) or not all(
+        isinstance(t, Term) or callable(t) for t in terms
+    ):
+        raise InputError("Give terms as a list of functions of the parameters, or of jbeams.Term.")
+    return tuple(term if isinstance(term, Term) else FunctionTerm(term) for term in terms)
