@@ -95,6 +95,15 @@ class Analysis:
         return len(self.catalogue["name"])
 
     @property
+    def n_free(self) -> int:
+        """Without the systematics, or the coordinates of elements that a setting overwrites."""
+        transform, resolved = self.posterior.transform, self.parameters
+        shadowed = [n for n, _ in resolved.elements.values() if n in resolved.free]
+        apart = sum(resolved.elements.get(e, ("",))[0] == COEFFICIENTS for e in resolved.free)
+        idle = len(shadowed) - shadowed.count(COEFFICIENTS) + apart
+        return transform.size - transform.places_of(COEFFICIENTS).size - idle
+
+    @property
     def secret(self) -> frozenset[str]:
         """The quantities whose values no message may give."""
         return frozenset() if self.blinding is None else self.blinding.secret

@@ -37,6 +37,11 @@ def print_summary(result: Result) -> None:
         print("BLINDED: the cosmological parameters are shifted by hidden amounts.")
     if "chi2" in (diagnostics := result._record["diagnostics"]):
         print(f"chi2 at the mode: {diagnostics['chi2']:.1f}")
+    if parts := diagnostics.get("goodness_of_fit", {}).get("parts"):
+        each = (
+            f"{part['chi2']:.1f} for {part['count']} values of {part['name']}" for part in parts
+        )
+        print(f"chi2 at the best fit: {'; '.join(each)}")
     if result._record["method"] == "importance":
         print(f"importance weights: Pareto k {diagnostics['pareto_k']:.2f}")
     selection = result._record["diagnostics"].get("selection", {})

@@ -56,7 +56,7 @@ class BBN(_OfQuantities):
 
 def doubts_about_horizons(draws: Mapping[str, NDArray[np.float64]]) -> list[str]:
     """Where a posterior leaves the range in which the sound horizons follow CAMB's."""
-    if not {"omega_m", "h0", "omega_b_h2"} <= draws.keys():
+    if not {"omega_m", "h0", "omega_b_h2", "r_d"} <= draws.keys():
         return []
     background, faults = Background.of(draws), []
     for name, (low, high) in FITTED_RANGES.items():

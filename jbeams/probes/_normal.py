@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ class NormalProbe(Term):
     def measurements(self) -> Mapping[str, ArrayLike]:
         return {"values": self.values}
 
-    def chi2(self, residuals: Array) -> Array:
+    def chi2(self, residuals: Any) -> Any:
         pulls = np.linalg.inv(self._root) @ residuals
         return pulls @ pulls
 

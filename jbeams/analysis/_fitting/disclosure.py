@@ -11,6 +11,7 @@ from jbeams.analysis._blinding import Blinding
 from jbeams.analysis._fitting.estimation import Findings
 from jbeams.analysis._fitting.goodness import GOODNESS, warnings_about
 from jbeams.analysis._fitting.heights import LOG_POSTERIOR
+from jbeams.analysis._fitting.maximum import MAXIMUM
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions
 from jbeams.models._capabilities import Reviewing
@@ -72,7 +73,7 @@ def _blinded(analysis: Analysis, blinding: Blinding, found: Findings) -> Finding
         values=shown(found.values),
         approximate=found.approximate and shown(found.approximate),
         statistics={k: v for k, v in found.statistics.items() if k not in _TELLING_STATISTICS},
-        diagnostics={k: v for k, v in found.diagnostics.items() if k != "chi2"}
+        diagnostics={k: v for k, v in found.diagnostics.items() if k not in {"chi2", MAXIMUM}}
         | {GOODNESS: verdict},
         warnings=warnings,
     )

@@ -14,7 +14,7 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._fitting.goodness import (
     GOODNESS,
-    chi2_at_mode,
+    chi2_at,
     compile_goodness,
     goodness_of_fit,
 )
@@ -22,6 +22,7 @@ from jbeams.analysis._fitting.heights import LOG_POSTERIOR, log_posterior
 from jbeams.analysis._fitting.importance import for_nuts, weighted_about_mode
 from jbeams.analysis._fitting.information import doubts_about_information
 from jbeams.analysis._fitting.marginal import doubts_about_mode
+from jbeams.analysis._fitting.maximum import MAXIMUM, best_fit, compile_maximum, likeliest
 from jbeams.analysis._fitting.objects import Objects, assess_objects, compile_objects, draw_latents
 from jbeams.analysis._fitting.reweighting import describe_weights, doubts_about, tuned
 from jbeams.analysis._fitting.search import search, target_of, undefined_everywhere
@@ -36,6 +37,7 @@ from jbeams.inference._density import Positions
 from jbeams.inference._estimate import Estimate
 from jbeams.inference._evidence import Evidence, log_evidence
 from jbeams.inference._laplace import MANY_COORDINATES, Mode
+from jbeams.inference._lbfgs import Vector
 from jbeams.inference._map import estimate_at_mode
 from jbeams.inference._mixing import rhat
 from jbeams.inference._modes import Undefined
@@ -44,6 +46,7 @@ from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress, in_order, meanwhile
 from jbeams.models._capabilities import HasLatents
 from jbeams.models._species import name_of
+from jbeams.probes._early import doubts_about_horizons
 
 _FEW_STARTS = 4
 _CURVED, _CURVED_IF_COSTLY = 50.0, 5.0  # see Effort
@@ -59,11 +62,13 @@ class Findings:
 
     Attributes:
         method: The one that gave them, which is NUTS if importance sampling gave way to it.
+        best_fit: The position at which χ² is taken.
         approximate: The draws as sampled, with their log-weights, if `values` are resampled.
     """
 
     method: str
     mode: Mode
+    best_fit: Vector
     summary: pd.DataFrame
     positions: Positions
     values: Arrays
@@ -94,10 +99,16 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
         else:
             found = _by_nuts(analysis, modes, rng, progress, checkpoint)
         progress.begin("Checking the fit to the data")
-        found.diagnostics[GOODNESS] = goodness_of_fit(analysis, modes[0], found.positions)
+        maximum = likeliest(analysis, modes[0])
+        found = replace(found, best_fit=best_fit(analysis, modes[0], maximum))
+        goodness = goodness_of_fit(analysis, modes[0], found.best_fit, found.positions)
+    found.diagnostics[GOODNESS] = goodness
+    if np.isfinite(height := maximum.log_likelihood):
+        found.diagnostics[MAXIMUM] = {"log_likelihood": height, "parameters": analysis.n_free}
     found.warnings.extend(doubts_about_information(analysis, found.positions, found.membership))
+    found.warnings.extend(doubts_about_horizons(found.values))
     if not analysis.model.is_density:
-        found.diagnostics["chi2"] = chi2_at_mode(analysis, modes[0])
+        found.diagnostics["chi2"] = chi2_at(analysis, found.best_fit)
     return found
 
 
@@ -107,7 +118,7 @@ def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
         return []
     size = analysis.posterior.transform.size
     last: list[Callable[[], None]] = [
-        partial(f, analysis) for f in (compile_objects, compile_goodness)
+        partial(f, analysis) for f in (compile_objects, compile_maximum, compile_goodness)
     ]
     if analysis.settings.method != "nuts":
         return last
@@ -249,6 +260,7 @@ def _findings(
     return Findings(
         analysis.settings.method,
         mode,
+        mode.position,
         found.summary,
         found.positions,
         analysis.quantities(found.positions),

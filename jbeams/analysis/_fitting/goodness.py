@@ -12,14 +12,19 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._correlations.dense import has_only_errors
 from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._fitting.predictive import CATALOGUES, compile_simulator, predicted
+from jbeams.analysis._fitting.probes import misses_at
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.inference._density import Positions
 from jbeams.inference._laplace import Mode
+from jbeams.inference._lbfgs import Vector
 from jbeams.models._species import measured_roles
 
 Goodness = dict[str, Any]
-"""The `verdict`, and what there is of `p_value`, `chi2`, `dof`, `column` and `reason`."""
+"""The `verdict`, and what there is of `p_value`, `chi2`, `dof`, `column` and `reason`.
+
+With probes it has `parts`, each with its `name`, `chi2` and `count`; and any `part` that misfits.
+"""
 
 GOODNESS = "goodness_of_fit"
 GOOD, POOR, TOO_GOOD, UNCHECKED = "good", "poor", "too good", "unchecked"
@@ -28,6 +33,11 @@ _POOR_BELOW, _TOO_GOOD_ABOVE = 0.005, 0.999
 # In a large catalogue, errors that are a few per cent too large are significant, and harmless.
 _LOW_CHI2 = 0.8
 
+_CATALOGUE = "the catalogue"
+_TENSION = (
+    "Under this cosmology the probes may disagree, and their joint errors then mean little. Fit "
+    "each alone, check their covariances, or choose a cosmology with more freedom."
+)
 _FAILED = "its simulator failed"
 _CAUSES = {
     POOR: "The errors may be too small, or a covariance or column the wrong one; or the model may "
@@ -38,9 +48,38 @@ _CAUSES = {
 }
 
 
-def goodness_of_fit(analysis: Analysis, mode: Mode, positions: Positions) -> Goodness:
-    if (normaliser := _log_normaliser(analysis)) is not None:
-        return _by_chi2(analysis, mode, normaliser)
+def goodness_of_fit(analysis: Analysis, mode: Mode, best: Vector, positions: Positions) -> Goodness:
+    """χ² is taken at the position `best`."""
+    parts = [
+        {"name": own.probe.title, "chi2": own.chi2, "count": own.residuals.size}
+        for own in misses_at(analysis, best)
+    ]
+    if (normaliser := _log_normaliser(analysis)) is None:
+        return _with_parts(_without_chi2(analysis, mode, positions), parts)
+    # Each systematic adds its coefficient's square, and takes no degree of freedom.
+    coefficients = analysis.quantities(best).get(COEFFICIENTS, np.zeros(0))
+    chi2 = max(chi2_at(analysis, best, normaliser) + float(np.sum(coefficients**2)), 0)
+    every = [{"name": _CATALOGUE, "chi2": chi2, "count": analysis.n_objects}, *parts]
+    return _with_parts(_by_chi2(every, analysis.n_free), every if parts else [])
+
+
+def _with_parts(whole: Goodness, parts: list[dict[str, Any]]) -> Goodness:
+    """Many supernovae that fit would hide a few BAO that do not."""
+    if not parts:
+        return whole
+    probes = [part for part in parts if part["name"] != _CATALOGUE]
+    chances = {part["name"]: _chance([part]) for part in parts}
+    if len(probes) > 1 and min(chances.values()) >= _POOR_BELOW:
+        chances[" with ".join(part["name"] for part in probes)] = _chance(probes)
+    worst = min(chances, key=chances.__getitem__)
+    if chances[worst] < _POOR_BELOW and (worst != _CATALOGUE or whole["verdict"] != POOR):
+        whole = {"verdict": POOR, "p_value": chances[worst], "part": worst} | {
+            key: whole[key] for key in ("chi2", "dof") if key in whole
+        }
+    return whole | {"parts": parts}
+
+
+def _without_chi2(analysis: Analysis, mode: Mode, positions: Positions) -> Goodness:
     if not set(measured_roles(analysis.model)) & set(analysis.data.objects):
         return _unchecked("the model marks no column as shiftable")
     try:
@@ -56,10 +95,9 @@ def compile_goodness(analysis: Analysis) -> None:
         compile_simulator(analysis)
 
 
-def chi2_at_mode(analysis: Analysis, mode: Mode, log_normaliser: float = 0.0) -> float:
+def chi2_at(analysis: Analysis, position: Vector, log_normaliser: float = 0.0) -> float:
     """Of the objects, without the systematics' own share."""
-    at_mode = analysis.quantities(mode.position)
-    total = jax.jit(Likelihood.total)(analysis.padded.likelihood, at_mode)
+    total = jax.jit(Likelihood.total)(analysis.padded.likelihood, analysis.quantities(position))
     return 2 * (log_normaliser - float(total))
 
 
@@ -68,12 +106,17 @@ def described(goodness: Mapping[str, Any]) -> str:
     if goodness["verdict"] == UNCHECKED:
         return f"The fit to the data is not checked: {goodness['reason']}."
     figures = []
-    if "chi2" in goodness:
+    if "part" in goodness:
+        figures.append(f"{goodness['part']} lies far from the joint fit")
+    elif "chi2" in goodness:
         figures.append(f"chi2 = {goodness['chi2']:.1f} for {goodness['dof']} degrees of freedom")
     elif "column" in goodness:
         figures.append(f"simulations give {goodness['column']} another distribution")
     if "p_value" in goodness:
-        chance, kind = goodness["p_value"], "p" if "chi2" in goodness else "predictive p"
+        chance, kind = (
+            goodness["p_value"],
+            "p" if {"chi2", "part"} & goodness.keys() else "predictive p",
+        )
         value = "< 1e-6" if chance < 1e-6 else "> 0.999" if chance > 0.999 else f"= {chance:.3g}"
         figures.append(f"{kind} {value}")
     verdict = {
@@ -87,7 +130,7 @@ def described(goodness: Mapping[str, Any]) -> str:
 def warnings_about(goodness: Mapping[str, Any]) -> list[str]:
     if goodness.get("reason", "").startswith(_FAILED):
         return [described(goodness)]
-    causes = _CAUSES.get(goodness["verdict"])
+    causes = _TENSION if "part" in goodness else _CAUSES.get(goodness["verdict"])
     return [f"{described(goodness)} {causes}"] if causes else []
 
 
@@ -107,16 +150,17 @@ def _log_normaliser(analysis: Analysis) -> float | None:
     return -float(np.log(errors).sum()) - count * LOG_SQRT_2PI
 
 
-def _by_chi2(analysis: Analysis, mode: Mode, log_normaliser: float) -> Goodness:
-    """Each systematic adds its coefficient's square, and takes no degree of freedom."""
-    coefficients = mode.position[analysis.posterior.transform.places_of(COEFFICIENTS)]
-    dof = analysis.n_objects - (mode.position.size - coefficients.size)
-    if dof < 1:
+def _by_chi2(parts: list[dict[str, Any]], n_free: int) -> Goodness:
+    chi2, count = (sum(part[key] for part in parts) for key in ("chi2", "count"))
+    if (dof := count - n_free) < 1:
         return _unchecked("there are no more objects than parameters")
-    values = analysis.quantities(mode.position).get(COEFFICIENTS, np.zeros(0))
-    chi2 = max(chi2_at_mode(analysis, mode, log_normaliser) + float(np.sum(values**2)), 0)
-    chance = float(special.chdtrc(dof, chi2))
+    chance = _chance(parts, n_free)
     return {"verdict": _verdict(chance, chi2 / dof), "p_value": chance, "chi2": chi2, "dof": dof}
+
+
+def _chance(parts: list[dict[str, Any]], n_free: int = 0) -> float:
+    chi2, count = (sum(part[key] for part in parts) for key in ("chi2", "count"))
+    return float(special.chdtrc(count - n_free, chi2))
 
 
 def _by_simulation(analysis: Analysis, mode: Mode, draws: Positions) -> Goodness:

@@ -1,0 +1,66 @@
+"""The maximum of the likelihood within the priors' ranges, by which nested fits are compared."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Uniform
+
+from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._layout import laid_out
+from jbeams.analysis._priors.transform import Transform
+from jbeams.inference._density import compiled_potential
+from jbeams.inference._laplace import Mode, descend
+from jbeams.inference._lbfgs import Vector
+
+MAXIMUM = "maximum"
+
+_TOLERANCE = 1e-5
+
+
+class Maximum(NamedTuple):
+    """A `gaussian_prior` and the systematics' priors stand for measurements, so their −χ²/2 are in
+    the `log_likelihood`."""
+
+    position: Vector
+    log_likelihood: float
+
+
+class _Priors(NamedTuple):
+    """What the density of positions has beyond that."""
+
+    transform: Transform
+
+    def log_density(self, position: Array) -> Array:
+        parameters, log_prior = self.transform.constrain(position)
+        return log_prior + jnp.sum(parameters.get(COEFFICIENTS, 0.0) ** 2) / 2
+
+
+def compile_maximum(analysis: Analysis) -> None:
+    transform = analysis.posterior.transform
+    compiled_potential(_Priors(transform))(np.zeros(transform.size))
+
+
+def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
+    """Uphill from the mode, by the posterior's gradient, which is compiled already."""
+    posterior = analysis.padded
+    whole = compiled_potential(laid_out(posterior, analysis.summation))
+    priors = compiled_potential(_Priors(posterior.transform))
+
+    def objective(position: Vector) -> tuple[float, Vector]:
+        (total, slope), (own, own_slope) = whole(position), priors(position)
+        return total - own if np.isfinite(total + own) else np.inf, slope - own_slope
+
+    end = descend(objective, mode.position, mode.basis, _TOLERANCE)
+    constants = 0.0 if posterior.joint is None else float(posterior.joint.log_norm)
+    constants -= 0.0 if posterior.log_allowed is None else float(posterior.log_allowed)
+    return Maximum(end.position, -end.value - constants)
+
+
+def best_fit(analysis: Analysis, mode: Mode, maximum: Maximum) -> Vector:
+    """Where to take χ². A prior that is not flat has a say, so that a conflict with it shows."""
+    priors = analysis.parameters.free.items()
+    flat = all(isinstance(p, Uniform) for name, p in priors if name != COEFFICIENTS)
+    return maximum.position if flat else mode.position
