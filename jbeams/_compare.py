@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jbeams._errors import FitWarning, InputError, listing
 from jbeams._result import Result
 from jbeams.inference._psis import MAX_PARETO_K
-from jbeams.results._folder import read_result
+from jbeams.results._folder import Stored, read_result
+from jbeams.results._nesting import Candidate, ratio_tests
 
 Fit = Result | str | os.PathLike[str]
 
@@ -24,6 +24,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
     The order follows the evidence if every fit has one, and otherwise PSIS-LOO. Differences are
     from the first row, and what a fit lacks is NaN.
+
+    If one fit is a special case of another, that other has `delta_chi2`: its least χ² minus that
+    of the fit named under `against`. `sigma` is the significance, given its `extra_parameters`.
 
     Raises:
         InputError: If the fits had different data.
@@ -43,8 +46,9 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
     if len(fits) < 2:
         raise InputError("A comparison needs two fits or more.")
     stored = {name: _contents(fit) for name, fit in fits.items()}
-    records = {name: record for name, (record, _) in stored.items()}
+    records = {name: fit.summary for name, fit in stored.items()}
     _require_same_data(records)
+    nested, doubts = ratio_tests({n: Candidate(f.summary, f.config) for n, f in stored.items()})
 
     evidence = pd.DataFrame(
         [record.get("log_evidence", {}) for record in records.values()],
@@ -57,13 +61,15 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
         pd.DataFrame(
             {
                 n: tree["loo"][part].values if "loo" in tree else nothing
-                for n, (_, tree) in stored.items()
+                for n, (_, tree, *_) in stored.items()
             }
         )
         for part in ("elpd", "pareto_k")
     )
     total = elpd.sum(skipna=False)
     score = evidence["value"] if evidence["value"].notna().all() else total
+    if score.isna().any() and nested["against"].nunique(dropna=False) == 1:
+        score = -nested["delta_chi2"] - 2 * nested["extra_parameters"]  # Akaike's criterion
     if score.isna().any():
         raise InputError(
             f"{listing(list(score.index[score.isna()]))} cannot be ranked. Fit all by NUTS with "
@@ -81,6 +87,7 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
             "elpd_loo": total,
             "d_elpd_loo": differences.sum(skipna=False),
             "d_elpd_loo_err": differences.std() * np.sqrt(len(elpd)),
+            **nested,
         }
     ).loc[order]
 
@@ -94,11 +101,18 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
         for name, count in (pareto_k > MAX_PARETO_K).sum().items()
         if count
     ]
-    return table.rename_axis("fit"), messages
+    if score is total and "terms" in next(iter(records.values()))["data"]:
+        messages.append(
+            "The order is that of PSIS-LOO, which scores the catalogue's objects and not the further "
+            "terms. To rank by all the data, fit with --evidence."
+        )
+    return table.rename_axis("fit"), messages + doubts
 
 
-def _contents(fit: Fit) -> tuple[dict[str, Any], xr.DataTree]:
-    return (fit._record, fit._tree) if isinstance(fit, Result) else read_result(Path(fit))[:2]
+def _contents(fit: Fit) -> Stored:
+    if isinstance(fit, Result):
+        return Stored(fit._record, fit._tree, fit._membership, fit._config)
+    return read_result(Path(fit))
 
 
 def _require_same_data(records: Mapping[str, dict[str, Any]]) -> None:

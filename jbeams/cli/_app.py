@@ -198,7 +198,7 @@ def study(
 
 @app.command
 def compare(*folders: Path, json: bool = False) -> int:
-    """Rank fits of the same data by their evidence and PSIS-LOO.
+    """Rank fits of the same data by their evidence and PSIS-LOO, and test nested ones by chi2.
 
     Example: `jbeams compare two-species three-species`
 

@@ -118,6 +118,12 @@ def print_comparison(table: pd.DataFrame) -> None:
         ("fit", "model", "converged", "log evidence", "difference", "elpd (LOO)", "difference"),
         rows,
     )
+    for name, row in table[table["extra_parameters"] > 0].iterrows():
+        count = int(row["extra_parameters"])
+        print(
+            f"{name} against {row['against']}: delta chi2 = {row['delta_chi2']:.2f} for {count} "
+            f"more parameter{'s' * (count > 1)}, {row['sigma']:.1f} sigma"
+        )
 
 
 def print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
