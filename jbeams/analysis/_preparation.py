@@ -12,6 +12,7 @@ from jbeams.analysis._correlations.checks import (
     also_checking,
     checked_catalogue,
     warn_of_correlations,
+    warn_of_independence,
 )
 from jbeams.analysis._correlations.covariance import Covariance
 from jbeams.analysis._correlations.dense import DenseNormal, has_only_errors
@@ -101,10 +102,13 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
             directions = read_systematics(systematics, catalogue, columns)
     plain = Prepared(model, columns, catalogue, Data({}), directions)
     if covariance is None:
-        return replace(plain, data=model.prepare(catalogue))
-    covariance = matched(covariance, catalogue, columns, settings.cov_form)
-    selected = selected or not settings.cuts.keys().isdisjoint(measured_roles(model))
-    return _with_covariance(plain, covariance, selected, settings.by_object)
+        found = replace(plain, data=model.prepare(catalogue))
+    else:
+        covariance = matched(covariance, catalogue, columns, settings.cov_form)
+        selected = selected or not settings.cuts.keys().isdisjoint(measured_roles(model))
+        found = _with_covariance(plain, covariance, selected, settings.by_object)
+    warn_of_independence(found.catalogue, found.directions, found.dense)
+    return found
 
 
 def _with_covariance(

@@ -12,7 +12,10 @@ from numpy.polynomial import chebyshev
 
 from jbeams._errors import InputError
 
-_HUBBLE_DISTANCE_MPC = 299_792.458 / 70
+USUAL_H0 = 70
+"""In km/s/Mpc: that of all distance moduli here."""
+
+HUBBLE_DISTANCE_MPC = 299_792.458 / USUAL_H0
 _ROWS_AT_ONCE = 2**14
 
 
@@ -48,7 +51,7 @@ def distance_grid(
     for start in range(0, z.size, _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         weights[rows] = chebyshev.chebvander(np.log1p(z[rows]) / half_span - 1, nodes) @ integrals
-    return DistanceGrid(log_growth, weights, 5 * np.log10((1 + z_hel) * _HUBBLE_DISTANCE_MPC) + 25)
+    return DistanceGrid(log_growth, weights, 5 * np.log10((1 + z_hel) * HUBBLE_DISTANCE_MPC) + 25)
 
 
 def distance_modulus(

@@ -52,6 +52,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             role: table.text(header) if declared[role].kind == "text" else table.numbers(header)
             for role, header in self.headers.items()
         }
+        self._overruled: dict[str, NDArray[np.bool_]] = {}
+        self._correlated: list[tuple[NDArray[np.int_], str]] = []
         self._marked: dict[str, NDArray[np.bool_]] = {}
         for role in self.headers:
             if table._is_snana and declared[role].blanks:
@@ -63,6 +65,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             refuse([*problems, f"{table.source}: there are no rows to fit."])
         if not problems:
             self._compute()
+            self._overrule(declared)
             if drop_incomplete:
                 self._drop_incomplete(declared)
         self.cuts = dict(cuts or {})
@@ -105,6 +108,10 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         """Say that any columns of probabilities go unused on purpose, so that no warning comes."""
         self._disregards_probabilities = True
 
+    def expect_correlations(self, rows: NDArray[np.bool_], otherwise: str) -> None:
+        """Give that warning unless a covariance or a systematic joins some of these rows."""
+        self._correlated.append((self.rows[rows], otherwise))
+
     def with_errors(self, role: str, errors: NDArray[np.float64], replaced: bool) -> "Catalogue":
         """A copy with other errors, which either replace the table's or include them."""
         other = copy.copy(self)
@@ -143,7 +150,10 @@ class Catalogue(Mapping[str, NDArray[Any]]):
                 f"cuts.{role}: the fit reads no such column of numbers. {suggestion(role, numeric)}"
             )
         # A row without a number stays, to be reported by the checks.
-        self.drop((self[role] < low) | (self[role] > high), f"cuts.{role} = [{low:g}, {high:g}]")
+        outside = (self[role] < low) | (self[role] > high)
+        if role in self._overruled:
+            outside &= ~self._overruled[role][self.rows]
+        self.drop(outside, f"cuts.{role} = [{low:g}, {high:g}]")
 
     def drop(self, gone: NDArray[np.bool_], cause: str) -> None:
         if gone.all():
@@ -168,6 +178,12 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         with np.errstate(all="ignore"):  # the checks of the sources name any such row
             for role, (sources, compute) in self._formulas.items():
                 self._values[role] = compute(*(self[source.role] for source in sources))
+
+    def _overrule(self, declared: Mapping[str, Column]) -> None:
+        for role in self.headers:
+            if (rule := declared[role].overrule) is not None:
+                self._overruled[role] = chosen = ~np.isnan(values := rule(self))
+                self._values[role] = np.where(chosen, values, self[role])
 
     def _drop_incomplete(self, declared: Mapping[str, Column]) -> None:
         lacking = np.zeros(self.rows.size, bool)

@@ -31,6 +31,8 @@ class Column:
         shiftable: Marks a measured value, which systematics and covariances may move. `prepare`
             must pass it on under its role, and precompute nothing from it for `log_terms`.
         formula: For a table without this column.
+        overrule: From the columns as they are read, by role: a value to take in place of the
+            table's in some rows, and NaN in the others. Cuts on this column leave those rows in.
     """
 
     role: str
@@ -43,6 +45,7 @@ class Column:
     blanks: bool = False
     shiftable: bool = False
     formula: Formula | None = None
+    overrule: Callable[[Mapping[str, NDArray[Any]]], NDArray[np.float64]] | None = None
 
 
 NAME = Column("name", kind="text", required=False, aliases=("CID", "ztfname"))

@@ -3,15 +3,21 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
+import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from jbeams._errors import InputError, refuse
 from jbeams.analysis._correlations.covariance import Covariance, checked_matrix
+from jbeams.analysis._correlations.dense import DenseNormal
 from jbeams.analysis._correlations.systematics import read_systematics
+from jbeams.analysis._correlations.tiles import Directions
 from jbeams.analysis._table_settings import TableSettings
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
+
+_ROUNDING = 1e-10
 
 
 def checked_catalogue(
@@ -67,3 +73,28 @@ def warn_of_correlations(catalogue: Catalogue, covariance: Covariance | None) ->
                 f"The errors in column {header} are meant for plots, and give wrong intervals. "
                 "Give the release's covariance with --cov."
             )
+
+
+def warn_of_independence(
+    catalogue: Catalogue, directions: Directions, dense: DenseNormal | None
+) -> None:
+    """Of rows that the model expects to share errors. What they share with the others does not
+    count, since an offset of all objects takes that up."""
+    for table_rows, message in catalogue._correlated:
+        chosen = np.isin(catalogue.rows, table_rows)
+        contrast = chosen / chosen.sum() - ~chosen / max((~chosen).sum(), 1)
+        if dense is None:
+            roots = [scipy.sparse.csr_array(shifts) for shifts in directions.shifts.values()]
+        else:
+            roots = [scipy.sparse.csr_array(np.asarray(dense.root))]
+        if not any(_joins(root, chosen, contrast) for root in roots):
+            catalogue.warn(message)
+
+
+def _joins(root: scipy.sparse.csr_array, chosen: np.ndarray, contrast: np.ndarray) -> bool:
+    """Whether the covariance root rootᵀ has entries between chosen rows that move their mean."""
+    own = root[chosen]
+    between = np.sum(own.sum(axis=0) ** 2) - (own * own).sum()
+    moved = np.sum((contrast @ root) ** 2)
+    scale = _ROUNDING * (own * own).sum()
+    return bool(moved > scale and (between > scale or chosen.sum() == 1))

@@ -1,9 +1,10 @@
 """The distances of objects at known redshifts, under the setting `cosmology`."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, cast
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pydantic
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError
 from jbeams.cosmology._distances import (
+    USUAL_H0,
     DistanceGrid,
     distance_grid,
     distance_modulus,
@@ -25,6 +27,12 @@ from jbeams.models._capabilities import (
 )
 from jbeams.models._contract import Data, Parameters
 from jbeams.models._cosmological import COSMOLOGY_GUESS, QUANTITIES, Cosmological, Family
+from jbeams.models._supernovae.calibrators import (
+    DISTANCE,
+    check_calibrators,
+    is_calibrator,
+    with_calibrators,
+)
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
@@ -50,10 +58,13 @@ class Expansion(Cosmological, HasResiduals):
     Attributes:
         cosmology: How distance follows redshift.
         nodes: The redshifts at which the cosmology "binned" fits it. By default from the table.
+        calibrators: Whether rows with a distance in the column `mu_calibrator` have that in place
+            of their redshift's, so that `h0` is fitted.
     """
 
     cosmology: Cosmology = "flat-lcdm"
     nodes: tuple[Annotated[pydantic.FiniteFloat, pydantic.Field(gt=0)], ...] | None = None
+    calibrators: bool | None = None
 
     @pydantic.model_validator(mode="after")
     def _nodes_are_in_order(self) -> Self:
@@ -90,7 +101,16 @@ class Expansion(Cosmological, HasResiduals):
         moved = (usual["omega_m"] + matter, usual["w0"] + math.copysign(state, matter))
         return moduli_in_numpy(grid, *moved) - rough_moduli(grid)
 
-    def _with_nodes(self, catalogue: Catalogue) -> Self:
+    @property
+    def _fits_h0(self) -> bool:
+        return bool(self.calibrators) or super()._fits_h0
+
+    def _with_calibrators(self, columns: Sequence[Column]) -> Sequence[Column]:
+        return with_calibrators(columns) if self.calibrators else columns
+
+    def _for_redshifts(self, catalogue: Catalogue) -> Self:
+        if self.calibrators:
+            check_calibrators(catalogue)
         if self.cosmology != "binned":
             return self
         z, nodes = catalogue["z"], self.nodes or _spaced_nodes(catalogue["z"])
@@ -111,6 +131,10 @@ class Expansion(Cosmological, HasResiduals):
         z, count = catalogue["z"], _NODES.get(self.cosmology, _NODES["flat-lcdm"])
         grid = distance_grid(z, catalogue.get("z_hel"), nodes=count)
         objects: dict[str, Any] = {"rough_modulus": rough_moduli(grid)}
+        if self.calibrators:
+            chosen = is_calibrator(catalogue)
+            known = np.where(chosen, catalogue[DISTANCE], objects["rough_modulus"])
+            objects = {"rough_modulus": known, "calibrates": chosen}
         if self.cosmology != "binned":
             objects |= {"distance_weights": grid.weights, "distance_zero_point": grid.zero_point}
             return Data(objects, {"distance_nodes": grid.nodes})
@@ -129,6 +153,14 @@ class Expansion(Cosmological, HasResiduals):
         return {DISTANCES: dist.Uniform(rough - _BINNED_REACH, rough + _BINNED_REACH)} | priors
 
     def _moduli(self, parameters: Parameters, data: Data) -> Array:
+        """Without calibrators an absolute magnitude takes up H0, so they are for the usual one."""
+        moduli = self._by_redshift(parameters, data)
+        if not self.calibrators:
+            return moduli
+        moduli += 5 * jnp.log10(USUAL_H0 / parameters["h0"])
+        return jnp.where(data["calibrates"], data["rough_modulus"], moduli)
+
+    def _by_redshift(self, parameters: Parameters, data: Data) -> Array:
         if self.cosmology == "binned":
             departures = parameters[DISTANCES] - data["rough_at_nodes"]
             return data["rough_modulus"] + data["node_weights"] @ departures

@@ -25,6 +25,8 @@ from jbeams.tables._table import Table
 # BBC's errors once it has allowed for contamination, and its redshift bins (M0DIF files).
 _INFLATED = ("MUERR_RENORM", "MUERR_FINAL")
 _FROM_BINS = Formula((Column("MUREF"), Column("MUDIF")), np.add)
+# Pantheon+'s magnitudes. Its MU_SH0ES have a calibration in them already.
+_APPARENT = {"mu": "m_b_corr", "mu_err": "m_b_corr_err_DIAG"}
 _OF_BINS, _EMPTY_BIN = "MUDIFERR", 100.0
 
 
@@ -39,7 +41,7 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
     measured = "mu"
 
     def columns(self) -> Sequence[Column]:
-        return [
+        own = [
             REDSHIFT,
             Column(
                 "mu", shiftable=True, aliases=("MU_SH0ES", "m_b_corr", "mb"), formula=_FROM_BINS
@@ -57,8 +59,8 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
                 ),
             ),
             HELIOCENTRIC_REDSHIFT,
-            *super().columns(),
         ]
+        return [*self._with_calibrators(own), *super().columns()]
 
     def prepare(self, catalogue: Catalogue) -> Data:
         _warn_of_raw_magnitudes(catalogue)
@@ -68,7 +70,7 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
 
     def priors(self, data: Data) -> Priors:
         offset = _rough_offset(data)
-        priors = self._cosmology_priors(data) | {"offset": dist.Uniform(offset - 5, offset + 5)}
+        priors = self._cosmology_priors(data) | {self._offset: dist.Uniform(offset - 5, offset + 5)}
         if self.weights:
             priors["non_ia_shift"] = dist.Uniform(-5.0, 5.0)
             priors["non_ia_sigma"] = dist.LogUniform(0.05, 5.0)
@@ -76,13 +78,14 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
 
     def guess(self, data: Data) -> Guess:
         others = {"non_ia_shift": 0.5, "non_ia_sigma": 1.0, "fraction": 0.8, "shift": 0.0}
-        return COSMOLOGY_GUESS | others | {"offset": _rough_offset(data)}
+        return COSMOLOGY_GUESS | others | {self._offset: _rough_offset(data)}
 
     def residual_axes(self) -> Axes:
         return HUBBLE_AXES
 
     def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
-        mean, variance = self._moduli(parameters, data) + parameters["offset"], data["mu_err"] ** 2
+        mean = self._moduli(parameters, data) + parameters[self._offset]
+        variance = data["mu_err"] ** 2
         if not self.weights:
             return [(mean, variance)]
         wide = variance + parameters["non_ia_sigma"] ** 2
@@ -90,6 +93,8 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
 
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
         """Contamination counts once: in the weights if there are any, and else in the errors."""
+        if self.calibrators and "mu" not in {*headers, *table}:
+            headers = {r: h for r, h in _APPARENT.items() if h in table} | dict(headers)
         named = {*headers, *(header.lower() for header in table)}
         inflated = [header for header in table if header.upper() in _INFLATED]
         weighted = self.weights or any(c.role.lower() in named for c in self.weight_columns()[1:])
@@ -101,9 +106,14 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
         errors = catalogue.headers.get("mu_err", "").upper()
         if errors == _OF_BINS:
             catalogue.drop(catalogue["mu_err"] > _EMPTY_BIN, "BBC's mark for an empty bin")
-        model = super().for_catalogue(catalogue)._with_nodes(catalogue)
+        model = super().for_catalogue(catalogue)._for_redshifts(catalogue)
         _warn_of_contamination(catalogue, errors, bool(model.weights))
         return model
+
+    @property
+    def _offset(self) -> str:
+        """The name of what all rows have beside their distance moduli."""
+        return "abs_mag" if self.calibrators else "offset"
 
     def _possible_species(self) -> Sequence[str]:
         return ("ia", "non_ia")

@@ -113,7 +113,9 @@ def _variance(p: Mapping[str, Any], data: Data, sigma_int: float) -> Any:
 def _unexplained(data: Data) -> float:
     """A quadratic in log(1 + z) stands in for the cosmology, so all of them get the same value."""
     trend = np.vander(np.log1p(data["z"]), _TREND_TERMS)[:, :-1]
-    start = np.r_[list(_GUESS.values()), np.zeros(_TREND_TERMS - 1)]
+    if "calibrates" in data:
+        trend = np.column_stack([trend, data["calibrates"]])
+    start = np.r_[list(_GUESS.values()), np.zeros(trend.shape[1])]
     freedom = data["z"].size - start.size
 
     def pulls(numbers: np.ndarray, sigma_int: float) -> np.ndarray:

@@ -21,6 +21,7 @@ from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors, merged
 from jbeams.models._cosmological import COSMOLOGY_GUESS
 from jbeams.models._mixture import Rule
 from jbeams.models._species import draw_species
+from jbeams.models._supernovae.calibrators import is_calibrator
 from jbeams.models._supernovae.expansion import Expansion
 from jbeams.models._supernovae.light_curves import contaminants, scatter, table
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
@@ -59,11 +60,14 @@ class LightCurveModel(Expansion):
     least_mass_err: Scatter | None = None
 
     def columns(self) -> Sequence[Column]:
-        return table.FIT_COLUMNS
+        return self._with_calibrators(table.FIT_COLUMNS)
 
     def prepare(self, catalogue: Catalogue) -> Data:
         chosen = self._scatter(catalogue)
         extra = scatter.added_variance(catalogue, chosen["lensing"], chosen["peculiar_velocity"])
+        if self.calibrators:  # whose motion does not change their distances
+            lensed = scatter.external_variance(catalogue["z"], chosen["lensing"], 0.0)
+            extra = np.where(is_calibrator(catalogue), lensed, extra)
         objects = table.measurements(catalogue, extra)
         objects |= table.hosts(catalogue, chosen["least_mass_err"])
         return merged(Data(objects | {"z": catalogue["z"]}), self._distances(catalogue))
@@ -74,7 +78,7 @@ class LightCurveModel(Expansion):
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         scatter.warn_of_bare_errors(catalogue, self.peculiar_velocity)
-        return self._with_nodes(catalogue).model_copy(update=self._scatter(catalogue))
+        return self._for_redshifts(catalogue).model_copy(update=self._scatter(catalogue))
 
 
 class SupernovaModel(LightCurveModel, Weighted, SelfSelecting, HasLatents, Reviewing):
