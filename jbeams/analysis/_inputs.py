@@ -14,8 +14,15 @@ from jbeams._errors import InputError, refuse
 from jbeams.analysis._correlations.covariance import Covariance
 from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Model
-from jbeams.probes._settings import SWITCHES, bao_files, bao_hashes, bao_terms, listed, switched_on
-from jbeams.probes._term import Term, as_terms
+from jbeams.probes._settings import (
+    SWITCHES,
+    bao_files,
+    bao_hashes,
+    bao_terms,
+    listed,
+    terms_of,
+)
+from jbeams.probes._term import Term
 from jbeams.tables._covariance import read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import Table, as_table
@@ -66,7 +73,7 @@ class Inputs:
             None if systematics is None else as_table(systematics, "the systematics"),
             matrix,
             None if injections is None else as_table(injections, "the injections"),
-            (*as_terms(terms), *bao_terms(bao, bao_cov), *switched_on(cmb=cmb, bbn=bbn)),
+            terms_of(terms, bao, bao_cov, cmb=cmb, bbn=bbn),
         )
 
     @classmethod

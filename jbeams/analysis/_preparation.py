@@ -25,6 +25,7 @@ from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Data, Headers, Model
 from jbeams.models._species import measured_roles
 from jbeams.probes._overlap import check_together
+from jbeams.probes._term import needed_by
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, by_name
 from jbeams.tables._table import Table
@@ -84,7 +85,7 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
 
     headers: Headers = by_name(inputs.table, settings.columns)
     if isinstance(model, Adaptive):
-        model = model.for_terms({n for term in inputs.terms for n in term.needed_quantities()})
+        model = model.for_terms(needed_by(inputs.terms))
         model, headers = model.for_table(inputs.table, headers)
     catalogue = checked_catalogue(
         inputs.table, columns_of(model), headers, settings, systematics, covariance

@@ -121,7 +121,7 @@ def simulate(
     Example: `jbeams simulate beams --out mock.csv --set sim.shift=0.2`
 
     Args:
-        scenario: beams, line, selected, selected-plane, hubble, unity or photometric.
+        scenario: beams, line, selected, selected-plane, hubble, unity, photometric or ladder.
         out: The CSV file to write.
         assignments: One setting as KEY=VALUE, such as sim.n=5000. May be repeated.
         seed: Random seed.
@@ -159,7 +159,7 @@ def study(
     Exit status: 0 done; 2 bad settings; 3 saved, but over 5 % of the runs or a calibration failed.
 
     Args:
-        scenario: beams, line, selected, selected-plane, hubble, unity or photometric.
+        scenario: beams, line, selected, selected-plane, hubble, unity, photometric or ladder.
         runs: Number of catalogues.
         out: Folder for the result. By default a new one, named after the scenario.
         config: TOML file of settings, such as the config.toml of an earlier study.

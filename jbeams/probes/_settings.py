@@ -11,9 +11,10 @@ from jbeams._errors import InputError, refuse
 from jbeams.models._acoustic import covariance_beside
 from jbeams.probes._bao import BAO
 from jbeams.probes._early import BBN, CMB
-from jbeams.probes._term import Term
+from jbeams.probes._term import Term, as_terms
 
 SWITCHES = {"cmb": CMB, "bbn": BBN}
+TERM_KEYS = ("bao", "bao_cov", *SWITCHES, "terms")
 
 
 def listed(given: Any) -> list[Any]:
@@ -41,11 +42,12 @@ def bao_terms(bao: Any, bao_cov: Any) -> list[BAO]:
     return terms
 
 
-def switched_on(**switches: Any) -> list[Term]:
+def terms_of(terms: Any, bao: Any, bao_cov: Any, **switches: Any) -> tuple[Term, ...]:
     for key, value in switches.items():
         if not isinstance(value, bool | None):
             raise InputError(f"Setting {key} = {value!r}: give true or false.")
-    return [SWITCHES[key]() for key, value in switches.items() if value]
+    early = (SWITCHES[key]() for key, value in switches.items() if value)
+    return (*as_terms(terms), *bao_terms(bao, bao_cov), *early)
 
 
 def as_settings(terms: Sequence[Term]) -> dict[str, Any]:

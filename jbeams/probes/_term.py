@@ -69,3 +69,7 @@ def as_terms(given: Any) -> tuple[Term, ...]:
     ):
         raise InputError("Give terms as a list of functions of the parameters, or of jbeams.Term.")
     return tuple(term if isinstance(term, Term) else FunctionTerm(term) for term in terms)
+
+
+def needed_by(terms: Sequence[Term]) -> set[str]:
+    return {name for term in terms for name in term.needed_quantities()}

@@ -95,7 +95,7 @@ class Plan:
 def _pilot(variant: Variant) -> tuple[Source, Analysis]:
     settings, simulation = variant.settings, variant.simulation
     design, truth = simulation._drawn(np.random.default_rng(settings.seed))
-    given = {key: each for key, each in variant.given.items() if key != "terms"}
+    given = variant.given
     source = simulation._source(design, settings, given)
     table, _ = source.drawn(jax.random.key(settings.seed), design, truth)
     pilot = analyse(

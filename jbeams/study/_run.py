@@ -17,6 +17,7 @@ from jbeams.analysis._analysis import Analysis, OtherGroups
 from jbeams.analysis._fitting.importance import weighted_about_mode
 from jbeams.analysis._fitting.search import modes_from, search, target_of
 from jbeams.analysis._posterior import Posterior, quantities
+from jbeams.analysis._priors.coupling import Coupling
 from jbeams.analysis._priors.transform import Transform
 from jbeams.analysis._terms import MeasuredTerm
 from jbeams.inference._checkpoint import Checkpoint
@@ -168,6 +169,16 @@ def _row(pilot: Analysis, fields: Fields, more: Row) -> Row:
 
 
 def _from_the_prior(plan: Plan, key: Array, rng: np.random.Generator) -> dict[str, Any]:
+    """Drawn again until it lies under any ceilings."""
+    coupling = plan.pilot.posterior.transform.coupling
+    while True:
+        drawn = _from_the_priors_factors(plan, key, rng)
+        if coupling is None or _holds(coupling, drawn):
+            return drawn
+        key = jax.random.fold_in(key, 0)
+
+
+def _from_the_priors_factors(plan: Plan, key: Array, rng: np.random.Generator) -> dict[str, Any]:
     drawn = jax.device_get(_draw(plan.pilot.posterior.transform, key))
     if plan.joint_draws is None or (prior := plan.variant.settings.gaussian_prior) is None:
         return drawn
@@ -176,7 +187,7 @@ def _from_the_prior(plan: Plan, key: Array, rng: np.random.Generator) -> dict[st
     return drawn | dict(zip(prior.parameters, map(np.asarray, point), strict=True))
 
 
-_draw = jax.jit(Transform.draw)
+_draw, _holds = jax.jit(Transform.draw), jax.jit(Coupling.holds)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The settings of a study, and the variants that a sweep makes of them."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -15,6 +16,8 @@ from jbeams.analysis._settings import Settings, checked
 from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.models._contract import Model
 from jbeams.models._registry import model_named
+from jbeams.probes._settings import TERM_KEYS, as_settings, terms_of
+from jbeams.probes._term import Term, needed_by
 from jbeams.results._config import assign
 from jbeams.results._study import RANKED_DRAWS
 from jbeams.study._scenarios import Scenario, scenario_of
@@ -76,7 +79,7 @@ class Variant:
         if not isinstance(model, Model):
             model = model_named(model)()
         if isinstance(made, Scenario):
-            config = _over(made.fit_settings() if type(model) is type(usual) else {}, config)
+            config = _over(_suited(made.fit_settings(), type(model), type(usual)), config)
         elif "injections" not in config:
             config.setdefault("selection", made.selection)
         config.setdefault(
@@ -92,8 +95,17 @@ class Variant:
         return cls(made, checked(type(model), own), checked(StudySettings, config, also), given)
 
     @property
+    def terms(self) -> tuple[Term, ...]:
+        return terms_of(**{key: self.given.get(key) for key in TERM_KEYS})
+
+    @functools.cached_property
     def simulation(self) -> Simulation:
-        return self.source.simulation() if isinstance(self.source, Scenario) else self.source
+        if not isinstance(self.source, Scenario):
+            return self.source
+        return self.source.for_terms(needed_by(self.terms)).simulation()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "simulation"}
 
     def config(self, changes_only: bool) -> dict[str, Any]:
         """The settings as a TOML file holds them, with the paths of any files."""
@@ -109,7 +121,7 @@ class Variant:
             settings["selection"] = False
         if "systematics" not in self.given and self.simulation.systematics is not None:
             settings["systematics"] = False
-        return settings | files_of(self.given)
+        return settings | files_of(self.given | {"bao": self.terms}) | as_settings(self.terms)
 
 
 def variants(
@@ -134,11 +146,19 @@ def variants(
     return swept, list(sweep), made
 
 
+def _suited(defaults: dict[str, Any], kind: type[Model], usual: type[Model]) -> dict[str, Any]:
+    """Another model than the scenario's takes only those of its settings that it has too."""
+    return {key: v for key, v in defaults.items() if kind is usual or key in kind.model_fields}
+
+
 def _over(defaults: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
     """A parameter with a setting of the user's loses both its default value and its prior."""
     merged = dict(chosen)
     tables = [chosen[key] for key in ("fix", "prior") if isinstance(chosen.get(key), Mapping)]
     for section, values in defaults.items():
+        if not isinstance(values, Mapping):
+            merged.setdefault(section, values)
+            continue
         kept = {k: v for k, v in values.items() if not any(k in table for table in tables)}
         if isinstance(own := chosen.get(section, {}), Mapping):
             merged[section] = {**kept, **own}

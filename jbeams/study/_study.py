@@ -17,7 +17,6 @@ from jbeams.analysis._settings import Method
 from jbeams.inference._progress import showing_progress
 from jbeams.models._contract import Model
 from jbeams.models._species import name_of
-from jbeams.probes._term import as_terms
 from jbeams.results._checkpoint import (
     BATCHES,
     SavedCheckpoint,
@@ -186,8 +185,6 @@ def _config_of(
     config = {"format": FORMAT, "model": name_of(variant.model), "method": variant.settings.method}
     config |= fields_of(variant.model, exclude_defaults=swept == "model")
     config |= variant.config(changes_only=swept is not None)
-    if "terms" in variant.given:
-        config["terms"] = [term.name for term in as_terms(variant.given["terms"])]
     if isinstance(variant.source, Scenario):
         config |= {"scenario": source, "sim": variant.source.model_dump(exclude_none=True)}
     if swept is None:

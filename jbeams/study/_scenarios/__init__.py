@@ -6,6 +6,7 @@ from typing import Any
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._settings import checked
 from jbeams.study._scenarios.base import Scenario
+from jbeams.study._scenarios.ladder import LadderScenario
 from jbeams.study._scenarios.selected import SelectedPlaneScenario, SelectedScenario
 from jbeams.study._scenarios.survey import PhotometricScenario
 from jbeams.study._scenarios.toys import BeamsScenario, HubbleScenario, LineScenario
@@ -19,6 +20,7 @@ SCENARIOS: dict[str, type[Scenario]] = {
     "hubble": HubbleScenario,
     "unity": UnityScenario,
     "photometric": PhotometricScenario,
+    "ladder": LadderScenario,
 }
 
 

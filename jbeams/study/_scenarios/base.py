@@ -1,7 +1,8 @@
 """What every named set-up has."""
 
 import abc
-from typing import Annotated, Any, ClassVar
+from collections.abc import Collection
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,10 @@ class Scenario(pydantic.BaseModel, abc.ABC):
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)
 
+    def for_terms(self, needed: Collection[str]) -> Self:
+        """With true values for the quantities that further terms need."""
+        return self
+
     def source(self) -> Model:
         """What simulates, unless a model is being calibrated: that one does so itself."""
         return self.model
@@ -64,7 +69,9 @@ class Scenario(pydantic.BaseModel, abc.ABC):
     def settled(self, seed: int) -> dict[str, Any]:
         """The fields, with any that `catalogue` draws for this seed."""
         truth = self.simulation()._drawn(np.random.default_rng(seed))[1]
-        return {key: truth[key].tolist() if value is None else value for key, value in self}
+        drawn = {key: values.tolist() for key, values in truth.items()}
+        given = {key: drawn.get(key) if value is None else value for key, value in self}
+        return {key: value for key, value in given.items() if value is not None}
 
     def catalogue(self, seed: int) -> pd.DataFrame:
         return self.simulation().catalogue(seed)

@@ -9,7 +9,8 @@ from pydantic import Field, FiniteFloat
 from jbeams.models import UnityDust
 from jbeams.models._contract import Model
 from jbeams.models._supernovae.light_curves.table import MEASURED
-from jbeams.study._scenarios.base import Scenario, Share, Shift, classified
+from jbeams.study._scenarios.base import Share, Shift, classified
+from jbeams.study._scenarios.cosmic import CosmicScenario
 from jbeams.study._simulation import Simulation
 from jbeams.study._source import Design
 
@@ -68,11 +69,11 @@ _NON_IA = {"non_ia_mean_x1": -0.3, "non_ia_mean_c": 0.08, "non_ia_sd_x1": 1.5, "
 def simulate_survey(n_objects: int, seed: int) -> pd.DataFrame:
     """A table for `UnityDust`, drawn from that model at `TRUTH`."""
     return Simulation(
-        UnityDust(), lambda rng: pd.DataFrame(_design(n_objects, rng)), TRUTH
+        UnityDust(), lambda rng: pd.DataFrame(survey_design(n_objects, rng)), TRUTH
     ).catalogue(seed)
 
 
-class PhotometricScenario(Scenario):
+class PhotometricScenario(CosmicScenario):
     """The local tier is confirmed. `fraction` is the share of type Ia in the whole survey."""
 
     model = UnityDust()
@@ -88,19 +89,19 @@ class PhotometricScenario(Scenario):
     non_ia_sd_mB: float = Field(default=0.7, ge=0.1, le=2)
 
     def source(self) -> Model:
-        return UnityDust(cosmology="flat-wcdm")
+        return UnityDust(cosmology=self._cosmology("flat-wcdm"))
 
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         return TRUTH | _NON_IA | super().truth(rng)
 
     def _columns(self, rng: np.random.Generator) -> Design:
-        design = _design(self.n, rng)
+        design = survey_design(self.n, rng)
         sure = design["sample"] == "local"
         mean = 1 - (1 - self.fraction) / (1 - _TIERS["local"].share)
         return design | classified(mean, self.shift, sure, rng) | {"confirmed": 1 * sure}
 
 
-def _design(n_objects: int, rng: np.random.Generator) -> Design:
+def survey_design(n_objects: int, rng: np.random.Generator) -> Design:
     """Everything about the detected supernovae but their light curves."""
     shares, z_ranges, m_cuts = map(np.array, zip(*_TIERS.values(), strict=True))
     tier = np.searchsorted(np.cumsum(shares), (np.arange(n_objects) + 0.5) / n_objects)

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, FiniteFloat
 
 from jbeams.models import Beams, Hubble, Line
+from jbeams.models._contract import Model
 from jbeams.study._scenarios.base import (
     Count,
     Probability,
@@ -16,6 +17,7 @@ from jbeams.study._scenarios.base import (
     Width,
     classified,
 )
+from jbeams.study._scenarios.cosmic import CosmicScenario
 from jbeams.study._source import Design
 
 
@@ -72,7 +74,7 @@ class LineScenario(Scenario):
         return {"prior": {name: f"uniform{ends}" for name, ends in ranges.items()}}
 
 
-class HubbleScenario(Scenario):
+class HubbleScenario(CosmicScenario):
     """Distances in flat ΛCDM, of which a tenth are of fainter supernovae of other types."""
 
     model = Hubble(weights="given")
@@ -86,6 +88,14 @@ class HubbleScenario(Scenario):
     offset: FiniteFloat = 0.0
     non_ia_shift: FiniteFloat = 1.0
     non_ia_sigma: Width = 0.8
+    w0: float | None = Field(default=None, ge=-3, le=1)
+
+    def source(self) -> Model:
+        return Hubble(weights="given", cosmology=self._cosmology("flat-lcdm"))
+
+    @property
+    def _is_general(self) -> bool:
+        return self.w0 is not None or super()._is_general
 
     def _columns(self, rng: np.random.Generator) -> Design:
         z = np.sort(rng.uniform(0.02, self.z_max, self.n))

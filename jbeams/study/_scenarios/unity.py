@@ -17,7 +17,8 @@ from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.models import Unity
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._supernovae.light_curves.scatter import external_variance
-from jbeams.study._scenarios.base import Count, Scatter, Scenario, Share
+from jbeams.study._scenarios.base import Count, Scatter, Share
+from jbeams.study._scenarios.cosmic import CosmicScenario
 from jbeams.study._source import Design
 
 
@@ -67,7 +68,7 @@ class _Survey(Unity):
         return is_outlier.astype(int), draw
 
 
-class UnityScenario(Scenario):
+class UnityScenario(CosmicScenario):
     """`n` is shared among the four samples as in the paper."""
 
     model = Unity()
@@ -84,7 +85,7 @@ class UnityScenario(Scenario):
     outlier_fraction: Share = 0.03
 
     def source(self) -> Model:
-        return _Survey(cosmology="flat-wcdm")
+        return _Survey(cosmology=self._cosmology("flat-wcdm"))
 
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         straight = {

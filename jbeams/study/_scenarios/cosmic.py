@@ -1,0 +1,44 @@
+"""The true cosmology of a simulated supernova survey."""
+
+from collections.abc import Collection
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field
+
+from jbeams._errors import InputError
+from jbeams.models._cosmological import LCDM, Family
+from jbeams.study._scenarios.base import Scenario
+
+
+class CosmicScenario(Scenario):
+    """Subclasses have `omega_m` and `w0`. What is None here is as in flat ΛCDM, or gets a usual
+    value once a probe needs it."""
+
+    wa: float | None = Field(default=None, ge=-3, le=2)
+    omega_k: float | None = Field(default=None, ge=-0.3, le=0.3)
+    h0: float | None = Field(default=None, gt=20, lt=100)
+    omega_b_h2: float | None = Field(default=None, gt=0.005, lt=0.1)
+    h_rd: float | None = Field(default=None, gt=10, lt=1000)
+
+    def for_terms(self, needed: Collection[str]) -> Self:
+        if not (wanted := {*needed} & {"h0", "h_rd", "omega_b_h2"}):
+            return self
+        usual = LCDM | ({"h0": 68.0} if "h0" in wanted else {})
+        if "omega_b_h2" not in wanted:
+            usual["h_rd"] = 101.0
+        elif self.h_rd is None:
+            usual |= {"h0": 68.0, "omega_b_h2": 0.0223}
+        else:
+            raise InputError("With the CMB or BBN, h_rd follows from the rest. Drop sim.h_rd.")
+        return self.model_copy(update={k: v for k, v in usual.items() if getattr(self, k) is None})
+
+    def truth(self, rng: np.random.Generator) -> dict[str, Any]:
+        return (LCDM if self._is_general else {}) | super().truth(rng)
+
+    @property
+    def _is_general(self) -> bool:
+        return self.wa is not None or self.omega_k is not None
+
+    def _cosmology(self, usual: Family) -> Family:
+        return "w0wa" if self._is_general else usual
