@@ -4,6 +4,7 @@ A figure that does not apply to a result raises `jbeams.InputError`, which says 
 """
 
 from jbeams.report._catalogue import data, membership, predictions, selection
+from jbeams.report._cosmology import dark_energy, probes
 from jbeams.report._page import page
 from jbeams.report._posterior import corner, error_budget, ranks
 from jbeams.report._studies import bias, calibration, coverage, pulls
@@ -13,11 +14,13 @@ __all__ = [
     "calibration",
     "corner",
     "coverage",
+    "dark_energy",
     "data",
     "error_budget",
     "membership",
     "page",
     "predictions",
+    "probes",
     "pulls",
     "ranks",
     "selection",

@@ -14,7 +14,7 @@ import pandas as pd
 import tomli_w
 from matplotlib.figure import Figure
 
-from jbeams.report import _catalogue, _posterior, _studies
+from jbeams.report import _catalogue, _cosmology, _posterior, _studies
 from jbeams.report._style import NotApplicable, main_parameters, styled
 from jbeams.results._display import rounded, with_error
 from jbeams.results._fit import FitNumbers
@@ -28,7 +28,9 @@ Figures = Mapping[str, Callable[[Any], Figure]]
 
 _OF_A_FIT: Figures = {
     "Data and model": _catalogue.data,
+    "Other probes": _cosmology.probes,
     "Posterior": _posterior.corner,
+    "Dark energy": _cosmology.dark_energy,
     "Error budget": _posterior.error_budget,
     "Chains": _posterior.ranks,
     "Membership": _catalogue.membership,
@@ -142,7 +144,7 @@ def _about_fit(result: FitNumbers) -> dict[str, Any]:
         "passed": result.converged and result.fits_data is not False,
         "verdict": verdict,
         "notes": notes,
-        "main": [_parameters("Main parameters", summary.loc[main])],
+        "main": [_parameters("Main parameters", summary.loc[main]), *_parts(diagnostics)],
         "more": [*_doubtful(result._membership), *more],
     }
 
@@ -162,6 +164,12 @@ def _parameters(title: str, summary: pd.DataFrame) -> _Table:
     ]
     width = len(header) - summary[["ess", "rhat"]].isna().all().sum()
     return _Table(title, header[:width], [row[:width] for row in rows])
+
+
+def _parts(diagnostics: Mapping[str, Any]) -> list[_Table]:
+    parts = diagnostics.get("goodness_of_fit", {}).get("parts", [])
+    rows = [[part["name"], f"{part['count']:,}", f"{part['chi2']:.1f}"] for part in parts]
+    return [_Table("χ² at the best fit", ["data", "values", "χ²"], rows)] if rows else []
 
 
 def _doubtful(membership: pd.DataFrame) -> list[_Table]:

@@ -49,7 +49,7 @@ def corner(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figur
     """Each parameter's density with its 68 % interval, and each pair's 68 % and 95 % regions."""
     draws = {name: values.ravel() for name, values in _chosen(result, parameters).items()}
     count, names, bounds = len(draws), list(draws), result._record.get("bounds", {})
-    ranges = [_range(draws[name], bounds.get(name, (None, None))) for name in names]
+    ranges = [shown_range(draws[name], bounds.get(name, (None, None))) for name in names]
     side = min(WIDTH, 1.4 + 1.5 * count) if count < 7 else 1.2 * count
     figure = new_figure(0.92 * side, side)
     grid = figure.add_gridspec(count, count)
@@ -58,7 +58,9 @@ def corner(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figur
         if row == column:
             _density(ax, x, ranges[row])
         else:
-            _regions(ax, np.array([x, draws[names[row]]]), np.array([ranges[column], ranges[row]]))
+            draw_regions(
+                ax, np.array([x, draws[names[row]]]), np.array([ranges[column], ranges[row]])
+            )
             ax.set(ylim=ranges[row])
             ax.yaxis.set_major_locator(MaxNLocator(4, prune="both"))
             ax.tick_params(labelleft=column == 0)
@@ -73,7 +75,7 @@ def corner(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figur
     return figure
 
 
-def _range(values: Floats, bounds: Sequence[float | None]) -> tuple[float, float]:
+def shown_range(values: Floats, bounds: Sequence[float | None]) -> tuple[float, float]:
     low, high = np.quantile(values, [0.002, 0.998])
     least, most = (
         side * np.inf if end is None else end for side, end in zip((-1, 1), bounds, strict=True)
@@ -92,7 +94,7 @@ def _density(ax: Axes, values: Floats, ends: tuple[float, float]) -> None:
     ax.set(yticks=[], ylim=(0, None))
 
 
-def _regions(ax: Axes, pair: Floats, ranges: Floats) -> None:
+def draw_regions(ax: Axes, pair: Floats, ranges: Floats) -> None:
     """The kernel follows the draws' correlation, and they shrink so as to keep their spread."""
     share, centre = min(1.5 * pair.shape[1] ** (-1 / 6), 0.6), pair.mean(axis=1, keepdims=True)
     drawn_in = centre + (pair - centre) * np.sqrt(1 - share**2)

@@ -11,6 +11,7 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._figure_data.budget import error_budget
 from jbeams.analysis._figure_data.objects import chosen_rows, shown_objects
 from jbeams.analysis._figure_data.predictions import predictions
+from jbeams.analysis._figure_data.probes import probe_pulls
 from jbeams.analysis._figure_data.selection import selection_curves
 from jbeams.analysis._fitting.estimation import Findings
 from jbeams.inference._workers import in_parallel
@@ -33,6 +34,7 @@ def figure_data(analysis: Analysis, found: Findings) -> FigureData:
             "predictions": lambda: predictions(analysis, part, pooled, shown),
             "selection": lambda: selection_curves(analysis, part, centre),
             "budget": lambda: error_budget(analysis, found.mode),
+            "probes": lambda: probe_pulls(analysis, found.best_fit),
         }
         made = dict(zip(makers, in_parallel(_attempted, list(makers.values())), strict=True))
     return {name: dataset for name, dataset in made.items() if dataset is not None}
