@@ -103,8 +103,8 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
     ]
     if score is total and "terms" in next(iter(records.values()))["data"]:
         messages.append(
-            "The order is that of PSIS-LOO, which scores the catalogue's objects and not the further "
-            "terms. To rank by all the data, fit with --evidence."
+            "The order is that of PSIS-LOO, which scores the catalogue's objects and not the "
+            "further terms. To rank by all the data, fit with --evidence."
         )
     return table.rename_axis("fit"), messages + doubts
 

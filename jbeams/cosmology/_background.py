@@ -156,4 +156,4 @@ def _gauss(low: Any, high: Any, count: int) -> tuple[Array, Array]:
         each.reshape(-1, *[1] * np.ndim(half)) for each in np.polynomial.legendre.leggauss(count)
     )
     along = functools.partial(jnp.expand_dims, axis=0)
-    return along(low + half) + nodes * along(half), weights * along(half)
+    return along(low + half) + along(half) * nodes, along(half) * weights

@@ -82,7 +82,7 @@ def moduli_at_rates(grid: DistanceGrid, slowness: Array, curvature: ArrayLike | 
     # In float32, a GPU would otherwise round the factors to three digits.
     distance = jnp.matmul(grid.weights, slowness, precision="highest")
     if curvature is not None:
-        distance *= sinh_ratio(curvature * distance**2)
+        distance *= sinh_ratio(distance**2 * curvature)
     return 5 / math.log(10) * jnp.log(distance) + grid.zero_point
 
 

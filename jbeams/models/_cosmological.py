@@ -98,7 +98,8 @@ class Cosmological(Model, Adaptive, Described, Constrained):
         """With other probes, dark energy must fade into the past. Baryons are part of matter."""
         if not self._needs:
             return {}
-        background, names, found = self._background(parameters), self._cosmic_names, {}
+        background, names = self._background(parameters), self._cosmic_names
+        found: dict[str, Array] = {}
         if "w0" in names:
             found |= {"wa": -background.w0} if "wa" in names else {"w0": jnp.zeros(())}
         if "omega_b_h2" in names:

@@ -72,7 +72,7 @@ def bao_files(terms: Sequence[Term]) -> dict[str, list[str]]:
 
 
 def bao_hashes(terms: Sequence[Term]) -> dict[str, dict[str, str]]:
-    found = {}
+    found: dict[str, dict[str, str]] = {}
     for number, term in enumerate((t for t in terms if isinstance(t, BAO)), 1):
         mean, cov = {"sha256": term._table.sha256()}, {"sha256": term._cov_hash or ""}
         if term._table.file_hash:

@@ -62,7 +62,8 @@ def probes(result: FitNumbers) -> Figure:
         zip(found["title"].values, found["chi2"].values, strict=True)
     ):
         own = found["owner"].values == index
-        name = f"{plain(title)}: $\\chi^2$ = {chi2:.1f} for {own.sum()} value{'s' * int(own.sum() > 1)}"
+        values = "1 value" if own.sum() == 1 else f"{own.sum()} values"
+        name = rf"{plain(title)}: $\chi^2$ = {chi2:.1f} for {values}"
         colour = COLOURS[index % len(COLOURS)]
         ax.errorbar(places[own], found["pull"].values[own], 1, fmt="o", color=colour, label=name)
     ax.set_xticks(places, map(_symbol, found["label"].values), rotation=60, ha="right")

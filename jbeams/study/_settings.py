@@ -104,9 +104,6 @@ class Variant:
             return self.source
         return self.source.for_terms(needed_by(self.terms)).simulation()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "simulation"}
-
     def config(self, changes_only: bool) -> dict[str, Any]:
         """The settings as a TOML file holds them, with the paths of any files."""
         settings = self.settings.model_dump(
