@@ -15,6 +15,7 @@ from scipy import special
 
 import jbeams
 from jbeams import models
+from tests.cosmology.reference import universe
 from tests.pairs.reference import EXPONENTIAL, HALF_NORMAL, Species
 
 COUNT = 10
@@ -78,7 +79,17 @@ def plane(p, t):
 
 
 def _moduli(p, t):
-    return FlatLambdaCDM(70, float(p["omega_m"])).distmod(t["z"].to_numpy()).value
+    omega_m, z = float(p["omega_m"]), t["z"].to_numpy()
+    if "h_rd" not in p:
+        return FlatLambdaCDM(70, omega_m).distmod(z).value
+    h0 = float(p.get("h0", 67.36))
+    return universe(omega_m, h0).distmod(z).value + 5 * np.log10(h0 / 70)
+
+
+def ladder(p, t):
+    flow = _moduli(p, t) + 5 * np.log10(70 / p["h0"])
+    mean = np.where(t["mu_calibrator"] > 0, t["mu_calibrator"], flow) + p["abs_mag"]
+    return [Species(1, [mean], [[t["mu_err"] ** 2]])]
 
 
 def hubble(p, t):
@@ -203,6 +214,7 @@ _XY = {"x": _STEPS, **_Y}
 _Z = {"z": 0.4 + 0.04 * _STEPS}
 _HUBBLE = {"edge": 42.1, "scale": 0.3, "roles": ["mu"]}
 _MU = _Z | {"mu_err": 0.2 + 0.1 * _STEPS[::-1]}
+_CALIBRATORS = np.where(_STEPS > 0.7, 38.1 + 0.2 * _STEPS, -9)
 _COSMOLOGY = {"omega_m": 0.3, "offset": 0.05}
 _LIGHT_CURVES = {
     "edge": 22.9,
@@ -264,6 +276,12 @@ CASES = {
         _COSMOLOGY | {"non_ia_shift": 0.4, "non_ia_sigma": 0.4},
         others=_MU | {"prob": _PROB},
         **_HUBBLE,
+    ),
+    "ladder": Case(
+        models.Hubble(calibrators=True),
+        ladder,
+        {"omega_m": 0.3, "h0": 73, "abs_mag": -19.2},
+        *(19.4, 0.3, _MU | {"z": 0.1 + 0.01 * _STEPS, "mu_calibrator": _CALIBRATORS}, ["mu"]),
     ),
     "tripp": Case(
         models.Tripp(sigma_int=0.1),

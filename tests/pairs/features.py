@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import stats
 
 import jbeams
+from tests.cosmology.reference import bao_ratios, universe
 from tests.pairs.cases import COUNT, Case
 from tests.pairs.reference import Limit, Survey
 from tests.support import SIGMAS
@@ -160,6 +161,15 @@ def term(cell):
     cell.settings["terms"] = [Measurement(next(iter(cell.parameters)))]
 
 
+def bao(cell):
+    mean = {"z": [0.5, 1.2], "value": [13.0, 15.0], "quantity": ["DM_over_rs", "DH_over_rs"]}
+    cell.settings |= {"bao": mean, "bao_cov": (cov := [[0.8, -0.2], [-0.2, 1.0]])}
+    cell.parameters["h_rd"], cell.tolerance = np.array(101.0), cell.tolerance + 5e-4
+    cosmos = universe(0.3, float(cell.parameters.get("h0", 67.36)))
+    fitted = bao_ratios(cosmos, 101 / cosmos.h, np.array(mean["z"]), mean["quantity"])
+    cell.survey.log_others += stats.multivariate_normal(fitted, cov).logpdf(mean["value"])
+
+
 def measured_cut(cell):
     case = cell.case
     cell.cut(case.roles[0], case.edge - 1.9 * case.scale, case.edge - 0.2 * case.scale)
@@ -190,7 +200,7 @@ def study(cell):
 WAYS_OF_SELECTING = [closed_form, fresh_draws, own_function, injections, reweighting]
 FEATURES = [
     *WAYS_OF_SELECTING,
-    *(systematics, cov, sys_cov, joint_prior, term, measured_cut, covariate_cut),
+    *(systematics, cov, sys_cov, joint_prior, term, bao, measured_cut, covariate_cut),
     *(blinding, blocks, devices, study),
 ]
 

@@ -57,6 +57,7 @@ def refusals(case, pair):
         "sys_cov cannot add to it": len(covariances) == 2,
         "a covariance suits a model of one measured column": covariances and case.roles[1:],
         "no single parameter": f.joint_prior in pair and not f.Cell(case).scalar,
+        "asks for 'omega_m'": f.bao in pair and "omega_m" not in case.truth,
         "nothing to blind": f.blinding in pair and (f.study in pair or "omega_m" not in case.truth),
     }
     return [reason for reason, applies in reasons.items() if applies]
