@@ -22,8 +22,9 @@ Fit = Result | str | os.PathLike[str]
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     """The evidence and PSIS-LOO of results or saved folders, a row for each, the best first.
 
-    The order follows the evidence if every fit has one, and otherwise PSIS-LOO. Differences are
-    from the first row, and what a fit lacks is NaN.
+    The order follows the evidence if every fit has one, and otherwise PSIS-LOO. Nested fits that
+    lack that too, or have further terms, go by Akaike's criterion. Differences are from the first
+    row, and what a fit lacks is NaN.
 
     If one fit is a special case of another, that other has `delta_chi2`: its least χ² minus that
     of the fit named under `against`. `sigma` is the significance, given its `extra_parameters`.
@@ -68,7 +69,9 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
     )
     total = elpd.sum(skipna=False)
     score = evidence["value"] if evidence["value"].notna().all() else total
-    if score.isna().any() and nested["against"].nunique(dropna=False) == 1:
+    misses_terms = score is total and "terms" in next(iter(records.values()))["data"]
+    all_nested = nested["against"].notna().all() and nested["against"].nunique() == 1
+    if all_nested and (misses_terms or score.isna().any()):
         score = -nested["delta_chi2"] - 2 * nested["extra_parameters"]  # Akaike's criterion
     if score.isna().any():
         raise InputError(
@@ -101,7 +104,7 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
         for name, count in (pareto_k > MAX_PARETO_K).sum().items()
         if count
     ]
-    if score is total and "terms" in next(iter(records.values()))["data"]:
+    if misses_terms and not all_nested:
         messages.append(
             "The order is that of PSIS-LOO, which scores the catalogue's objects and not the "
             "further terms. To rank by all the data, fit with --evidence."
