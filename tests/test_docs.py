@@ -54,6 +54,7 @@ def environment(tmp_path, public_data):
     (mirror / RELEASES["union3"].folder).mkdir(parents=True)
     for name in RELEASES["union3"].files:
         shutil.copy(public_data / "union3" / name, mirror / RELEASES["union3"].folder)
+    shutil.copytree(public_data / "probes/bao/desi_bao_dr2", mirror / RELEASES["desi-dr2"].folder)
     shutil.copytree(public_data / "union3/release", mirror / RELEASES["union3.1"].folder)
     path = os.pathsep.join([str(tools), str(Path(sys.executable).parent), os.environ["PATH"]])
     with serving(mirror) as address:
