@@ -19,6 +19,7 @@ from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._layout import summation_for
 from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._limits.ranges import has_limits, require_normal
 from jbeams.analysis._padding import can_be_padded, make_room, padded
 from jbeams.analysis._posterior import Posterior, quantities
 from jbeams.analysis._preparation import Prepared, prepare
@@ -181,6 +182,8 @@ def analyse(
     with _explaining_absent_parameters(model, priors):
         values = mapped(quantities, posterior.without_data())(probes)
         typical = {name: values[name][0] for name in priors}
+        if has_limits(data):
+            require_normal(model, typical, data)
         species = _species(posterior, typical, prepared)
         injected = None
         if selection is not None and inputs.injections is not None:

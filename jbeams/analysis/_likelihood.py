@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jbeams.analysis._correlations.dense import DenseNormal
 from jbeams.analysis._correlations.tiles import COEFFICIENTS, Offsets, Systematics, shifted, tiled
+from jbeams.analysis._limits import ranges
 from jbeams.analysis._preparation import Prepared
 from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection.correction import Correction
@@ -76,7 +77,7 @@ class Likelihood:
             return correction.log_terms(of, correction.integral.log_shares(of, sums))
         if self.dense is not None:
             return self.dense.log_terms(model, parameters, shifted(self.data, offsets))
-        return model.log_terms(parameters, shifted(self.data, offsets))
+        return ranges.log_terms(model, parameters, shifted(self.data, offsets))
 
     def log_terms(self, parameters: Parameters) -> Array:
         return self.object_terms(self.common(parameters), self.offsets(parameters))
@@ -90,6 +91,19 @@ class Likelihood:
         else:
             total = self.summation.total(self, common, offsets)
         return total + self._log_volume(common, offsets) if self.marginal else total
+
+    def completed(self, key: Array, parameters: Parameters) -> tuple[Array, "Likelihood"]:
+        """A draw of each object's species; and this, with a draw in place of each limit."""
+        species_key, value_key = jax.random.split(key)
+        kinds = jax.random.categorical(species_key, self.log_terms(parameters))
+        if not ranges.has_limits(self.data):
+            return kinds, self
+        role, data = ranges.role_of(self.model), self.shifted_data(parameters)
+        data = data if self.correction is None else self.correction.narrowed(data)
+        drawn = ranges.filled_in(value_key, kinds, self.model, parameters, data)
+        measured = drawn - self.offsets(parameters).get(role, 0)
+        whole = ranges.without_limits(self.data).with_objects({role: measured})
+        return kinds, replace(self, data=whole)
 
     def rows(self) -> Any:
         """All arrays whose first axis runs over the objects."""

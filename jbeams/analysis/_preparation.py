@@ -20,6 +20,7 @@ from jbeams.analysis._correlations.matching import matched
 from jbeams.analysis._correlations.systematics import read_systematics
 from jbeams.analysis._correlations.tiles import Directions, combined
 from jbeams.analysis._inputs import Inputs
+from jbeams.analysis._limits.columns import arrays, with_limits
 from jbeams.analysis._table_settings import TableSettings
 from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Data, Headers, Model
@@ -70,7 +71,7 @@ class Prepared:
             ):
                 return None
             catalogue = catalogue.with_errors(role, first[role], role in first.replaced)
-        return replace(self, catalogue=catalogue, data=self.model.prepare(catalogue))
+        return replace(self, catalogue=catalogue, data=arrays(self.model, catalogue))
 
 
 def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: bool) -> Prepared:
@@ -81,11 +82,11 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
 
     def columns_of(model: Model) -> Sequence[Column]:
         own = model.columns()
-        return own if covariance is None else covariances.relaxed(own, covariance)
+        return with_limits(own if covariance is None else covariances.relaxed(own, covariance))
 
     headers: Headers = by_name(inputs.table, settings.columns)
     if isinstance(model, Adaptive):
-        model = model.for_terms(needed_by(inputs.terms))
+        model = model.for_terms(needed_by(inputs.terms)).for_priors(settings.named)
         model, headers = model.for_table(inputs.table, headers)
     catalogue = checked_catalogue(
         inputs.table, columns_of(model), headers, settings, systematics, covariance
@@ -103,7 +104,7 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
             directions = read_systematics(systematics, catalogue, columns)
     plain = Prepared(model, columns, catalogue, Data({}), directions)
     if covariance is None:
-        found = replace(plain, data=model.prepare(catalogue))
+        found = replace(plain, data=arrays(model, catalogue))
     else:
         covariance = matched(covariance, catalogue, columns, settings.cov_form)
         selected = selected or not settings.cuts.keys().isdisjoint(measured_roles(model))
@@ -131,11 +132,11 @@ def _with_covariance(
         plain = replace(plain, error_role=error, given_errors=given)
         if not (selected or by_object) and np.count_nonzero(total) > len(total):
             whole = catalogue.with_errors(error, np.sqrt(np.diag(total)), covariance.whole)
-            if has_only_errors(model, data := model.prepare(whole), whole[error]):
+            if has_only_errors(model, data := arrays(model, whole), whole[error]):
                 return replace(plain, catalogue=whole, data=data, dense=DenseNormal.of(total))
         # A selection acts on each object's own noise, so none of that may count as shared.
         errors, shared = covariances.split(total, None if selected else given)
         catalogue = catalogue.with_errors(error, errors, covariance.whole)
     sources = [plain.directions, covariances.as_directions(role, shared)]
     directions = combined([source for source in sources if source.labels], len(shared))
-    return replace(plain, catalogue=catalogue, data=model.prepare(catalogue), directions=directions)
+    return replace(plain, catalogue=catalogue, data=arrays(model, catalogue), directions=directions)

@@ -70,7 +70,9 @@ class Settings(pydantic.BaseModel):
     @property
     def of_the_table(self) -> TableSettings:
         drop = bool(self.drop_incomplete)
-        return TableSettings(self.columns, self.cuts, drop, self.cov_form, self.needs_blocks)
+        joint = self.gaussian_prior.parameters if self.gaussian_prior else ()
+        named = frozenset([*self.fix, *self.prior, *joint])
+        return TableSettings(self.columns, self.cuts, drop, self.cov_form, self.needs_blocks, named)
 
     @property
     def expects_other_lengths(self) -> bool:

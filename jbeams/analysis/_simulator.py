@@ -15,7 +15,7 @@ from jax import Array
 from jbeams._errors import InputError
 from jbeams.analysis._correlations.tiles import COEFFICIENTS, Offsets, shifted
 from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._selection.correction import Correction
+from jbeams.analysis._selection.correction import Correction, pooled
 from jbeams.analysis._selection.injections import Injections, mean_offsets
 from jbeams.analysis._selection.integrals import Integrand
 from jbeams.models import _species as species
@@ -86,6 +86,7 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
     # Where the weights hold among detected objects, an object that is missed keeps its species.
     weights = species.log_weights(model, parameters, data) if isinstance(model, Weighted) else []
     held = len(weights) == 1 or (bool(weights) and not correction.in_parent)
+    parts = len(species.components_of(model, parameters)) or 1  # but not its component
     draw, is_detected = _drawer(correction, of, held)
 
     def new_species(key: Array) -> Array:
@@ -101,7 +102,8 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
             seen &= trial[TRUE_SPECIES] == kinds
         kept = sum((cut.log_passing(trial) for cut in correction.kept), jnp.zeros(count)) == 0
         found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, trial)
-        kinds = jnp.where(seen, new_species(species_key), kinds)
+        fresh = new_species(species_key)
+        kinds = jnp.where(seen, fresh, kinds - kinds % parts + fresh % parts)
         return number + 1, done | (seen & kept), kinds, found
 
     first = new_species(jax.random.fold_in(key, 2**31))
@@ -155,7 +157,9 @@ def _from_injections(
     model, parameters, count = of.model, of.parameters, of.data.n_objects
     species_key, first_key, walk_key = jax.random.split(key, 3)
     log_shares = injections.log_shares(of, injections.sums(of))
-    weights = correction.normalised(species.log_weights(model, parameters, of.data), log_shares)
+    weights = correction.normalised(
+        species.log_weights(model, parameters, of.data), pooled(of, log_shares)
+    )
     among_kept = [weight + share for weight, share in zip(weights, log_shares, strict=False)]
     kinds, usual = species.draw_species(species_key, among_kept, count), mean_offsets(of.offsets)
     terms = injections.log_terms(of, usual)[: len(weights)]

@@ -53,6 +53,10 @@ class Adaptive:
         """First of all: this model, with those it can offer of the quantities that terms need."""
         return self
 
+    def for_priors(self, named: Collection[str]) -> Self:
+        """This model, given the names that the settings `fix`, `prior` and `gaussian_prior` use."""
+        return self
+
     def covariance_file(self, table: Table) -> Path | None:
         """Where the table's covariance is published, for a fit that is given none."""
         return None
@@ -123,13 +127,46 @@ class Weighted(abc.ABC):
     def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
         """As `prepare`, for injections into the survey of `data`. They need no weights."""
 
+    def component_log_shares(self, parameters: Parameters) -> Sequence[Array]:
+        """If each species is a sum of normals, listed in turn: their shares of it before selection.
+
+        `species_log_weights` include them.
+        """
+        return ()
+
+    def weights_hold_in_parent(self) -> bool:
+        """Whether the default of `selection.weights` is "parent"."""
+        return False
+
+
+class Conditional(NamedTuple):
+    """A density as exp(`log_rest`) times a normal in one column."""
+
+    log_rest: Array
+    mean: Array
+    variance: Array
+
+
+class HasConditionals(abc.ABC):
+    """A `Weighted` model that says how its response is normal, which makes limits on it quicker.
+
+    Without this, jbeams finds the same from the slope and curvature of each log-density.
+    """
+
+    @abc.abstractmethod
+    def conditionals(self, parameters: Parameters, data: Data) -> Sequence[Conditional]:
+        """In pure JAX: each of `species_log_densities`, split in that way."""
+
 
 class HasLatents(abc.ABC):
     """A model that integrates out true values, which the setting `latents` draws after a fit."""
 
     @abc.abstractmethod
     def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """In pure JAX: one draw of each object's true values, given its measurements."""
+        """In pure JAX: one draw of each object's true values, given its measurements.
+
+        `data["drawn_species"]` has a draw of its column in `log_terms`. Any limits are filled in.
+        """
 
 
 class Axes(NamedTuple):
@@ -145,7 +182,11 @@ class HasResiduals(abc.ABC):
 
     @abc.abstractmethod
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """In pure JAX: each object's `fitted` value, its `residual` and that one's `error`."""
+        """In pure JAX: each object's `fitted` value, its `residual` and that one's `error`.
+
+        A relation may add `x` in place of the column's, `x_error` and `y_error` for the bars, and
+        its intrinsic `scatter`, with which it is drawn as a band.
+        """
 
     def residual_axes(self) -> Axes:
         return Axes()

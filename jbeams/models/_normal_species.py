@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbeams.densities._univariate import log_normal_by_variance
-from jbeams.models._capabilities import Axes, HasResiduals
+from jbeams.models._capabilities import Axes, Conditional, HasConditionals, HasResiduals
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._mixture import MixtureModel
 
 Normal = tuple[Array, Array]
 
 
-class NormalSpecies(MixtureModel, HasResiduals):
+class NormalSpecies(MixtureModel, HasResiduals, HasConditionals):
     """Subclasses define `normals`, from which the densities, simulator and residuals follow.
 
     Its `measured_columns` must be shiftable. A single species whose variance is the square of
@@ -37,6 +37,13 @@ class NormalSpecies(MixtureModel, HasResiduals):
         return jnp.stack(
             [functools.reduce(jnp.add, parts) for parts in zip(*by_role, strict=True)], axis=-1
         )
+
+    def conditionals(self, parameters: Parameters, data: Data) -> Sequence[Conditional]:
+        (role,) = self.measured_columns
+        normals = list(self.normals(parameters, data, role))
+        if self._catches_all(parameters):
+            normals.append((parameters["mu_catch_all"], parameters["sigma_catch_all"] ** 2))
+        return [Conditional(jnp.zeros(()), mean, variance) for mean, variance in normals]
 
     def from_normals(
         self, parameters: Parameters, normals: Mapping[str, Array], data: Data

@@ -8,6 +8,7 @@ from jax import Array
 
 from jbeams.models._capabilities import Weighted
 from jbeams.models._contract import Data, Model, Parameters
+from jbeams.tables._columns import Column
 
 
 def name_of(model: Model) -> str:
@@ -16,6 +17,12 @@ def name_of(model: Model) -> str:
 
 def measured_roles(model: Model) -> tuple[str, ...]:
     return tuple(column.role for column in model.columns() if column.shiftable)
+
+
+def response_of(columns: Sequence[Column]) -> Column | None:
+    """The only measured column, or the one that is marked."""
+    measured = [column for column in columns if column.shiftable]
+    return measured[0] if len(measured) == 1 else next((c for c in measured if c.response), None)
 
 
 def normal_names(model: Model) -> tuple[str, ...]:
@@ -40,6 +47,10 @@ def log_weights(model: Model, parameters: Parameters, data: Data) -> list[Array]
     if isinstance(model, Weighted):
         return model.species_log_weights(parameters, data)
     return [jnp.zeros(())] * jax.eval_shape(model.log_terms, parameters, data).shape[-1]
+
+
+def components_of(model: Model, parameters: Parameters) -> Sequence[Array]:
+    return model.component_log_shares(parameters) if isinstance(model, Weighted) else ()
 
 
 def log_densities(model: Model, parameters: Parameters, data: Data) -> list[Array]:

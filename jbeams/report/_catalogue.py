@@ -7,7 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.polynomial import Polynomial
 
 from jbeams.report._style import (
     BLUE,
@@ -25,6 +27,8 @@ from jbeams.results._fit import FitNumbers
 
 _MEMBERSHIP = LinearSegmentedColormap.from_list("membership", [RED, "#BBBBBB", BLUE])
 _WITH_ERROR_BARS = 3500
+# Strokes of a bar, a shaft and two barbs.
+_ARROW = np.array([(-3, 0), (3, 0), (0, 0), (0, 10), (-3, 6), (0, 10), (3, 6), (0, 10)])
 
 
 def numbers_for(result: FitNumbers, name: str, otherwise: str) -> xr.Dataset:
@@ -40,8 +44,8 @@ def numbers_for(result: FitNumbers, name: str, otherwise: str) -> xr.Dataset:
 
 @styled
 def data(result: FitNumbers) -> Figure:
-    """The objects and their residuals from the fitted model, coloured by membership. Bars are the
-    scatter expected of the first species."""
+    """The objects and their residuals from the fitted model, coloured by any membership. The bars
+    of the residuals are the scatter that is expected of the first species."""
     shown = numbers_for(result, "objects", "")
     shown = shown.sortby(-shown["posterior"])  # the doubtful ones on top
     kinds = [kind for kind in ("y", "residual") if kind in shown]
@@ -77,12 +81,38 @@ def data(result: FitNumbers) -> Figure:
 
 def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
     x, y, odds = (shown[name].values for name in ("x", kind, "posterior"))
-    if "error" in shown and x.size <= _WITH_ERROR_BARS:
-        error, strength = shown["error"].values, float(np.clip(60 / x.size, 0.12, 0.7))
-        ax.vlines(x, y - error, y + error, _MEMBERSHIP(odds), linewidth=0.6, alpha=strength)
-    return ax.scatter(
-        x, y, _size(x.size), odds, cmap=_MEMBERSHIP, norm=Normalize(0, 1), linewidths=0, zorder=3
+    limit = shown["limit"].values if "limit" in shown else np.zeros(x.size)
+    few, faint = x.size <= _WITH_ERROR_BARS, float(np.clip(60 / x.size, 0.12, 0.7))
+    bars: dict[str, Any] = {"colors": _MEMBERSHIP(odds), "linewidth": 0.6, "alpha": faint}
+    if few and (name := f"{kind}_error" if f"{kind}_error" in shown else "error") in shown:
+        error = np.where(limit == 0, shown[name].values, 0)
+        ax.vlines(x, y - error, y + error, **bars)
+    if few and kind == "y" and "x_error" in shown:
+        ax.hlines(y, x - shown["x_error"].values, x + shown["x_error"].values, **bars)
+    style: dict[str, Any] = {"cmap": _MEMBERSHIP, "norm": Normalize(0, 1), "zorder": 3}
+    for side, name in ((-1, "upper limit"), (1, "lower limit")):
+        if (own := limit == side).any():
+            arrow = Path(_ARROW * side, [Path.MOVETO, Path.LINETO] * 4)
+            colours = _MEMBERSHIP(odds[own])
+            size = 9 * _size(x.size)
+            ax.scatter(x[own], y[own], size, colours, marker=arrow, linewidths=0.7, label=name)
+    seen = limit == 0
+    return ax.scatter(x[seen], y[seen], _size(x.size), odds[seen], linewidths=0, **style)
+
+
+def _bands(ax: Axes, shown: xr.Dataset) -> None:
+    """A straight line's variance is a parabola. For a plane seen edge-on, that is its average."""
+    x = np.linspace(*np.quantile(shown["x"], [0, 1]), 100)
+    line, variance = (
+        Polynomial.fit(shown["x"], values, degree)(x)
+        for values, degree in ((shown["fitted"], 1), (shown["fitted_sd"] ** 2, 2))
     )
+    sd, scatter = np.sqrt(np.maximum(variance, 0)), float(shown["scatter"][0])
+    band: dict[str, Any] = {"color": COLOURS[4], "alpha": 0.6, "linewidth": 0, "zorder": 3.5}
+    ax.fill_between(x, line - sd, line + sd, label="its 68 % interval", **band)
+    dashed: dict[str, Any] = {"color": "black", "linewidth": 0.7, "linestyle": "--", "zorder": 4}
+    ax.plot(x, line + scatter, label="intrinsic scatter", **dashed)
+    ax.plot(x, line - scatter, **dashed)
 
 
 def _model(ax: Axes, shown: xr.Dataset) -> None:
@@ -97,7 +127,9 @@ def _model(ax: Axes, shown: xr.Dataset) -> None:
         ax.plot(x, fitted, **style)
     else:  # each bin has a level of its own
         ax.plot(x, fitted, "_", markersize=3, **style)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 0.98))
+    if "scatter" in shown:
+        _bands(ax, shown)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=5, columnspacing=1)
 
 
 @styled

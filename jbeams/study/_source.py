@@ -13,6 +13,8 @@ from numpyro.distributions import Distribution
 from jbeams._errors import InputError, listing
 from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._limits.columns import censored
+from jbeams.analysis._limits.ranges import has_limits, role_of
 from jbeams.analysis._preparation import Prepared, prepare
 from jbeams.analysis._selection import setup as selecting
 from jbeams.analysis._selection.injected import Injected, read_injections
@@ -106,6 +108,9 @@ class Source:
             rows, indices = self.injected.catalogue, measured.pop(INJECTION)
             headers = self.prepared.catalogue.headers
             measured |= {headers[r]: rows[r][indices] for r in rows if r in headers and r != "name"}
+        if has_limits(data := self.prepared.data):
+            role = role_of(self.prepared.model)
+            measured |= censored(data, role, measured[role])
         species = species_of(self.prepared.model, self.prepared.data)
         if TRUE_SPECIES in measured and species:
             measured[TRUE_SPECIES] = np.array(species)[measured[TRUE_SPECIES]]

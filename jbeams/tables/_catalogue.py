@@ -114,9 +114,13 @@ class Catalogue(Mapping[str, NDArray[Any]]):
 
     def with_errors(self, role: str, errors: NDArray[np.float64], replaced: bool) -> "Catalogue":
         """A copy with other errors, which either replace the table's or include them."""
-        other = copy.copy(self)
-        other._values = self._values | {role: errors}
+        other = self.with_values(role, errors)
         other.replaced = self.replaced | ({role} if replaced else set())
+        return other
+
+    def with_values(self, role: str, values: NDArray[np.float64]) -> "Catalogue":
+        other = copy.copy(self)
+        other._values = self._values | {role: values}
         return other
 
     def note(self, rows: NDArray[np.bool_], fate: str) -> None:

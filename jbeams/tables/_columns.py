@@ -30,6 +30,8 @@ class Column:
         blanks: Whether a number may be missing. The model then gets NaN.
         shiftable: Marks a measured value, which systematics and covariances may move. `prepare`
             must pass it on under its role, and precompute nothing from it for `log_terms`.
+        response: Among several shiftable columns, the one that limits are on, and that a selection
+            without coefficients cuts. With `blanks`, a missing value of it is integrated out.
         formula: For a table without this column.
         overrule: From the columns as they are read, by role: a value to take in place of the
             table's in some rows, and NaN in the others. Cuts on this column leave those rows in.
@@ -45,6 +47,7 @@ class Column:
     blanks: bool = False
     shiftable: bool = False
     formula: Formula | None = None
+    response: bool = False
     overrule: Callable[[Mapping[str, NDArray[Any]]], NDArray[np.float64]] | None = None
 
 

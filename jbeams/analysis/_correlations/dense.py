@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from jbeams.analysis._limits.ranges import has_limits
 from jbeams.analysis._priors.parameters import shape_of
 from jbeams.densities import normal_logpdf
 from jbeams.densities._tails import LOG_SQRT_2PI
@@ -53,7 +54,7 @@ class DenseNormal:
 
 def has_only_errors(model: Model, data: Data, errors: Floats) -> bool:
     """Whether it has one normal species, whose variance is that of the errors at any parameters."""
-    if not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
+    if has_limits(data) or not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
         return False
     unknown = {name: np.full(shape_of(prior), np.nan) for name, prior in model.priors(data).items()}
     return np.allclose(_normal(model, unknown, data)[1], errors**2, rtol=1e-6, atol=0)

@@ -28,7 +28,7 @@ def figure_data(analysis: Analysis, found: Findings) -> FigureData:
             part = jax.device_put(part.of_some(rows))
         pooled = {name: v.reshape(-1, *v.shape[2:]) for name, v in found.values.items()}
         centre = {name: values.mean(axis=0) for name, values in pooled.items()}
-        shown = functools.cache(lambda: shown_objects(analysis, found, part, centre, rows, typical))
+        shown = functools.cache(lambda: shown_objects(analysis, found, part, pooled, rows, typical))
         makers: dict[str, Callable[[], xr.Dataset | None]] = {
             "objects": shown,
             "predictions": lambda: predictions(analysis, part, pooled, shown),

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._fitting.estimation import Findings
 from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits
 from jbeams.inference._checkpoint import Arrays
 from jbeams.models._capabilities import Axes, HasResiduals, Weighted
 from jbeams.models._contract import Parameters
 from jbeams.models._species import measured_roles
 
 _ALL_SHOWN = 10_000
+_BAND_DRAWS = 200
 _TYPICAL, _DOUBTFUL = 5000, 50
 
 
@@ -54,15 +56,26 @@ def shown_objects(
     analysis: Analysis,
     found: Findings,
     part: Likelihood,
-    centre: Arrays,
+    pooled: Arrays,
     rows: NDArray[np.int_],
     typical: NDArray[np.bool_],
 ) -> xr.Dataset:
     """`x`; `y`, `fitted`, `residual` and its `error`; and the `prior` and `posterior` probability
-    of the first species, as far as the model has them."""
+    of the first species, as far as the model has them. `limit` is −1 for an upper limit, and 1 for
+    a lower one."""
     model, catalogue = part.model, analysis.catalogue
-    drawn = jax.device_get(_diagram(centre, analysis.with_padding(part)))
+    padded = analysis.with_padding(part)
+    drawn = jax.device_get(_diagram({n: v.mean(axis=0) for n, v in pooled.items()}, padded))
+    if "scatter" in drawn:
+        some = np.linspace(0, len(next(iter(pooled.values()))) - 1, _BAND_DRAWS).astype(int)
+        lines = [_diagram({n: v[i] for n, v in pooled.items()}, padded)["fitted"] for i in some]
+        drawn["fitted_sd"] = np.std(lines, axis=0)
     columns = {name: np.atleast_1d(values)[: rows.size] for name, values in drawn.items()}
+    if has_limits(part.data):
+        below, above = (np.asarray(part.data[key]) > 0 for key in (BELOW, ABOVE))
+        columns["limit"] = above.astype(np.int8) - below
+        if "residual" in columns:
+            columns["residual"] = np.where(below & above, np.nan, columns["residual"])
     x_role, x_label, y_label = model.residual_axes() if isinstance(model, HasResiduals) else Axes()
     x = catalogue[x_role] if x_role else catalogue.rows + 1
     if "fitted" in columns:
@@ -72,7 +85,8 @@ def shown_objects(
     if analysis.blinding:  # with the residuals, either would draw the true cosmology
         columns = {name: values for name, values in columns.items() if name not in {"y", "fitted"}}
     first = found.membership.iloc[rows, 0].to_numpy()
-    columns |= {"x": x[rows], "posterior": first, "typical": typical.astype(np.int8), "row": rows}
+    columns.setdefault("x", x[rows])
+    columns |= {"posterior": first, "typical": typical.astype(np.int8), "row": rows}
     return xr.Dataset(
         {name: ("object", np.broadcast_to(v, rows.shape)) for name, v in columns.items()},
         attrs={"x_label": x_label, "y_label": y_label, "x_role": x_role or ""},

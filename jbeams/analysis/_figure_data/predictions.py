@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._figure_data.objects import drawn_roles
+from jbeams.analysis._fitting.predictive import filled_in
 from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._limits.ranges import has_limits, role_of
 from jbeams.analysis._simulator import attempts_for, simulate
 from jbeams.inference._checkpoint import Arrays
 
@@ -24,7 +26,8 @@ def predictions(
     roles, rng, count = drawn_roles(analysis), np.random.default_rng(0), part.data.n_objects
     injected, attempts = analysis.injected is not None, attempts_for(count)
     draws, catalogues = rng.integers(len(next(iter(pooled.values()))), size=_CATALOGUES), []
-    padded = analysis.with_padding(part)
+    centre = {name: values.mean(axis=0) for name, values in pooled.items()}
+    padded = filled_in(jax.random.key(0), centre, analysis.with_padding(part))
     for index, draw in enumerate(draws):
         parameters = {name: values[draw] for name, values in pooled.items()}
         catalogues.append(
@@ -39,13 +42,14 @@ def predictions(
     for role in roles:
         label, base = role, np.zeros(())
         # A trend along x would swamp all else in the histogram.
-        if role == roles[0] and shown.attrs["x_role"] and not injected:
+        if role == roles[0] and shown.attrs["x_role"] not in {"", *roles} and not injected:
             if "fitted" not in shown:
                 continue
             label, base = f"{role} − fitted {shown.attrs['y_label']}", shown["fitted"].values[fair]
-        values = np.array(
-            [analysis.catalogue[role][rows], *(each[role][places] for each in catalogues)]
-        )
+        seen = analysis.catalogue[role][rows]
+        if has_limits(part.data) and role == role_of(part.model):
+            label, seen = f"{label}, limits filled in", np.asarray(padded.data[role])[places]
+        values = np.array([seen, *(each[role][places] for each in catalogues)])
         # An object that is seldom detected leaves the data too, or they could not agree.
         made = np.isfinite(values).mean(axis=0) > 0.8
         if not made.any():

@@ -87,8 +87,8 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
     settings, rng = analysis.settings, np.random.default_rng(analysis.settings.seed)
     if settings.latents and not isinstance(analysis.model, HasLatents):
         raise InputError(
-            f"Setting latents: {name_of(analysis.model)} has none. The models unity and unity-dust "
-            "do, and any of your own that inherits from jbeams.HasLatents."
+            f"Setting latents: {name_of(analysis.model)} has none. The models regression, unity "
+            "and unity-dust do, and any of your own that inherits from jbeams.HasLatents."
         )
     with in_order(settings.devices > 1), meanwhile(_compilations(analysis)):
         analysis, modes = explored(analysis, rng, progress, checkpoint)

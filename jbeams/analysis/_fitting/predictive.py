@@ -1,12 +1,13 @@
 """The data against catalogues simulated from the posterior (Gelman, Meng & Stern 1996)."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.polynomial import legendre
 from scipy import special
 
@@ -14,12 +15,15 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._fitting.objects import per_object
 from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._limits.ranges import has_limits
 from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._simulator import INJECTION, attempts_for, simulate
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
-from jbeams.models._species import measured_roles
+from jbeams.models._capabilities import HasResiduals
+from jbeams.models._contract import Parameters
+from jbeams.models._species import components_of, measured_roles, response_of
 
 CATALOGUES = 100
 
@@ -52,7 +56,8 @@ def compile_simulator(analysis: Analysis) -> None:
     if analysis.n_objects <= _ALL_CHECKED:
         values = analysis.quantities(np.zeros(analysis.posterior.transform.size))
         attempts = attempts_for(analysis.n_objects)
-        simulate(jax.random.key(0), values, attempts, analysis.padded.likelihood)
+        key = jax.random.key(0)
+        simulate(key, values, attempts, filled_in(key, values, analysis.padded.likelihood))
 
 
 def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Prediction | None:
@@ -66,37 +71,78 @@ def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Predicti
     roles = [role for role in measured_roles(analysis.model) if role in part.data.objects]
     seeds = np.random.default_rng(analysis.settings.seed).integers(2**31, size=len(positions))
 
-    def replicated(index: int) -> tuple[Vector, Vector, Matrix]:
+    def assessed(index: int, likelihood: Likelihood) -> tuple[Vector, Vector]:
+        at = per_object(analysis, replace(posterior, likelihood=likelihood))
+        shares, heights = at(positions[index : index + 1])
+        return shares[0, :count, :first].sum(axis=-1), heights[0, :count]
+
+    def compared(index: int) -> tuple[Any, ...]:
+        """Limits are filled in anew each time, since the thresholds of detections are unknown."""
         stop_if_cancelled()
         parameters = {name: each[index] for name, each in values.items()}
         key, attempts = jax.random.key(seeds[index]), attempts_for(count)
-        drawn = jax.device_get(simulate(key, parameters, attempts, part))
-        other = replace(posterior, likelihood=_with_columns(part, drawn, roles))
-        shares, heights = per_object(analysis, other)(positions[index : index + 1])
+        whole = filled_in(key, parameters, part)
+        drawn = jax.device_get(simulate(key, parameters, attempts, whole))
+        other = _with_columns(whole, drawn, roles)
+        shares, heights = assessed(index, other)
         columns = np.array([drawn[role][:count] for role in roles], float)
-        undetected = np.isnan(columns).all(axis=0)
-        return shares[0, :count, 0], np.where(undetected, np.nan, heights[0, :count]), columns
+        heights = np.where(np.isnan(columns).all(axis=0), np.nan, heights)
+        return shares, heights, *assessed(index, whole), ranked(other, columns)
 
-    replicas = in_parallel(replicated, range(len(positions)))
-    shares, heights, columns = map(np.array, zip(*replicas, strict=True))
-    own_shares, own = (each[:, :count] for each in per_object(analysis, posterior)(positions))
+    def ranked(likelihood: Likelihood, columns: Matrix) -> Matrix:
+        """A response is ranked by its residual, whatever the predictors' distribution."""
+        if not is_relation:
+            return columns
+        pulls = np.asarray(_pulls(centre, likelihood))[:count]
+        return np.vstack([columns[:-1], np.where(np.isnan(columns[-1]), np.nan, pulls)])
+
+    centre = {name: each.mean(axis=0) for name, each in values.items()}
+    response = response_of(part.model.columns())
+    is_relation = isinstance(part.model, HasResiduals) and bool(response and response.response)
+    roles.sort(key=lambda role: response is not None and role == response.role)
+    first = len(components_of(part.model, centre)) or 1
+    found = in_parallel(compared, range(len(positions)))
+    shares, heights, own_shares, own, columns = map(np.array, zip(*found, strict=True))
     gains = own - heights
     gains[~np.isfinite(gains)] = np.nan
     if not (kept := np.mean(~np.isnan(gains), axis=0) >= _DETECTED).any():
         return None
     means = np.nanmean(gains[:, kept], axis=1)
     gain = means.mean() - overfit / analysis.n_objects
-    pairs = np.where(np.isnan(gains) | ~kept, 0, [[own_shares[..., 0], shares], [own, heights]])
+    pairs = np.where(np.isnan(gains) | ~kept, 0, [[own_shares, shares], [own, heights]])
     shapes = {"": 1.0}
     fitted = analysis.posterior.transform.size - len(analysis.labels.get(COEFFICIENTS, ()))
     if analysis.n_objects >= max(_PER_PARAMETER * fitted, _FEWEST):
-        for role, simulated in zip(roles, np.moveaxis(columns, 1, 0), strict=True):
-            both = np.vstack([np.asarray(part.data[role])[:count], simulated])
-            shapes[role] = len(roles) * _same_shape(both[:, kept])
+        whole = filled_in(jax.random.key(0), centre, part)
+        seen = ranked(whole, np.array([np.asarray(whole.data[role])[:count] for role in roles]))
+        # Without a selection, a relation hardly depends on the shape of its predictors' population.
+        tested = range(len(roles))[-1 if is_relation and part.correction is None else 0 :]
+        for place in tested:
+            both = np.vstack([seen[place], columns[:, place]])
+            shapes[roles[place]] = len(tested) * _same_shape(both[:, kept])
     column = min(shapes, key=shapes.__getitem__)
     return Prediction(
         _below(means.mean(), means), float(gain), _within(*pairs), shapes[column], column
     )
+
+
+def filled_in(key: Array, parameters: Parameters, likelihood: Likelihood) -> Likelihood:
+    """With a draw from the posterior in place of each limit (Gelman et al. 2005)."""
+    if not has_limits(likelihood.data):
+        return likelihood
+    return _completed(jax.random.fold_in(key, 2**30), likelihood, parameters)
+
+
+@jax.jit
+def _completed(key: Array, likelihood: Likelihood, parameters: Parameters) -> Likelihood:
+    return likelihood.completed(key, parameters)[1]
+
+
+@jax.jit
+def _pulls(parameters: Parameters, likelihood: Likelihood) -> Array:
+    assert isinstance(likelihood.model, HasResiduals)
+    found = likelihood.model.residuals(parameters, likelihood.shifted_data(parameters))
+    return found["residual"] / found["error"]
 
 
 def _checked_part(analysis: Analysis) -> tuple[Likelihood, int]:

@@ -7,6 +7,7 @@ detected and K that are also kept, the term of species k is
     w_k p_k S / (Z_k Σ_j w_j K_j / Z_j)      if they hold among the detected objects.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jbeams.analysis._correlations.tiles import Offsets, shifted
+from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, is_limit, log_densities
 from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injections import Injections
@@ -24,7 +26,7 @@ from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws, Integra
 from jbeams.analysis._selection.settings import Selection
 from jbeams.mixture import log_likelihoods
 from jbeams.models._contract import Data, Model, Parameters
-from jbeams.models._species import log_densities, log_weights
+from jbeams.models._species import components_of, log_weights
 
 _log_passing = jax.jit(Cut.log_passing)
 
@@ -38,7 +40,8 @@ class Correction:
         cut, function: S. With injections both may be None, since S does not depend on parameters.
         kept: The setting `cuts`, as far as it is on measured columns.
         windows: What the integral for K must pass; then that for Z, if it is needed apart.
-        by_object: Any `normals` of fresh draws, and the `log_detection` under a soft cut.
+        by_object: Any `normals` of fresh draws, the `log_detection` under a soft cut, and the
+            part of each limit's range that passes the cuts.
     """
 
     cut: Cut | None
@@ -56,6 +59,24 @@ class Correction:
         found = _log_passing(self.cut, {role: data[role] for role in self.cut.roles})
         return replace(self, by_object=self.by_object | {"log_detection": found})
 
+    def for_limits(self, data: Data, role: str) -> "Correction":
+        """An object is in the catalogue, so its unseen value has passed every cut."""
+        below, above = np.array(data[BELOW]), np.array(data[ABOVE])
+        for cut in (*self.kept, *([self.cut] if self.cut else [])):
+            if steepness := cut.used.get(role):
+                value = cut.value(data)
+                low, high = np.sort([(end - value) / steepness for end in cut.ends], axis=0)
+                below, above = np.minimum(below, -low), np.minimum(above, high)
+        # A range may now lie to one side of the value in the table.
+        limited = is_limit(data)
+        reaches = {BELOW: np.where(limited, below, 0), ABOVE: np.where(limited, above, 0)}
+        return replace(self, by_object=self.by_object | reaches)
+
+    def narrowed(self, data: Data) -> Data:
+        if not has_limits(data):
+            return data
+        return data.with_objects({key: self.by_object[key] for key in (BELOW, ABOVE)})
+
     def approximated(self, cut: Cut) -> "Correction":
         cheap = {name: rows for name, rows in self.by_object.items() if name != "normals"}
         return replace(self, windows=((cut,),), integral=ClosedForm(), by_object=cheap)
@@ -71,11 +92,12 @@ class Correction:
         return self.integral.sums(of) if isinstance(self.integral, Injections) else None
 
     def log_terms(self, of: Integrand, log_shares: Sequence[Array]) -> Array:
-        model, parameters, moved = of.model, of.parameters, shifted(of.data, of.offsets)
+        model, parameters = of.model, of.parameters
+        moved = self.narrowed(shifted(of.data, of.offsets))
         detected = self.by_object.get("log_detection", 0)
         if self.function is not None:
             detected = self.function.log_detection(parameters, of.data)
-        weights = self.normalised(log_weights(model, parameters, moved), log_shares)
+        weights = self.normalised(log_weights(model, parameters, moved), pooled(of, log_shares))
         parts = zip(weights, log_densities(model, parameters, moved), strict=True)
         return jnp.stack([weight + density + detected for weight, density in parts], axis=-1)
 
@@ -97,3 +119,12 @@ class Correction:
             lambda logs: log_likelihoods(self.log_terms(of, logs)).sum()
         )(log_shares)
         return value, log_shares, [-slope for slope in slopes]
+
+
+def pooled(of: Integrand, log_shares: Sequence[Array]) -> list[Array]:
+    """Each component gets the detected share of the whole species that it is part of."""
+    if len(parts := components_of(of.model, of.parameters)) < 2:
+        return list(log_shares)
+    groups = (log_shares[i : i + len(parts)] for i in range(0, len(log_shares), len(parts)))
+    sums = (functools.reduce(jnp.logaddexp, map(jnp.add, parts, group)) for group in groups)
+    return [total for total in sums for _ in parts]

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbeams._errors import InputError, listing
+from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, is_limit, role_of
 from jbeams.analysis._preparation import Prepared
 from jbeams.analysis._selection.correction import Correction
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injected import Injected
+from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws
 from jbeams.analysis._selection.settings import Edges, Selection
 from jbeams.models._capabilities import SelfSelecting, Weighted
@@ -25,8 +27,10 @@ from jbeams.models._species import (
     measured_roles,
     name_of,
     normal_names,
+    response_of,
     species_of,
 )
+from jbeams.tables._catalogue import Catalogue
 
 _MOST_FRESH_DRAWS = 10**7  # by default
 
@@ -47,7 +51,8 @@ def resolved(
         else "closed-form"
     )
     mixed, separate = len(species_of(model, data) or "ab") > 1, isinstance(model, Weighted)
-    weights = selection.weights or ("detected" if separate else "parent")
+    among_detected = isinstance(model, Weighted) and not model.weights_hold_in_parent()
+    weights = selection.weights or ("detected" if among_detected else "parent")
     approximate = selection.reweight and (selection.approximation or selection)._cuts
     refusals = {
         "selection.method = injections needs their table: give --injections FILE.": (
@@ -133,14 +138,40 @@ def for_objects(
     correction: Correction, selection: Selection | None, prepared: Prepared, seed: int
 ) -> Correction:
     """With the arrays that go by object."""
+    catalogue = prepared.catalogue
+    if has_limits(prepared.data):
+        correction, catalogue = _for_limits(correction, prepared)
     if correction.cut is not None:
-        correction.cut.require_passed(prepared.catalogue)
+        correction.cut.require_passed(catalogue)
     count, normals = prepared.data.n_objects, correction.by_object.get("normals", {})
     if selection is not None and selection.method == "fresh-draws":
         if {len(each) for each in normals.values()} != {count}:
             normals = FreshDraws.normals(prepared.model, count, selection.injected or 0, seed)
-        correction = replace(correction, integral=FreshDraws(), by_object={"normals": normals})
+        correction = replace(
+            correction, integral=FreshDraws(), by_object=correction.by_object | {"normals": normals}
+        )
     return correction.for_data(prepared.data)
+
+
+def _for_limits(correction: Correction, prepared: Prepared) -> tuple[Correction, Catalogue]:
+    """With a catalogue in which each limit stands at a value that it allows."""
+    role, data, cut = role_of(prepared.model), prepared.data, correction.cut
+    is_soft = cut is not None and cut.width and role in cut.used
+    if is_soft or correction.function or isinstance(correction.integral, Injections):
+        raise InputError(
+            f"Limits and blanks of {role} go only with sharp cuts on it, and any cut on other "
+            "columns: not with a selection.width, injections or a log_detection of your own."
+        )
+    correction = correction.for_limits(data, role)
+    below, above = (correction.by_object[key] for key in (BELOW, ABOVE))
+    prepared.catalogue.reject(
+        is_limit(data) & ~(below + above > 0),
+        [role],
+        "is a limit that leaves no value within the selection. A threshold gives either limits or "
+        "a cut, never both.",
+    )
+    allowed = data[role] + np.clip(0, -below, above) * (1 + 1e-9)
+    return correction, prepared.catalogue.with_values(role, allowed)
 
 
 def measured_cuts(model: Model, cuts: Mapping[str, Sequence[float]]) -> Window:
@@ -176,7 +207,10 @@ def approximation_for(selection: Selection, model: Model) -> Cut | None:
 
 
 def _cut_of(edges: Edges, model: Model, key: str) -> Cut:
-    roles = measured_roles(model)
+    roles, response = measured_roles(model), response_of(model.columns())
+    if edges.coefficients is None and response is not None:
+        along = tuple(float(role == response.role) for role in roles)
+        edges = edges.model_copy(update={"coefficients": along})
     if len(edges.coefficients or (1,)) != len(roles):
         raise InputError(
             f"Setting {key}.coefficients: give one number for each measured column, which here "

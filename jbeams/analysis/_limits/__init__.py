@@ -1,0 +1,1 @@
+"""Upper and lower limits: measurements of which only a range is known."""
