@@ -60,7 +60,7 @@ def fit(
     Exit status: 0 done; 2 bad input or settings; 3 saved, but not converged.
 
     Args:
-        model: beams, line, selected, hubble, tripp, unity, unity-dust or bao.
+        model: beams, line, regression, selected, hubble, tripp, unity, unity-dust or bao.
         data: The catalogue: CSV or other text, or an SNANA, FITS, VizieR, LaTeX or Parquet table.
         out: Folder for the result. By default a new one, named after the model.
         config: TOML file of settings, such as the config.toml of an earlier result.
@@ -121,7 +121,8 @@ def simulate(
     Example: `jbeams simulate beams --out mock.csv --set sim.shift=0.2`
 
     Args:
-        scenario: beams, line, selected, selected-plane, hubble, unity, photometric or ladder.
+        scenario: beams, line, regression, selected, selected-plane, hubble, unity, photometric or
+            ladder.
         out: The CSV file to write.
         assignments: One setting as KEY=VALUE, such as sim.n=5000. May be repeated.
         seed: Random seed.
@@ -159,7 +160,8 @@ def study(
     Exit status: 0 done; 2 bad settings; 3 saved, but over 5 % of the runs or a calibration failed.
 
     Args:
-        scenario: beams, line, selected, selected-plane, hubble, unity, photometric or ladder.
+        scenario: beams, line, regression, selected, selected-plane, hubble, unity, photometric or
+            ladder.
         runs: Number of catalogues.
         out: Folder for the result. By default a new one, named after the scenario.
         config: TOML file of settings, such as the config.toml of an earlier study.

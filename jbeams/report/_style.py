@@ -88,5 +88,6 @@ def main_parameters(
         [name for name, own in labels_in(record).items() if own.get("rank") == rank]
         for rank in ("headline", "main")
     )
+    main = [name for own in main for name in names if name.partition("[")[0] == own]
     ordered = dict.fromkeys([*headline, *(main or [*scalars, *names])])
     return [name for name in ordered if name in names][:_MOST_MAIN] or names[:_MOST_MAIN]

@@ -7,6 +7,7 @@ from jbeams._errors import InputError, suggestion
 from jbeams.analysis._settings import checked
 from jbeams.study._scenarios.base import Scenario
 from jbeams.study._scenarios.ladder import LadderScenario
+from jbeams.study._scenarios.regression import RegressionScenario
 from jbeams.study._scenarios.selected import SelectedPlaneScenario, SelectedScenario
 from jbeams.study._scenarios.survey import PhotometricScenario
 from jbeams.study._scenarios.toys import BeamsScenario, HubbleScenario, LineScenario
@@ -15,6 +16,7 @@ from jbeams.study._scenarios.unity import UnityScenario
 SCENARIOS: dict[str, type[Scenario]] = {
     "beams": BeamsScenario,
     "line": LineScenario,
+    "regression": RegressionScenario,
     "selected": SelectedScenario,
     "selected-plane": SelectedPlaneScenario,
     "hubble": HubbleScenario,

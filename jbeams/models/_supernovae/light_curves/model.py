@@ -25,17 +25,13 @@ from jbeams.models._supernovae.calibrators import is_calibrator
 from jbeams.models._supernovae.expansion import Expansion
 from jbeams.models._supernovae.light_curves import contaminants, scatter, table
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
+from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
 Scatter = Annotated[pydantic.FiniteFloat, pydantic.Field(ge=0)]
 
 _WEIGHT_ARRAYS = ("confirmed", "weights", "log_weights")
-
-
-def switch(on: str) -> Any:
-    """Lets a choice among several forms of an ingredient also be true or false."""
-    return pydantic.BeforeValidator(lambda v: (on if v else "none") if isinstance(v, bool) else v)
 
 
 def uniform_in_angle(low: float, high: float) -> dist.Distribution:

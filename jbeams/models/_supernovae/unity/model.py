@@ -18,7 +18,6 @@ from jbeams.models._supernovae.light_curves.contaminants import Cloud
 from jbeams.models._supernovae.light_curves.limits import fitted_limits, observed
 from jbeams.models._supernovae.light_curves.model import (
     SupernovaModel,
-    switch,
     uniform_in_angle,
 )
 from jbeams.models._supernovae.light_curves.table import MEASURED, unknown_variance
@@ -29,6 +28,7 @@ from jbeams.models._supernovae.unity.population import (
     standardisation,
     x1_color_correlation,
 )
+from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 
 _DETECTION_FLOOR = 0.01  # the ε of eq. B7

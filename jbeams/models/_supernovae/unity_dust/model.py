@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from jbeams.models._capabilities import Quantity
 from jbeams.models._contract import Data, Parameters, Priors, merged
-from jbeams.models._supernovae.light_curves.model import SupernovaModel, switch
+from jbeams.models._supernovae.light_curves.model import SupernovaModel
 from jbeams.models._supernovae.light_curves.table import MEASURED
 from jbeams.models._supernovae.unity_dust import density, populations, priors, simulator
+from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 

@@ -1,0 +1,383 @@
+"""The `regression` model, put together from its parts."""
+
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pydantic
+from jax import Array
+
+from jbeams._errors import InputError, listing
+from jbeams.densities._univariate import log_normal_by_variance
+from jbeams.mixture import log_weight
+from jbeams.models import _probabilities as probabilities
+from jbeams.models._capabilities import (
+    Adaptive,
+    Axes,
+    Conditional,
+    Described,
+    Exchangeable,
+    HasConditionals,
+    HasLatents,
+    HasResiduals,
+    Quantity,
+    Reviewing,
+    Weighted,
+)
+from jbeams.models._contract import Data, Guess, Headers, Model, Parameters, Priors, merged
+from jbeams.models._mixture import MixtureModel
+from jbeams.models._regression import normal, variables
+from jbeams.models._regression.normal import Noise, Population, Relation
+from jbeams.models._regression.rough import Rough
+from jbeams.models._species import draw_as, draw_species
+from jbeams.models._switch import switch
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
+
+_REACH = 10  # of the priors, in standard deviations of the data
+_STEEPEST = 30  # a slope, in those of y for each of x
+_OF_A_COMPONENT = ("x_mean", "x_sd", "x_corr", "x_share")
+_RANDOM_GUESSES = 5
+
+
+class _Classes(MixtureModel):
+    """Lends the weighting rules."""
+
+    def species_names(self) -> Sequence[str]:
+        return ("inlier", "outlier")
+
+    def log_densities(self, parameters: Parameters, data: Data) -> Array:
+        return jnp.zeros((data.n_objects, 2))
+
+
+class Regression(
+    Model,
+    Adaptive,
+    Described,
+    Exchangeable,
+    HasConditionals,
+    HasLatents,
+    HasResiduals,
+    Reviewing,
+    Weighted,
+):
+    """A line or plane with intrinsic scatter, and errors in every variable (Kelly 2007).
+
+    Attributes:
+        x: The predictors. By default the column x, or else x1, x2, ….
+        components: How many normals the population of the true predictors has.
+        outliers: "widened" ones have more scatter about the line, and "detached" ones ignore it.
+            By default there are none, unless the table has probabilities: then they are detached.
+        weights: The rule for the odds of inlier against outlier. By default "given" if the table
+            has probabilities, and otherwise "global", which fits `outlier_fraction`.
+    """
+
+    name = "regression"
+    independent_rows = True
+
+    x: tuple[str, ...] = pydantic.Field(default=("x",), min_length=1)
+    components: int = pydantic.Field(default=1, ge=1, le=6)
+    outliers: Annotated[Literal["none", "widened", "detached"], switch("widened")] | None = None
+    weights: Literal["given", "uncertain", "shift", "global"] | None = None
+    # Far from x = 0 the intercept is all but fixed by the slope, so it is sampled only on demand.
+    by_intercept: bool = pydantic.Field(default=False, exclude=True, repr=False)
+
+    @pydantic.field_validator("x")
+    @classmethod
+    def _are_distinct(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        roles = [column.role for column in (*variables.columns(names), *_Classes().columns())]
+        if len({*roles, "name"}) <= len(roles):
+            raise ValueError("name each predictor once, and none y, name or prob")
+        return names
+
+    def columns(self) -> Sequence[Column]:
+        return [*variables.columns(self.x), *self.weight_columns()]
+
+    def weight_columns(self) -> Sequence[Column]:
+        columns = () if self.outliers == "none" else self._classes.columns()
+        return [column for column in columns if not column.role.startswith("chi2")]
+
+    def for_priors(self, named: Collection[str]) -> Self:
+        return self.model_copy(update={"by_intercept": "intercept" in named})
+
+    def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
+        names, rest = variables.predictors_in(table, headers, self.x)
+        try:
+            self._are_distinct(names)
+        except ValueError as error:
+            raise InputError(f"Setting columns.x: {error}.") from None
+        return self.model_copy(update={"x": names}), rest
+
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
+        classified = probabilities.has_probabilities(catalogue)
+        usual = "detached" if classified else "widened" if self.weights else "none"
+        if (outliers := self.outliers or usual) == "none":
+            catalogue.disregard_probabilities()
+            return self.model_copy(update={"outliers": outliers, "weights": None})
+        rule = self._classes.for_catalogue(catalogue).weights
+        return self.model_copy(update={"outliers": outliers, "weights": rule})
+
+    def prepare(self, catalogue: Catalogue) -> Data:
+        data = Data(variables.measurements(catalogue, self.x), labels=self._labels)
+        if not self._has_outliers:
+            return data
+        odds = self._classes.prepare(catalogue)
+        if probabilities.CATCH_ALL in self._classes.all_species(odds):
+            raise InputError("The probabilities of inlier and outlier must add up to 1.")
+        kept = {key: odds[key] for key in ("confirmed", "weights", "log_weights") if key in odds}
+        return merged(data, Data(kept, labels=odds.labels))
+
+    def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
+        return Data(variables.measurements(injections, self.x))
+
+    def priors(self, data: Data) -> Priors:
+        """Flat, and scaled to the data."""
+        for role in self._variables:
+            if np.ptp(data[role]) == 0:
+                raise InputError(f"All rows have the same {role}, so no relation can be fitted.")
+        rough = Rough.of(data, self.x)
+        x_mean, x_sd, y_reach = rough.x.mean(axis=1), rough.x.std(axis=1), _REACH * rough.y_scale
+        steepest = self._by_predictor(_STEEPEST * rough.y_scale / x_sd)
+        priors: dict[str, Any] = {
+            "y_mean": dist.Uniform(rough.y.mean() - y_reach, rough.y.mean() + y_reach)
+        }
+        if self.by_intercept:
+            priors = {"intercept": dist.Normal(rough.y.mean(), y_reach)}  # for settings to replace
+        priors |= {
+            "slope": dist.Uniform(-steepest, steepest),
+            "scatter": dist.Uniform(0.0, y_reach),
+            **self._outlier_priors(rough, data),
+        }
+        mean, sd = self._by_component(x_mean), self._by_component(x_sd)
+        if self.components == 1:
+            priors["x_mean"] = dist.Uniform(mean - _REACH * sd, mean + _REACH * sd)
+            priors["x_sd"] = dist.Uniform(0 * sd, _REACH * sd)
+        else:  # a component that the data do not need must stay among them
+            priors["x_mean"] = dist.TruncatedNormal(
+                mean, 1.5 * sd, low=mean - _REACH * sd, high=mean + _REACH * sd
+            )
+            priors["x_sd"] = dist.TruncatedNormal(
+                0.7 * sd, 0.5 * sd, low=0.05 * sd, high=_REACH * sd
+            )
+            priors["x_share"] = dist.Dirichlet(np.full(self.components, 2.0))
+        if "x_corr" in self._labels:
+            priors["x_corr"] = dist.Uniform(-1.0, np.ones(len(self._labels["x_corr"])))
+        return priors
+
+    def _outlier_priors(self, rough: Rough, data: Data) -> Priors:
+        if not self._has_outliers:
+            return {}
+        least = 2 * rough.spread if self.outliers == "widened" else rough.spread / 4
+        most = _REACH * max(rough.y_scale, least)
+        priors: dict[str, Any] = {"outlier_scatter": dist.LogUniform(least, most)}
+        if self.outliers == "detached":
+            ends = rough.y.min() - rough.y_scale, rough.y.max() + rough.y_scale
+            priors["outlier_mean"] = dist.Uniform(*ends)
+        if self.weights == "global":
+            return {"outlier_fraction": dist.Uniform(0.0, 0.5)} | priors
+        return {**self._classes.priors(data), **priors}
+
+    def guess(self, data: Data) -> Sequence[Guess]:
+        """Components start at even quantiles along the first predictor, and then at random."""
+        rough, rng, count = Rough.of(data, self.x), np.random.default_rng(0), self.components
+        line = {
+            "y_mean": rough.level,
+            "intercept": rough.level - rough.slope @ rough.x.mean(axis=1),
+            "slope": self._by_predictor(rough.slope),
+            "scatter": rough.spread / 2,
+            "outlier_fraction": 0.1,
+            "outlier_mean": rough.y.mean(),
+            "outlier_scatter": max(rough.y_scale, 3 * rough.spread),
+            "shift": 0.0,
+            "x_sd": self._by_component(rough.x.std(axis=1) / np.sqrt(count)),
+            "x_share": np.full(count, 1 / count),
+        }
+        parts = np.array_split(rough.x[:, np.argsort(rough.x[0])], count, axis=1)
+        means = [np.array([part.mean(axis=1) for part in parts])]
+        means += [rng.choice(rough.x.T, count) for _ in range(_RANDOM_GUESSES * (count > 1))]
+        return [line | {"x_mean": mean.reshape(np.shape(line["x_sd"]))} for mean in means]
+
+    def species_names(self) -> Sequence[str]:
+        kinds = ("inlier", "outlier")[: 1 + self._has_outliers]
+        return [kind for kind in kinds for _ in range(self.components)]
+
+    def all_species(self, data: Data) -> Sequence[str]:
+        return self.species_names()
+
+    def log_terms(self, parameters: Parameters, data: Data) -> Array:
+        weights = self.species_log_weights(parameters, data)
+        parts = zip(weights, self.species_log_densities(parameters, data), strict=True)
+        return jnp.stack([weight + density for weight, density in parts], axis=-1)
+
+    def species_log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
+        kinds = [jnp.zeros(())]
+        if self._has_outliers:
+            inliers = (
+                {"fraction": 1 - parameters["outlier_fraction"]} if self.weights == "global" else {}
+            )
+            kinds = self._classes.species_log_weights({**parameters, **inliers}, data)
+        return [kind + share for kind in kinds for share in self.component_log_shares(parameters)]
+
+    def component_log_shares(self, parameters: Parameters) -> Sequence[Array]:
+        return list(log_weight(parameters["x_share"])) if self.components > 1 else [jnp.zeros(())]
+
+    def weights_hold_in_parent(self) -> bool:
+        """A classifier's probabilities are for the objects that it saw."""
+        return self.weights in {None, "global"}
+
+    def species_log_densities(self, parameters: Parameters, data: Data) -> list[Array]:
+        return [
+            log_x + log_normal_by_variance(data["y"] - mean, variance)
+            for log_x, mean, variance in self.conditionals(parameters, data)
+        ]
+
+    def conditionals(self, parameters: Parameters, data: Data) -> Sequence[Conditional]:
+        noise, x = Noise.of(data, self._variables), [data[role] for role in self.x]
+        return [normal.conditional(*pair, noise, x) for pair in self._species(parameters)]
+
+    def species_from_normals(
+        self, parameters: Parameters, normals: Mapping[str, Array], data: Data
+    ) -> Sequence[Mapping[str, Array]]:
+        noise, given = Noise.of(data, self._variables), [normals[role] for role in self._variables]
+        drawn = (normal.measured(*pair, noise, given) for pair in self._species(parameters))
+        return [dict(zip(self._variables, values, strict=True)) for values in drawn]
+
+    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        species_key, noise_key = jax.random.split(key)
+        kinds = draw_species(
+            species_key, self.species_log_weights(parameters, data), data.n_objects
+        )
+        return draw_as(noise_key, kinds, self, parameters, data)
+
+    def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        each = [
+            normal.true_values(key, *pair, data, self._variables)
+            for pair in self._species(parameters)
+        ]
+        drawn = jnp.choose(data["drawn_species"][:, None], each, mode="clip")
+        return dict(zip(self._variables, drawn.T, strict=True))
+
+    def derived(self, parameters: Parameters) -> Mapping[str, Array]:
+        line = self._line(parameters)
+        both = {"intercept": line.at([0.0] * len(self.x)), "y_mean": line.level}
+        return {name: value for name, value in both.items() if name != self._level_in(parameters)}
+
+    def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        line, noise = self._line(parameters), Noise.of(data, self._variables)
+        fitted = line.at([data[role] for role in self.x])
+        along = [1.0] if len(self.x) == 1 else list(line.slope)
+        pairs = itertools.product(enumerate(along), repeat=2)
+        return {
+            "fitted": fitted,
+            "residual": data["y"] - fitted,
+            "error": jnp.sqrt(noise.of_residual(line)[1]),
+            "x": data[self.x[0]] if len(self.x) == 1 else fitted,
+            "x_error": jnp.sqrt(sum(a * b * noise.cov[i][j] for (i, a), (j, b) in pairs)),
+            "y_error": jnp.sqrt(noise.cov[-1][-1]),
+            "scatter": parameters["scatter"],
+        }
+
+    def residual_axes(self) -> Axes:
+        plane = " + ".join(["intercept", *(f"slope[{role}] × {role}" for role in self.x)])
+        return Axes(self.x[0], plane if self.x[1:] else self.x[0], "y")
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        main = ("intercept", "slope", "scatter", "outlier_fraction")
+        return dict.fromkeys(main, Quantity(rank="main"))
+
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        rough = Rough.of(data, self.x)
+        names = [f"slope[{role}]" for role in self.x] if "slope" in self._labels else ["slope"]
+        usual = dict(zip(names, rough.y_scale / rough.x.std(axis=1), strict=True))
+        loose = [n for n in names if n in summary.index and summary.loc[n, "sd"] > 3 * usual[n]]
+        warnings = self._classes.review_summary(summary, data) if self._has_outliers else []
+        return warnings + [
+            f"The data hardly determine {listing(loose)}, so the result depends on its prior. The "
+            "errors of x may be as large as its spread, or the predictors nearly the same."
+        ] * bool(loose)
+
+    def exchangeable_species(self, data: Data) -> Sequence[int]:
+        return range(self.components)
+
+    def relabelled(self, parameters: Parameters, order: Array, data: Data) -> Parameters:
+        count = self.components
+        return dict(parameters) | {
+            name: parameters[name].reshape(count, -1)[order[:count]].ravel()
+            for name in _OF_A_COMPONENT
+            if name in parameters
+        }
+
+    def labelling_key(self, parameters: Mapping[str, Any]) -> tuple[float, ...]:
+        return tuple(np.reshape(parameters["x_mean"], (self.components, -1))[:, 0])
+
+    @property
+    def _variables(self) -> tuple[str, ...]:
+        return (*self.x, "y")
+
+    @property
+    def _has_outliers(self) -> bool:
+        return self.outliers not in {None, "none"}
+
+    @property
+    def _classes(self) -> _Classes:
+        return _Classes(weights=self.weights)
+
+    @property
+    def _labels(self) -> dict[str, list[str]]:
+        """A parameter without any is a single number."""
+        numbers = [str(n + 1) for n in range(self.components)] * (self.components > 1)
+        named = [] if self.x == ("x",) else list(self.x)
+        pairs = [f"{a},{b}" for a, b in itertools.combinations(self.x, 2)]
+
+        def each(own: list[str]) -> list[str]:
+            return [f"{n},{name}" for n in numbers for name in own] or own or numbers
+
+        found = {"slope": named, "x_mean": each(named), "x_sd": each(named), "x_share": numbers}
+        return {name: v for name, v in (found | {"x_corr": pairs and each(pairs)}).items() if v}
+
+    def _by_predictor(self, values: np.ndarray) -> Any:
+        return values if "slope" in self._labels else values[0]
+
+    def _by_component(self, values: np.ndarray) -> Any:
+        return np.tile(values, self.components) if "x_mean" in self._labels else values[0]
+
+    def _populations(self, p: Parameters) -> list[Population]:
+        count = self.components
+        mean, sd = (jnp.reshape(p[name], (count, len(self.x))) for name in ("x_mean", "x_sd"))
+        partial = jnp.reshape(p["x_corr"], (count, -1)) if self.x[1:] else jnp.zeros((count, 0))
+        return list(map(Population.of, mean, sd, partial))
+
+    def _level_in(self, p: Parameters) -> str:
+        """A simulation's truth may give either."""
+        return (
+            "intercept"
+            if "intercept" in p and (self.by_intercept or "y_mean" not in p)
+            else "y_mean"
+        )
+
+    def _line(self, p: Parameters) -> Relation:
+        slope, means = (
+            jnp.reshape(p["slope"], len(self.x)),
+            jnp.reshape(p["x_mean"], (self.components, -1)),
+        )
+        pivot = p["x_share"] @ means if self.components > 1 else means[0]
+        level = p["y_mean"] if self._level_in(p) == "y_mean" else p["intercept"] + slope @ pivot
+        return Relation(level, slope, pivot, p["scatter"] ** 2)
+
+    def _species(self, p: Parameters) -> list[tuple[Population, Relation]]:
+        lines = [line := self._line(p)]
+        if self.outliers == "widened":
+            lines.append(line._replace(variance=line.variance + p["outlier_scatter"] ** 2))
+        elif self.outliers == "detached":
+            flat = Relation(
+                p["outlier_mean"], 0 * line.slope, line.pivot, p["outlier_scatter"] ** 2
+            )
+            lines.append(flat)
+        populations = self._populations(p)
+        return [(population, each) for each in lines for population in populations]

@@ -1,0 +1,157 @@
+"""One normal population of true x and one line, with the true values integrated out.
+
+The measured x is normal with covariance T + Sxx. Given that, y is normal too (Kelly 2007, §4.1).
+Matrices are small nested lists, whose entries go by object or are one number for all.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jbeams.densities._univariate import log_normal_by_variance
+from jbeams.models._capabilities import Conditional
+from jbeams.models._contract import Data
+from jbeams.models._regression.variables import correlations
+
+Entries = list[list[Any]]
+
+
+class Population(NamedTuple):
+    """Of the true predictors. Their covariance T is `root` times its transpose."""
+
+    mean: Array
+    root: Array
+
+    @classmethod
+    def of(cls, mean: Array, sd: Array, partial: Array) -> "Population":
+        """Each pair's correlation is given the predictors before both, so any values will do."""
+        count, rows, given = len(mean), [], iter(partial)
+        pairs = {(i, j): next(given) for i in range(count) for j in range(i + 1, count)}
+        for j in range(count):
+            row, left = [], jnp.ones_like(sd[j])
+            for i in range(j):
+                row.append(left * pairs[i, j])
+                left *= jnp.sqrt(1 - pairs[i, j] ** 2)
+            rows.append(sd[j] * jnp.stack([*row, left, *[0 * left] * (count - j - 1)]))
+        return cls(mean, jnp.stack(rows))
+
+
+class Relation(NamedTuple):
+    """y = `level` + `slope` · (x − `pivot`), with an intrinsic `variance`."""
+
+    level: Array
+    slope: Array
+    pivot: Array
+    variance: Array
+
+    def at(self, x: Sequence[Any]) -> Array:
+        return self.level + sum(
+            b * (v - p) for b, v, p in zip(self.slope, x, self.pivot, strict=True)
+        )
+
+
+class Noise(NamedTuple):
+    """The errors of the predictors and then y: their means, and their covariance S."""
+
+    bias: list[Any]
+    cov: Entries
+
+    @classmethod
+    def of(cls, data: Data, variables: Sequence[str]) -> "Noise":
+        def entry(a: str, b: str) -> Any:
+            correlation = 1.0 if a == b else own(f"corr_{a}_{b}", own(f"corr_{b}_{a}"))
+            if correlation is None or not all(f"{role}_err" in data for role in (a, b)):
+                return 0.0
+            return correlation * data[f"{a}_err"] * data[f"{b}_err"]
+
+        own = data.objects.get
+        bias = [own(f"{role}_bias", 0.0) for role in variables]
+        return cls(bias, [[entry(a, b) for b in variables] for a in variables])
+
+    def of_residual(self, relation: Relation) -> tuple[list[Any], Any]:
+        """The covariances of y less the line with each measured x, and its variance.
+
+        T does not enter them, so nothing cancels however tight the relation is.
+        """
+        along = [*-relation.slope, 1.0]
+        *with_x, with_y = (_dot(row, along) for row in self.cov)
+        return with_x, relation.variance + _dot([*with_x, with_y], along)
+
+
+def conditional(
+    population: Population, relation: Relation, noise: Noise, x: Sequence[Array]
+) -> Conditional:
+    """The density of the measured x, and the normal of the measured y given that."""
+    slopes, variances = _factors(population, relation, noise)
+    x = [value - bias for value, bias in zip(x, noise.bias, strict=False)]
+    surprises: list[Array] = []
+    for value, mean, row in zip(x, population.mean, slopes, strict=False):
+        surprises.append(value - mean - _dot(row, surprises))
+    log_x = sum(map(log_normal_by_variance, surprises, variances), jnp.zeros(()))
+    mean = relation.at(x) + _dot(slopes[-1], surprises) + noise.bias[-1]
+    return Conditional(log_x, mean, variances[-1])
+
+
+def measured(
+    population: Population, relation: Relation, noise: Noise, normals: Sequence[Array]
+) -> list[Array]:
+    """The predictors and y, from a standard normal number for each."""
+    slopes, variances = _factors(population, relation, noise)
+    surprises = [jnp.sqrt(v) * normal for v, normal in zip(variances, normals, strict=True)]
+    *offsets, residual = (
+        own + _dot(row, surprises) for own, row in zip(surprises, slopes, strict=True)
+    )
+    x = [mean + offset for mean, offset in zip(population.mean, offsets, strict=True)]
+    return [v + bias for v, bias in zip([*x, relation.at(x) + residual], noise.bias, strict=True)]
+
+
+def true_values(
+    key: Array, population: Population, relation: Relation, data: Data, variables: Sequence[str]
+) -> Array:
+    """By object and variable: a draw from the prior, moved by the regression on what it misses."""
+    count = len(variables)
+    scatter = jnp.zeros((count, 1)).at[-1].set(jnp.sqrt(relation.variance))
+    root = jnp.hstack([jnp.vstack([population.root, relation.slope @ population.root]), scatter])
+    mean = jnp.append(population.mean, relation.at(list(population.mean)))
+    values, bias, errors = (
+        jnp.stack([data.objects.get(role + part, 0 * data["y"]) for role in variables], axis=-1)
+        for part in ("", "_bias", "_err")
+    )
+    alike = jnp.linalg.cholesky(correlations(data, variables, jnp) + 1e-9 * jnp.eye(count)[None])
+    error_root, (latent, noise) = (
+        errors[..., None] * alike,
+        jax.random.normal(key, (2, *values.shape)),
+    )
+    trial = mean[None] + latent @ root.T
+    miss = values - bias - trial - jnp.einsum("nij,nj->ni", error_root, noise)
+    total = (root @ root.T)[None] + error_root @ error_root.mT
+    unit = jnp.sqrt(jnp.diagonal(total, axis1=1, axis2=2))  # the variables' may differ by far
+    scaled = total / (unit[:, :, None] * unit[:, None])
+    return (
+        trial + (jnp.linalg.solve(scaled, (miss / unit)[..., None])[..., 0] / unit) @ root @ root.T
+    )
+
+
+def _factors(population: Population, relation: Relation, noise: Noise) -> tuple[Entries, list[Any]]:
+    """L and D of L D Lᵀ, for the measured predictors and then the residual."""
+    spread = population.root @ population.root.T
+    rows = [[spread[i, j] + noise.cov[i][j] for j in range(i + 1)] for i in range(len(spread))]
+    with_x, variance = noise.of_residual(relation)
+    slopes: Entries = []
+    variances: list[Any] = []
+    for row in (*rows, [*with_x, variance]):
+        left: list[Any] = []
+        for entry, earlier in zip(row, slopes, strict=False):
+            left.append(entry - _dot(earlier, left))
+        slopes.append([entry / own for entry, own in zip(left, variances, strict=True)])
+        variances.append(row[-1] - _dot(slopes[-1], left))
+    return slopes, variances
+
+
+def _dot(first: Sequence[Any], second: Sequence[Any]) -> Any:
+    """Over the shorter of the two. Entries that are plain zeros cost nothing."""
+    pairs = zip(first, second, strict=False)
+    return sum((a * b for a, b in pairs if not (isinstance(a, float) and a == 0)), 0.0)

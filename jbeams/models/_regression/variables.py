@@ -1,0 +1,116 @@
+"""The columns of a regression: its variables, their errors, and the correlations of those."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError
+from jbeams.models._contract import Data, Headers
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
+
+_SIDES = ("_err_low", "_err_high")
+_LOPSIDED = 4.0  # a ratio of the two sides, past which a normal no longer stands in for them
+
+Floats = NDArray[np.float64]
+
+
+def columns(predictors: Sequence[str]) -> list[Column]:
+    variables = [*predictors, "y"]
+    return [
+        *(Column(role, shiftable=True) for role in predictors),
+        Column("y", shiftable=True, response=True, blanks=True),
+        *(
+            Column(role + suffix, required=False, within=(0, np.inf))
+            for role in variables
+            for suffix in ("_err", *_SIDES)
+        ),
+        *(
+            Column(
+                f"corr_{a}_{b}",
+                required=False,
+                within=(-1, 1),
+                aliases=(f"corr_{b}_{a}", f"{a}{b}_corr"),
+            )
+            for a, b in itertools.combinations(variables, 2)
+        ),
+    ]
+
+
+def predictors_in(
+    table: Table, headers: Headers, usual: tuple[str, ...]
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """From columns.x = [...], or as x1, x2, … in a table without x; and the rest of `headers`."""
+    rest, names, present = dict(headers), usual, {header.lower() for header in table}
+    numbered = tuple(h for n in range(100) for h in (f"x{n}", f"x_{n}") if h in {*present, *rest})
+    if isinstance(rest.get("x"), list):
+        names = tuple(rest.pop("x"))
+    elif names == ("x",) and "x" not in {*rest, *present}:
+        names = numbered or names
+    if isinstance(errors := rest.get("x_err"), list):
+        if len(errors) != len(names):
+            raise InputError(f"Setting columns.x_err: name {len(names)}, one for each of x.")
+        del rest["x_err"]
+        rest |= {f"{name}_err": error for name, error in zip(names, errors, strict=True)}
+    own = {role: rest.get(role, role) for role in (*names, "y")}
+    followers = {f"{r}_err": [f"{h}_err", f"e_{h}"] for r, h in own.items()}
+    followers |= {r + side: [f"{h}{side}"] for r, h in own.items() for side in _SIDES}
+    for (a, first), (b, second) in itertools.combinations(own.items(), 2):
+        followers[f"corr_{a}_{b}"] = [f"corr_{first}_{second}", f"corr_{second}_{first}"]
+    for role, candidates in followers.items():
+        if found := [header for header in candidates if header in table]:
+            rest.setdefault(role, found[0])
+    return names, rest
+
+
+def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, Floats]:
+    """The values; and where the table has them, errors, correlations and each error's mean."""
+    variables = [*predictors, "y"]
+    found = {role: catalogue[role] for role in variables}
+    for role in variables:
+        if any(role + side in catalogue for side in _SIDES):
+            found[f"{role}_bias"], found[f"{role}_err"] = _two_piece(catalogue, role)
+        elif f"{role}_err" in catalogue:
+            found[f"{role}_err"] = catalogue[f"{role}_err"]
+    pairs = [
+        (a, b) for a, b in itertools.combinations(variables, 2) if f"corr_{a}_{b}" in catalogue
+    ]
+    for pair in pairs:
+        catalogue.require([f"{role}_err" for role in pair if f"{role}_err" not in found])
+    roles = [f"corr_{a}_{b}" for a, b in pairs]
+    found |= {role: catalogue[role] for role in roles}
+    if len(pairs) > 1:
+        impossible = np.linalg.eigvalsh(correlations(Data(found), variables, np))[:, 0] < -1e-9
+        catalogue.reject(impossible, roles, "cannot hold together. Correct them.")
+    return found
+
+
+def correlations(data: Data, variables: Sequence[str], library: Any) -> Any:
+    """Of the errors, by object and two variables."""
+
+    def entry(i: int, j: int) -> Any:
+        role = f"corr_{variables[min(i, j)]}_{variables[max(i, j)]}"
+        return library.broadcast_to(data.objects.get(role, float(i == j)), data["y"].shape)
+
+    count = range(len(variables))
+    return library.stack([library.stack([entry(i, j) for j in count], -1) for i in count], -1)
+
+
+def _two_piece(catalogue: Catalogue, role: str) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of the measured less the true value, if the truth follows
+    two halves of normals that meet at the measured one."""
+    catalogue.require([role + side for side in _SIDES])
+    low, high = (catalogue[role + side] for side in _SIDES)
+    if f"{role}_err" in catalogue:
+        catalogue.warn(f"Column {role}_err is not used, since {role} has asymmetric errors.")
+    catalogue.note(
+        np.maximum(low, high) > _LOPSIDED * np.minimum(low, high),
+        f"have one error of {role} over {_LOPSIDED:g} times the other, which a normal fits poorly",
+    )
+    variance = (1 - 2 / math.pi) * (high - low) ** 2 + low * high
+    return math.sqrt(2 / math.pi) * (low - high), np.sqrt(variance)
