@@ -11,6 +11,7 @@ import rich.table
 
 from jbeams._result import Result
 from jbeams.results._display import rounded, with_error
+from jbeams.results._labels import ranked
 from jbeams.results._study import Study
 
 _ESTIMATES = ("mean", "sd", "q16", "median", "q84")
@@ -19,7 +20,8 @@ _SHORT = 40
 
 def print_summary(result: Result) -> None:
     summary = result.summary()
-    shown = _shortened(summary)
+    main = [n for rank in ("headline", "main") for n in ranked(result._record, summary.index, rank)]
+    shown = _shortened(summary.loc[list(dict.fromkeys([*main, *summary.index]))])
     rows = [
         (
             name,

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jbeams._errors import InputError, suggestion
-from jbeams.results._labels import labels_in
+from jbeams.results._labels import labels_in, ranked
 
 Arguments = ParamSpec("Arguments")
 
@@ -84,10 +84,6 @@ def main_parameters(
             raise InputError(f"There is no parameter '{name}'. {suggestion(name, names)}")
         return list(chosen)
     scalars = [name for name in names if "[" not in name]
-    headline, main = (
-        [name for name, own in labels_in(record).items() if own.get("rank") == rank]
-        for rank in ("headline", "main")
-    )
-    main = [name for own in main for name in names if name.partition("[")[0] == own]
+    headline, main = (ranked(record, names, rank) for rank in ("headline", "main"))
     ordered = dict.fromkeys([*headline, *(main or [*scalars, *names])])
     return [name for name in ordered if name in names][:_MOST_MAIN] or names[:_MOST_MAIN]

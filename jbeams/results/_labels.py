@@ -24,3 +24,9 @@ def labels_in(record: Mapping[str, Any]) -> Labels:
     model = MODELS[record["model"]]() if record["model"] in MODELS else None
     described: Mapping[str, Quantity] = model.quantities() if isinstance(model, Described) else {}
     return labels_for(described, described)
+
+
+def ranked(record: Mapping[str, Any], names: Collection[str], rank: str) -> list[str]:
+    """Those of a summary's `names` that have this rank, a vector's elements too."""
+    chosen = (name for name, own in labels_in(record).items() if own.get("rank") == rank)
+    return [name for quantity in chosen for name in names if name.partition("[")[0] == quantity]
