@@ -214,6 +214,29 @@ def compare(*folders: Path, json: bool = False) -> int:
 
 
 @app.command
+def predict(
+    folder: Path,
+    /,
+    *points: Annotated[str, Parameter(allow_leading_hyphen=True)],
+    level: float = 0.6827,
+    json: bool = False,
+) -> int:
+    """Predict y at new x from a saved regression, with its interval.
+
+    Example: `jbeams predict result 0.1 0.3`
+
+    Args:
+        folder: The --out of that fit.
+        points: Values of x. With several predictors, join each point's values with commas.
+        level: The probability inside the intervals.
+        json: Print the table as JSON, and nothing else.
+    """
+    from jbeams.cli._commands import run_predict
+
+    return run_predict(folder, points, level, json)
+
+
+@app.command
 def report(folder: Path, /) -> int:
     """Draw report.html again from a saved fit or study.
 

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jbeams._compare import comparison
 from jbeams._errors import InputError, suggestion
 from jbeams._load import load
@@ -14,7 +16,7 @@ from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
-from jbeams.cli._tables import print_comparison, print_study
+from jbeams.cli._tables import print_comparison, print_predictions, print_study
 from jbeams.results._config import apply_assignments, overruled, read_config
 from jbeams.results._folder import REPORT, read_result, summary_text
 from jbeams.results._simulation import write_simulation
@@ -89,6 +91,18 @@ def run_compare(folders: Sequence[Path], as_json: bool) -> int:
         print_comparison(table)
     for warning in warnings:
         say(f"warning: {warning}")
+    return 0
+
+
+def run_predict(folder: Path, points: Sequence[str], level: float, as_json: bool) -> int:
+    result = Result(*read_result(folder))
+    table = result.predict([point.split(",") for point in points] or np.nan, level)
+    if as_json:
+        sys.stdout.write(summary_text({"level": level, "points": table.to_dict("records")}))
+    else:
+        print_predictions(table, level)
+    if not result.converged or result.fits_data is False:
+        say(f"warning: {folder} has not converged, or does not fit its data. See its warnings.")
     return 0
 
 

@@ -128,6 +128,20 @@ def print_comparison(table: pd.DataFrame) -> None:
         )
 
 
+def print_predictions(table: pd.DataFrame, level: float) -> None:
+    predictors = list(table.columns[: list(table.columns).index("mean")])
+    rows = [
+        (
+            *(f"{row[name]:.10g}" for name in predictors),
+            with_error(row["mean"], row["sd"]),
+            " to ".join(rounded(row[end], row["sd"]) for end in ("low", "high")),
+            " to ".join(rounded(row[end], row["line_sd"]) for end in ("line_low", "line_high")),
+        )
+        for _, row in table.iterrows()
+    ]
+    _print((*predictors, "y", f"{level:.0%} of new objects", f"{level:.0%} for the line"), rows)
+
+
 def print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Text, which may wrap."""
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False)

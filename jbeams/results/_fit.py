@@ -18,6 +18,7 @@ from jbeams.inference._arviz import as_inference_data
 from jbeams.models._supernovae.nodes import binned_distances
 from jbeams.results._display import html_table
 from jbeams.results._getdist import write_chains
+from jbeams.results._prediction import predicted
 
 _FIGURE_GROUP = "report_"
 _MISFITS = {POOR: ", does NOT fit the data", TOO_GOOD: ", fits the data TOO WELL"}
@@ -78,6 +79,19 @@ class FitNumbers:
         if (found := binned_distances(self._tree)) is None:
             raise InputError("Only a fit with the setting cosmology=binned has distances.")
         return found
+
+    def predict(self, x: Any, level: float = 0.6827) -> pd.DataFrame:
+        """Of a regression: the true y of an inlier at each true `x`, with a central interval.
+
+        Args:
+            x: Numbers; or for several predictors, rows of them or a table with their names.
+            level: The probability inside the intervals.
+
+        Returns:
+            The predictors; the `mean`, `sd`, `low` and `high` of a new object, with the intrinsic
+            scatter; and `line_sd`, `line_low` and `line_high` of the relation itself.
+        """
+        return predicted(self._record, self._tree, self._config, x, level)
 
     def to_getdist(self, root: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write ROOT_1.txt, …, ROOT.paramnames and ROOT.ranges, for `getdist.loadMCSamples`."""
