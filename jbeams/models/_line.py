@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from scipy.stats import siegelslopes
 
 from jbeams._errors import InputError
+from jbeams.models import _line_doubts as doubts
 from jbeams.models._capabilities import Axes
 from jbeams.models._contract import Data, Guess, Parameters, Priors
 from jbeams.models._normal_species import Normal, NormalSpecies
@@ -52,6 +54,11 @@ class Line(NormalSpecies):
                 raise InputError(
                     "xy_corr belongs to y_err, which cov replaces. Use sys_cov instead."
                 )
+        if not self.x_errors and "x_err" in catalogue.table:
+            x_err = catalogue.table.numbers("x_err")[catalogue.rows]
+            slope = _robust_line(catalogue["x"], catalogue["y"])["slope"]
+            for message in doubts.ignored_errors(slope, x_err, catalogue["y_err"]):
+                catalogue.warn(message)
         return super().prepare(catalogue)
 
     def priors(self, data: Data) -> Priors:
@@ -73,12 +80,19 @@ class Line(NormalSpecies):
         """The line of repeated medians, then lines through random pairs of points."""
         x, y, rng = data["x"], data["y"], np.random.default_rng(0)
         pairs = [pair for pair in rng.integers(x.size, size=(_PAIRS, 2)) if np.ptp(x[pair])]
-        sample = np.r_[x.argmin(), x.argmax(), rng.permutation(x.size)[:_ROBUST_SAMPLE]]
         rest = {"shift": 0.0, "outlier_mean": y.mean(), "outlier_log_var": np.log(y.var() or 1)}
-        return [
-            dict(zip(("slope", "intercept"), siegelslopes(y[rows], x[rows]), strict=True)) | rest
-            for rows in (sample, *pairs)
-        ]
+        return [_robust_line(x[rows], y[rows]) | rest for rows in (slice(None), *pairs)]
+
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        warnings = super().review_summary(summary, data)
+        if np.ptp(data["y"]) == 0:
+            return warnings
+        robust = _robust_line(data["x"], data["y"])
+        fitted = robust | summary["median"].filter(list(robust)).to_dict()
+        warnings += doubts.unexplained_scatter([robust, fitted], data)
+        if self.x_errors and "slope" in summary.index:
+            warnings += doubts.flattened_slope(fitted["slope"], summary.loc["slope", "sd"], data)
+        return warnings
 
     def residual_axes(self) -> Axes:
         return Axes("x", "x", "y")
@@ -93,3 +107,11 @@ class Line(NormalSpecies):
             (slope * data["x"] + parameters["intercept"], variance),
             (parameters["outlier_mean"], outlier_variance),
         ]
+
+
+def _robust_line(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    """Of repeated medians."""
+    rows = np.r_[
+        x.argmin(), x.argmax(), np.random.default_rng(0).permutation(x.size)[:_ROBUST_SAMPLE]
+    ]
+    return dict(zip(("slope", "intercept"), siegelslopes(y[rows], x[rows]), strict=True))

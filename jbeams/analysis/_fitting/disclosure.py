@@ -8,6 +8,7 @@ from scipy import special, stats
 from jbeams._errors import listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._blinding import Blinding
+from jbeams.analysis._correlations.tiles import COEFFICIENTS, shifted
 from jbeams.analysis._fitting.estimation import Findings
 from jbeams.analysis._fitting.goodness import GOODNESS, warnings_about
 from jbeams.analysis._fitting.heights import LOG_POSTERIOR
@@ -15,6 +16,7 @@ from jbeams.analysis._fitting.maximum import MAXIMUM
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions
 from jbeams.models._capabilities import Reviewing
+from jbeams.models._contract import Data
 
 _TELLING_STATISTICS = ("lp", "energy", LOG_POSTERIOR)
 _LEVELS = {"mean": 0.5, "q16": 0.16, "median": 0.5, "q84": 0.84}
@@ -25,10 +27,19 @@ def disclosed(analysis: Analysis, found: Findings) -> Findings:
     """With every warning: those of the catalogue, of the fit and of the model."""
     if analysis.blinding is not None:
         found = _blinded(analysis, analysis.blinding, found)
-    model = analysis.model
-    own = model.review_summary(found.summary, analysis.data) if isinstance(model, Reviewing) else []
+    model, own = analysis.model, []
+    if isinstance(model, Reviewing):
+        own = model.review_summary(found.summary, _as_the_model_sees_it(analysis, found))
     misfit = warnings_about(found.diagnostics[GOODNESS])
     return replace(found, warnings=[*analysis.catalogue.warnings, *found.warnings, *misfit, *own])
+
+
+def _as_the_model_sees_it(analysis: Analysis, found: Findings) -> Data:
+    """With the systematics' mean shifts, which would otherwise pass for scatter."""
+    if COEFFICIENTS not in found.values:
+        return analysis.data
+    mean, shifts = found.values[COEFFICIENTS].mean(axis=(0, 1)), analysis.prepared.directions.shifts
+    return shifted(analysis.data, {role: matrix @ mean for role, matrix in shifts.items()})
 
 
 def _blinded(analysis: Analysis, blinding: Blinding, found: Findings) -> Findings:
