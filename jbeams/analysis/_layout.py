@@ -11,8 +11,10 @@ from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._summation import FEW_OBJECTS, Summation
 from jbeams.models._contract import Parameters
+from jbeams.models._species import measured_roles
 
 _PROBE = 64
+_MOST_DIGITS, _RANGE = 1e4, 1e9  # gradients hold the fourth power of a scale
 _object_terms = jax.jit(Likelihood.object_terms)
 
 
@@ -33,6 +35,8 @@ def summation_for(
             "JAX 0.12 hangs in sums over the CPUs of several hosts, and later versions are "
             "untried. Install JAX 0.10."
         )
+    if settings.precision == "float32":
+        _require_few_digits(likelihood)
     if not settings.needs_blocks and n_objects <= FEW_OBJECTS:
         return None
     if _goes_by_object(likelihood, parameters):
@@ -54,6 +58,17 @@ def laid_out(posterior: Posterior, summation: Summation | None) -> Posterior:
         return posterior.but(summation=summation)
     likelihood = replace(summation.placed(posterior.likelihood), summation=summation)
     return replace(summation.everywhere(replace(posterior, likelihood=None)), likelihood=likelihood)  # type: ignore[arg-type]
+
+
+def _require_few_digits(likelihood: Likelihood) -> None:
+    for role in set(measured_roles(likelihood.model)) & set(likelihood.data.objects):
+        values = np.asarray(likelihood.data[role])
+        size, spread = np.abs(values).max(), values.std()
+        if spread and not (size < _MOST_DIGITS * spread and 1 / _RANGE < size < _RANGE):
+            raise InputError(
+                f"Setting precision: float32 cannot hold {role}, whose values are near {size:.2g} "
+                f"and spread by {spread:.2g}. Centre and scale that column, or stay in float64."
+            )
 
 
 def _goes_by_object(likelihood: Likelihood, parameters: Parameters) -> bool:
