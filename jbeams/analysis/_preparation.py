@@ -81,8 +81,8 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
     systematics, covariance = inputs.systematics, inputs.covariance
 
     def columns_of(model: Model) -> Sequence[Column]:
-        own = model.columns()
-        return with_limits(own if covariance is None else covariances.relaxed(own, covariance))
+        own = with_limits(model.columns())
+        return own if covariance is None else covariances.relaxed(own, covariance)
 
     headers: Headers = by_name(inputs.table, settings.columns)
     if isinstance(model, Adaptive):

@@ -102,7 +102,7 @@ def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
 
 def _bands(ax: Axes, shown: xr.Dataset) -> None:
     """A straight line's variance is a parabola. For a plane seen edge-on, that is its average."""
-    x = np.linspace(*np.quantile(shown["x"], [0, 1]), 100)
+    x = np.linspace(float(shown["x"].min()), float(shown["x"].max()), 100)
     line, variance = (
         Polynomial.fit(shown["x"], values, degree)(x)
         for values, degree in ((shown["fitted"], 1), (shown["fitted_sd"] ** 2, 2))

@@ -1,5 +1,6 @@
 """The data against catalogues simulated from the posterior (Gelman, Meng & Stern 1996)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -126,7 +127,7 @@ def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Predicti
     )
 
 
-def filled_in(key: Array, parameters: Parameters, likelihood: Likelihood) -> Likelihood:
+def filled_in(key: Array, parameters: Mapping[str, Any], likelihood: Likelihood) -> Likelihood:
     """With a draw from the posterior in place of each limit (Gelman et al. 2005)."""
     if not has_limits(likelihood.data):
         return likelihood

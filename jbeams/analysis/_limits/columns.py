@@ -46,7 +46,7 @@ def _error(column: Column, response: str, columns: Columns) -> NDArray[np.float6
 
 
 def _flagged(columns: Columns, role: str) -> NDArray[np.bool_]:
-    return columns.get(role, 0) == 1
+    return np.equal(columns.get(role, 0), 1)
 
 
 def arrays(model: Model, catalogue: Catalogue) -> Data:

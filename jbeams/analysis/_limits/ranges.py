@@ -102,7 +102,8 @@ def require_normal(model: Model, parameters: Parameters, data: Data) -> None:
     name = species.name_of(model)
     if not model.is_density or not _keeps_its_terms(model):
         raise InputError(f"The model {name} has terms of its own that take no limits.")
-    if not np.allclose(*_both_ways(model, parameters, data), rtol=1e-5, atol=1e-5):
+    expected, found = _both_ways(model, parameters, data)
+    if not np.allclose(expected, found, rtol=1e-5, atol=1e-5):
         raise InputError(
             f"Limits need species that are normal in {role_of(model)}, and those of {name} are not."
         )

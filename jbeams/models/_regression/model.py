@@ -256,12 +256,12 @@ class Regression(
         return draw_as(noise_key, kinds, self, parameters, data)
 
     def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        each = [
-            normal.true_values(key, *pair, data, self._variables)
-            for pair in self._species(parameters)
-        ]
-        drawn = jnp.choose(data["drawn_species"][:, None], each, mode="clip")
-        return dict(zip(self._variables, drawn.T, strict=True))
+        noise, values = Noise.of(data, self._variables), [data[role] for role in self._variables]
+        each = (normal.true_values(key, *pair, noise, values) for pair in self._species(parameters))
+        return {
+            role: jnp.choose(data["drawn_species"], choices, mode="clip")
+            for role, *choices in zip(self._variables, *each, strict=True)
+        }
 
     def derived(self, parameters: Parameters) -> Mapping[str, Array]:
         line = self._line(parameters)

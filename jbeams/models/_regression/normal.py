@@ -14,7 +14,6 @@ from jax import Array
 from jbeams.densities._univariate import log_normal_by_variance
 from jbeams.models._capabilities import Conditional
 from jbeams.models._contract import Data
-from jbeams.models._regression.variables import correlations
 
 Entries = list[list[Any]]
 
@@ -87,9 +86,7 @@ def conditional(
     """The density of the measured x, and the normal of the measured y given that."""
     slopes, variances = _factors(population, relation, noise)
     x = [value - bias for value, bias in zip(x, noise.bias, strict=False)]
-    surprises: list[Array] = []
-    for value, mean, row in zip(x, population.mean, slopes, strict=False):
-        surprises.append(value - mean - _dot(row, surprises))
+    surprises = _surprises(slopes, [v - mean for v, mean in zip(x, population.mean, strict=True)])
     log_x = sum(map(log_normal_by_variance, surprises, variances), jnp.zeros(()))
     mean = relation.at(x) + _dot(slopes[-1], surprises) + noise.bias[-1]
     return Conditional(log_x, mean, variances[-1])
@@ -99,56 +96,61 @@ def measured(
     population: Population, relation: Relation, noise: Noise, normals: Sequence[Array]
 ) -> list[Array]:
     """The predictors and y, from a standard normal number for each."""
-    slopes, variances = _factors(population, relation, noise)
-    surprises = [jnp.sqrt(v) * normal for v, normal in zip(variances, normals, strict=True)]
-    *offsets, residual = (
-        own + _dot(row, surprises) for own, row in zip(surprises, slopes, strict=True)
-    )
+    *offsets, residual = _correlated(*_factors(population, relation, noise), normals)
     x = [mean + offset for mean, offset in zip(population.mean, offsets, strict=True)]
     return [v + bias for v, bias in zip([*x, relation.at(x) + residual], noise.bias, strict=True)]
 
 
 def true_values(
-    key: Array, population: Population, relation: Relation, data: Data, variables: Sequence[str]
-) -> Array:
-    """By object and variable: a draw from the prior, moved by the regression on what it misses."""
-    count = len(variables)
-    scatter = jnp.zeros((count, 1)).at[-1].set(jnp.sqrt(relation.variance))
-    root = jnp.hstack([jnp.vstack([population.root, relation.slope @ population.root]), scatter])
-    mean = jnp.append(population.mean, relation.at(list(population.mean)))
-    values, bias, errors = (
-        jnp.stack([data.objects.get(role + part, 0 * data["y"]) for role in variables], axis=-1)
-        for part in ("", "_bias", "_err")
-    )
-    alike = jnp.linalg.cholesky(correlations(data, variables, jnp) + 1e-9 * jnp.eye(count)[None])
-    error_root, (latent, noise) = (
-        errors[..., None] * alike,
-        jax.random.normal(key, (2, *values.shape)),
-    )
-    trial = mean[None] + latent @ root.T
-    miss = values - bias - trial - jnp.einsum("nij,nj->ni", error_root, noise)
-    total = (root @ root.T)[None] + error_root @ error_root.mT
-    unit = jnp.sqrt(jnp.diagonal(total, axis1=1, axis2=2))  # the variables' may differ by far
-    scaled = total / (unit[:, :, None] * unit[:, None])
-    return (
-        trial + (jnp.linalg.solve(scaled, (miss / unit)[..., None])[..., 0] / unit) @ root @ root.T
-    )
+    key: Array, population: Population, relation: Relation, noise: Noise, values: Sequence[Array]
+) -> list[Array]:
+    """The predictors and y: a draw from the prior, moved by the regression on what it misses."""
+    latent, normals = jax.random.normal(key, (2, len(values), *values[0].shape))
+    x = population.mean[:, None] + population.root @ latent[:-1]
+    offset = jnp.sqrt(relation.variance) * latent[-1]
+    errors = _correlated(*_decomposed([row[: i + 1] for i, row in enumerate(noise.cov)]), normals)
+    *seen, y = (v - bias - e for v, bias, e in zip(values, noise.bias, errors, strict=True))
+    slopes, variances = _factors(population, relation, noise)
+    misses = _surprises(slopes, [*(jnp.stack(seen) - x), y - relation.at(seen) - offset])
+    pulls = [miss / variance for miss, variance in zip(misses, variances, strict=True)]
+    for i in reversed(range(len(pulls))):
+        pulls[i] -= _dot([row[i] for row in slopes[i + 1 :]], pulls[i + 1 :])
+    x += population.root @ population.root.T @ jnp.stack(pulls[:-1])
+    return [*x, relation.at(list(x)) + offset + relation.variance * pulls[-1]]
 
 
 def _factors(population: Population, relation: Relation, noise: Noise) -> tuple[Entries, list[Any]]:
-    """L and D of L D Lᵀ, for the measured predictors and then the residual."""
+    """Of the covariance of the measured predictors and then the residual."""
     spread = population.root @ population.root.T
     rows = [[spread[i, j] + noise.cov[i][j] for j in range(i + 1)] for i in range(len(spread))]
     with_x, variance = noise.of_residual(relation)
+    return _decomposed([*rows, [*with_x, variance]])
+
+
+def _decomposed(lower: Entries) -> tuple[Entries, list[Any]]:
+    """L and D of L D Lᵀ, from a lower triangle. A variable may have no variance of its own."""
     slopes: Entries = []
     variances: list[Any] = []
-    for row in (*rows, [*with_x, variance]):
+    for row in lower:
         left: list[Any] = []
         for entry, earlier in zip(row, slopes, strict=False):
             left.append(entry - _dot(earlier, left))
-        slopes.append([entry / own for entry, own in zip(left, variances, strict=True)])
+        slopes.append([v / jnp.where(d > 0, d, 1) for v, d in zip(left, variances, strict=True)])
         variances.append(row[-1] - _dot(slopes[-1], left))
     return slopes, variances
+
+
+def _surprises(slopes: Entries, offsets: Sequence[Array]) -> list[Array]:
+    """What each has beyond its regression on those before it."""
+    found: list[Array] = []
+    for offset, row in zip(offsets, slopes, strict=False):
+        found.append(offset - _dot(row, found))
+    return found
+
+
+def _correlated(slopes: Entries, variances: Sequence[Any], normals: Any) -> list[Array]:
+    own = [jnp.sqrt(jnp.maximum(v, 0)) * n for v, n in zip(variances, normals, strict=True)]
+    return [value + _dot(row, own) for value, row in zip(own, slopes, strict=True)]
 
 
 def _dot(first: Sequence[Any], second: Sequence[Any]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.models._contract import Data, Headers
+from jbeams.models._contract import Headers
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
@@ -85,20 +85,12 @@ def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, F
     roles = [f"corr_{a}_{b}" for a, b in pairs]
     found |= {role: catalogue[role] for role in roles}
     if len(pairs) > 1:
-        impossible = np.linalg.eigvalsh(correlations(Data(found), variables, np))[:, 0] < -1e-9
+        matrices = np.tile(np.eye(len(variables)), (catalogue.rows.size, 1, 1))
+        for (a, b), role in zip(pairs, roles, strict=True):
+            matrices[:, variables.index(b), variables.index(a)] = found[role]
+        impossible = np.linalg.eigvalsh(matrices)[:, 0] < -1e-9
         catalogue.reject(impossible, roles, "cannot hold together. Correct them.")
     return found
-
-
-def correlations(data: Data, variables: Sequence[str], library: Any) -> Any:
-    """Of the errors, by object and two variables."""
-
-    def entry(i: int, j: int) -> Any:
-        role = f"corr_{variables[min(i, j)]}_{variables[max(i, j)]}"
-        return library.broadcast_to(data.objects.get(role, float(i == j)), data["y"].shape)
-
-    count = range(len(variables))
-    return library.stack([library.stack([entry(i, j) for j in count], -1) for i in count], -1)
 
 
 def _two_piece(catalogue: Catalogue, role: str) -> tuple[Floats, Floats]:

@@ -34,7 +34,9 @@ class RegressionScenario(Scenario):
     lower: FiniteFloat | None = None
 
     def source(self) -> Model:
-        return Regression(x=self._predictors, outliers=self.outlier_fraction > 0)
+        return Regression(
+            x=self._predictors, outliers="widened" if self.outlier_fraction else "none"
+        )
 
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         shape, count = np.shape(self.slope), len(self._predictors)
