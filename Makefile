@@ -7,7 +7,7 @@ DATA ?= $(or $(JBEAMS_TEST_DATA),$(wildcard ../shared/data),.test-data)
 
 .PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
 	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \
-	bench-mixture bench-probes calibrate-goodness test-data fuzz
+	bench-mixture bench-probes bench-regression calibrate-goodness test-data fuzz
 
 demo: $(VENV)/.installed
 	$(BIN)/jbeams demo
@@ -65,6 +65,9 @@ bench-union21: $(VENV)/.installed
 bench-probes: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench-cobaya]"
 	$(BIN)/python benchmarks/probes.py $(DATA) $(ARGS)
+
+bench-regression: $(VENV)/.installed
+	$(BIN)/python benchmarks/regression.py $(DATA)
 
 bench-cache: $(VENV)/.installed
 	$(BIN)/python benchmarks/compile_cache.py

@@ -38,6 +38,15 @@ CASES = {
         "line",
         {"sim": {"n": 50}, "prior": uniform(fraction=(0.6, 1), outlier_log_var=(-1, 2))},
     ),
+    "regression": (
+        "regression",
+        {
+            "sim": {"slope": [2, -1], "limited": 0.4, "lower": -1, "outlier_fraction": 0.05},
+            "prior": uniform(y_mean=(0, 2), slope=(-2, 2), scatter=(0.2, 1), x_mean=(-1, 1))
+            | uniform(x_sd=(0.7, 1.5), x_corr=(-0.5, 0.5))
+            | uniform(outlier_fraction=(0, 0.15), outlier_scatter=(2, 5)),
+        },
+    ),
     "selected": ("selected", {"prior": uniform(mu=(90, 110), sigma=(5, 15))}),
     "hubble": (
         "hubble",

@@ -69,6 +69,16 @@ def line(p, t):
     ]
 
 
+def regression(p, t):
+    true = np.array([[1, p["slope"]], [p["slope"], p["slope"] ** 2]]) * p["x_sd"] ** 2
+    xx, xy = true[0, 0] + t["x_err"] ** 2, true[0, 1] + t["corr_x_y"] * t["x_err"] * t["y_err"]
+    yy, prob = true[1, 1] + p["scatter"] ** 2 + t["y_err"] ** 2, t.get("prob", 0.5)
+    return [
+        Species(weight, [p["x_mean"], p["y_mean"]], [[xx, xy], [xy, yy + extra]])
+        for weight, extra in ((prob, 0), (1 - prob, p["outlier_scatter"] ** 2))
+    ]
+
+
 def selected(p, t):
     return [Species(1, [p["mu"]], [[p["sigma"] ** 2 + t["y_err"] ** 2]])]
 
@@ -309,6 +319,20 @@ CASES = {
         _DUST,
         lacks=_SKEWED,
         **_LIGHT_CURVES,
+    ),
+    "regression": Case(
+        models.Regression(outliers="widened"),
+        regression,
+        {
+            "y_mean": 0,
+            "slope": 0.7,
+            "scatter": 0.5,
+            "outlier_scatter": 1.5,
+            "x_mean": 0.5,
+            "x_sd": 0.8,
+        },
+        *(1, 1, _Y | {"y": np.cos(9 * _STEPS), "x_err": 0.3, "corr_x_y": 0.4, "prob": _PROB}),
+        *(["x", "y"], (1, 0.25)),
     ),
     "a user's": Case(Drifting(), drifting, {"rate": 0.8, "sd": 0.6}, 1, 1, _XY),
 }
