@@ -18,7 +18,7 @@ from jbeams.tables._columns import Column
 UPPER, LOWER = "upper_limit", "lower_limit"
 
 _ERRORS = ("_err", "_err_low", "_err_high")
-_SHARP = 1e-6  # in place of an error of zero, as a share of the others
+_SHARP = 1e-4  # in place of an error of zero, as a share of the others
 
 Columns = Mapping[str, NDArray[Any]]
 
