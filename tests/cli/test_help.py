@@ -30,7 +30,7 @@ def test_every_setting_is_listed_and_explained(command, name):
     status, out, _ = command("settings", name)
     rows = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line.strip()}
     assert (status, rows["max_draws"][0]) == (0, "10000")
-    assert all(len(rows[key]) > 2 for key in MODELS[name].model_fields)
+    assert all(len(rows[key]) > 2 for key in MODELS[name]().model_dump())
 
 
 def test_compiled_programs_are_kept_in_the_users_cache(tmp_path):
