@@ -32,12 +32,18 @@ WAYS = [
 # The chi2 of tripp is no density, and the detected share of unity is the paper's approximation.
 EXACT = [name for name in CASES if name not in {"tripp", "unity"}]
 CELLS = [
-    pytest.param(name, way, id="+".join([name, *(feature.__name__ for feature in way)]))
-    for name in EXACT
-    for way in WAYS
+    pytest.param(
+        name,
+        way,
+        id="+".join([name, *(feature.__name__ for feature in way)]),
+        marks=[pytest.mark.slow] * ((row + column) % 2),
+    )
+    for row, name in enumerate(EXACT)
+    for column, way in enumerate(WAYS)
     if not refusals(CASES[name], way)
     and (f.measured_cut not in way or corrects_cuts(CASES[name], way))
 ]
+"""Compiling is most of their cost, so CI takes each way with half of the models, in turn."""
 
 
 def with_other_draws(key, likelihood):

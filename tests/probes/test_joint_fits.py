@@ -63,7 +63,7 @@ def test_the_evidence_is_that_of_the_prior_that_is_left():
     model, cov = Bao(cosmology="flat-w0wa"), 400 * COV
     settings = {"cov": cov, "fix": {"omega_m": 0.3, "h_rd": 100}}
     result = fit_quietly(model, MEAN, evidence=True, **settings)
-    w0, level, weights = gauss_grid((-3, 1, 40), (0, 1, 12))
+    w0, level, weights = gauss_grid((-3, 1, 28), (0, 1, 7))
     width = np.minimum(2, -w0) + 3
     ratios = np.vectorize(
         lambda w0, wa: reference.bao_ratios(

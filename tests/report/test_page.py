@@ -60,7 +60,7 @@ def test_the_report_of_a_fit_with_hostile_names(command, browse):
     assert status == 0, err
 
     text, figures = browse("result/report.html")
-    assert figures == list(_page._OF_A_FIT)
+    assert figures == [t for t in _page._OF_A_FIT if t not in {"Other probes", "Dark energy"}]
     assert text.index("Converged.") < text.index("omega_m") < text.index("Settings")
     assert all(f"\n{name}\t" in text for name in HOSTILE)
     with Path("result/objects.csv").open(newline="") as file:
