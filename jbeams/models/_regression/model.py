@@ -31,7 +31,8 @@ from jbeams.models._capabilities import (
 )
 from jbeams.models._contract import Data, Guess, Headers, Model, Parameters, Priors, merged
 from jbeams.models._mixture import MixtureModel
-from jbeams.models._regression import normal, variables
+from jbeams.models._regression import normal, priors, variables
+from jbeams.models._regression.layout import Layout
 from jbeams.models._regression.normal import Noise, Population, Relation
 from jbeams.models._regression.rough import Rough
 from jbeams.models._species import draw_as, draw_species
@@ -40,10 +41,7 @@ from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
 
-_REACH = 10  # of the priors, in standard deviations of the data
-_STEEPEST = 30  # a slope, in those of y for each of x
 _OF_A_COMPONENT = ("x_mean", "x_sd", "x_corr", "x_share")
-_RANDOM_GUESSES = 5
 
 
 class _Classes(MixtureModel):
@@ -124,7 +122,7 @@ class Regression(
         return self.model_copy(update={"outliers": outliers, "weights": rule})
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        data = Data(variables.measurements(catalogue, self.x), labels=self._labels)
+        data = Data(variables.measurements(catalogue, self.x), labels=self._layout.labels)
         if not self._has_outliers:
             return data
         odds = self._classes.prepare(catalogue)
@@ -137,71 +135,21 @@ class Regression(
         return Data(variables.measurements(injections, self.x))
 
     def priors(self, data: Data) -> Priors:
-        """Flat, and scaled to the data."""
         for role in self._variables:
             if np.ptp(data[role]) == 0:
                 raise InputError(f"All rows have the same {role}, so no relation can be fitted.")
         rough = Rough.of(data, self.x)
-        x_mean, x_sd, y_reach = rough.x.mean(axis=1), rough.x.std(axis=1), _REACH * rough.y_scale
-        steepest = self._by_predictor(_STEEPEST * rough.y_scale / x_sd)
-        priors: dict[str, Any] = {
-            "y_mean": dist.Uniform(rough.y.mean() - y_reach, rough.y.mean() + y_reach)
-        }
-        if self.by_intercept:
-            priors = {"intercept": dist.Normal(rough.y.mean(), y_reach)}  # for settings to replace
-        priors |= {
-            "slope": dist.Uniform(-steepest, steepest),
-            "scatter": dist.Uniform(0.0, y_reach),
-            **self._outlier_priors(rough, data),
-        }
-        mean, sd = self._by_component(x_mean), self._by_component(x_sd)
-        if self.components == 1:
-            priors["x_mean"] = dist.Uniform(mean - _REACH * sd, mean + _REACH * sd)
-            priors["x_sd"] = dist.Uniform(0 * sd, _REACH * sd)
-        else:  # a component that the data do not need must stay among them
-            priors["x_mean"] = dist.TruncatedNormal(
-                mean, 1.5 * sd, low=mean - _REACH * sd, high=mean + _REACH * sd
-            )
-            priors["x_sd"] = dist.TruncatedNormal(
-                0.7 * sd, 0.5 * sd, low=0.05 * sd, high=_REACH * sd
-            )
-            priors["x_share"] = dist.Dirichlet(np.full(self.components, 2.0))
-        if "x_corr" in self._labels:
-            priors["x_corr"] = dist.Uniform(-1.0, np.ones(len(self._labels["x_corr"])))
-        return priors
-
-    def _outlier_priors(self, rough: Rough, data: Data) -> Priors:
-        if not self._has_outliers:
-            return {}
-        least = 2 * rough.spread if self.outliers == "widened" else rough.spread / 4
-        most = _REACH * max(rough.y_scale, least)
-        priors: dict[str, Any] = {"outlier_scatter": dist.LogUniform(least, most)}
-        if self.outliers == "detached":
-            ends = rough.y.min() - rough.y_scale, rough.y.max() + rough.y_scale
-            priors["outlier_mean"] = dist.Uniform(*ends)
+        found = dict(priors.of_the_line(rough, self._layout, self.by_intercept))
         if self.weights == "global":
-            return {"outlier_fraction": dist.Uniform(0.0, 0.5)} | priors
-        return {**self._classes.priors(data), **priors}
+            found["outlier_fraction"] = dist.Uniform(0.0, 0.5)
+        elif self._has_outliers:
+            found |= self._classes.priors(data)
+        if self._has_outliers:
+            found |= priors.of_the_outliers(rough, self.outliers == "detached")
+        return {**found, **priors.of_the_population(rough, self._layout)}
 
     def guess(self, data: Data) -> Sequence[Guess]:
-        """Components start at even quantiles along the first predictor, and then at random."""
-        rough, rng, count = Rough.of(data, self.x), np.random.default_rng(0), self.components
-        line = {
-            "y_mean": rough.level,
-            "intercept": rough.level - rough.slope @ rough.x.mean(axis=1),
-            "slope": self._by_predictor(rough.slope),
-            "scatter": rough.spread / 2,
-            "outlier_fraction": 0.1,
-            "outlier_mean": rough.y.mean(),
-            "outlier_scatter": max(rough.y_scale, 3 * rough.spread),
-            "shift": 0.0,
-            "x_sd": self._by_component(rough.x.std(axis=1) / np.sqrt(count)),
-            "x_share": np.full(count, 1 / count),
-        }
-        parts = np.array_split(rough.x[:, np.argsort(rough.x[0])], count, axis=1)
-        means = [np.array([part.mean(axis=1) for part in parts])]
-        means += [rng.choice(rough.x.T, count) for _ in range(_RANDOM_GUESSES * (count > 1))]
-        return [line | {"x_mean": mean.reshape(np.shape(line["x_sd"]))} for mean in means]
+        return priors.guesses(Rough.of(data, self.x), self._layout)
 
     def species_names(self) -> Sequence[str]:
         kinds = ("inlier", "outlier")[: 1 + self._has_outliers]
@@ -293,7 +241,9 @@ class Regression(
 
     def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
         rough = Rough.of(data, self.x)
-        names = [f"slope[{role}]" for role in self.x] if "slope" in self._labels else ["slope"]
+        names = (
+            [f"slope[{role}]" for role in self.x] if "slope" in self._layout.labels else ["slope"]
+        )
         usual = dict(zip(names, rough.y_scale / rough.x.std(axis=1), strict=True))
         loose = [n for n in names if n in summary.index and summary.loc[n, "sd"] > 3 * usual[n]]
         warnings = self._classes.review_summary(summary, data) if self._has_outliers else []
@@ -329,23 +279,8 @@ class Regression(
         return _Classes(weights=self.weights)
 
     @property
-    def _labels(self) -> dict[str, list[str]]:
-        """A parameter without any is a single number."""
-        numbers = [str(n + 1) for n in range(self.components)] * (self.components > 1)
-        named = [] if self.x == ("x",) else list(self.x)
-        pairs = [f"{a},{b}" for a, b in itertools.combinations(self.x, 2)]
-
-        def each(own: list[str]) -> list[str]:
-            return [f"{n},{name}" for n in numbers for name in own] or own or numbers
-
-        found = {"slope": named, "x_mean": each(named), "x_sd": each(named), "x_share": numbers}
-        return {name: v for name, v in (found | {"x_corr": pairs and each(pairs)}).items() if v}
-
-    def _by_predictor(self, values: np.ndarray) -> Any:
-        return values if "slope" in self._labels else values[0]
-
-    def _by_component(self, values: np.ndarray) -> Any:
-        return np.tile(values, self.components) if "x_mean" in self._labels else values[0]
+    def _layout(self) -> Layout:
+        return Layout(self.x, self.components)
 
     def _populations(self, p: Parameters) -> list[Population]:
         count = self.components

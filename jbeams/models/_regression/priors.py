@@ -1,0 +1,54 @@
+"""Priors that are flat, and scaled to the data; and places to start from."""
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jbeams.models._contract import Priors
+from jbeams.models._regression.layout import Layout
+from jbeams.models._regression.rough import Rough
+
+_REACH = 10  # in standard deviations of the data
+_STEEPEST = 30  # a slope, in those of y for each of x
+_RANDOM_GUESSES = 5
+
+
+def of_the_line(rough: Rough, layout: Layout, by_intercept: bool) -> Priors:
+    level, reach = rough.y.mean(), _REACH * rough.y_scale
+    steepest = _STEEPEST * rough.y_scale / rough.x.std(axis=1)
+    if by_intercept:
+        reach += steepest @ np.abs(rough.x.mean(axis=1))
+    return {
+        "intercept" if by_intercept else "y_mean": dist.Uniform(level - reach, level + reach),
+        "slope": dist.Uniform(*(layout.by_predictor(side * steepest) for side in (-1, 1))),
+        "scatter": dist.Uniform(0.0, _REACH * rough.y_scale),
+    }
+
+
+def of_the_outliers(rough: Rough, detached: bool) -> Priors:
+    """Widened ones must be clearly wider, or they could not be told from the others."""
+    least = rough.spread / 4 if detached else 2 * rough.spread
+    found: dict[str, Any] = {
+        "outlier_scatter": dist.LogUniform(least, _REACH * max(rough.y_scale, least))
+    }
+    ends = rough.y.min() - rough.y_scale, rough.y.max() + rough.y_scale
+    return found | ({"outlier_mean": dist.Uniform(*ends)} if detached else {})
+
+
+def of_the_population(rough: Rough, layout: Layout) -> Priors:
+    mean, sd = (layout.by_component(each(rough.x, axis=1)) for each in (np.mean, np.std))
+    low, high = mean - _REACH * sd, mean + _REACH * sd
+    found: dict[str, Any] = {
+        "x_mean": dist.Uniform(low, high),
+        "x_sd": dist.Uniform(0 * sd, _REACH * sd),
+    }
+    if layout.components > 1:  # one that the data do not need must stay among them
+        found = {
+            "x_mean": dist.TruncatedNormal(mean, 1.5 * sd, low=low, high=high),
+            "x_sd": dist.TruncatedNormal(0.7 * sd, 0.5 * sd, low=0.05 * sd, high=_REACH * sd),
+            "x_share": dist.Dirichlet(np.full(layout.components, 2.0)),
+        }
+    if "x_corr" in layout.labels:
+        found["x_corr"] = dist.Uniform(-1.0, np.ones(len(layout.labels["x_corr"])))
+    return found
