@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jbeams.analysis._correlations.tiles import Offsets, shifted
-from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, is_limit, log_densities
+from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, log_densities
 from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injections import Injections
@@ -58,19 +58,6 @@ class Correction:
             return self
         found = _log_passing(self.cut, {role: data[role] for role in self.cut.roles})
         return replace(self, by_object=self.by_object | {"log_detection": found})
-
-    def for_limits(self, data: Data, role: str) -> "Correction":
-        """An object is in the catalogue, so its unseen value has passed every cut."""
-        below, above = np.array(data[BELOW]), np.array(data[ABOVE])
-        for cut in (*self.kept, *([self.cut] if self.cut else [])):
-            if steepness := cut.used.get(role):
-                value = cut.value(data)
-                low, high = np.sort([(end - value) / steepness for end in cut.ends], axis=0)
-                below, above = np.minimum(below, -low), np.minimum(above, high)
-        # A range may now lie to one side of the value in the table.
-        limited = is_limit(data)
-        reaches = {BELOW: np.where(limited, below, 0), ABOVE: np.where(limited, above, 0)}
-        return replace(self, by_object=self.by_object | reaches)
 
     def narrowed(self, data: Data) -> Data:
         if not has_limits(data):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbeams._errors import InputError, listing
-from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, is_limit, role_of
+from jbeams.analysis._limits.ranges import has_limits
 from jbeams.analysis._preparation import Prepared
 from jbeams.analysis._selection.correction import Correction
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injected import Injected
-from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws
+from jbeams.analysis._selection.limits import within_the_cuts
 from jbeams.analysis._selection.settings import Edges, Selection
 from jbeams.models._capabilities import SelfSelecting, Weighted
 from jbeams.models._contract import Data, Model, Parameters
@@ -30,7 +30,6 @@ from jbeams.models._species import (
     response_of,
     species_of,
 )
-from jbeams.tables._catalogue import Catalogue
 
 _MOST_FRESH_DRAWS = 10**7  # by default
 
@@ -139,8 +138,10 @@ def for_objects(
 ) -> Correction:
     """With the arrays that go by object."""
     catalogue = prepared.catalogue
+    earlier = {key: rows for key, rows in correction.by_object.items() if key == "normals"}
+    correction = replace(correction, by_object=earlier)  # the rest was of another table
     if has_limits(prepared.data):
-        correction, catalogue = _for_limits(correction, prepared)
+        correction, catalogue = within_the_cuts(correction, prepared)
     if correction.cut is not None:
         correction.cut.require_passed(catalogue)
     count, normals = prepared.data.n_objects, correction.by_object.get("normals", {})
@@ -151,27 +152,6 @@ def for_objects(
             correction, integral=FreshDraws(), by_object=correction.by_object | {"normals": normals}
         )
     return correction.for_data(prepared.data)
-
-
-def _for_limits(correction: Correction, prepared: Prepared) -> tuple[Correction, Catalogue]:
-    """With a catalogue in which each limit stands at a value that it allows."""
-    role, data, cut = role_of(prepared.model), prepared.data, correction.cut
-    is_soft = cut is not None and cut.width and role in cut.used
-    if is_soft or correction.function or isinstance(correction.integral, Injections):
-        raise InputError(
-            f"Limits and blanks of {role} go only with sharp cuts on it, and any cut on other "
-            "columns: not with a selection.width, injections or a log_detection of your own."
-        )
-    correction = correction.for_limits(data, role)
-    below, above = (correction.by_object[key] for key in (BELOW, ABOVE))
-    prepared.catalogue.reject(
-        is_limit(data) & ~(below + above > 0),
-        [role],
-        "is a limit that leaves no value within the selection. A threshold gives either limits or "
-        "a cut, never both.",
-    )
-    allowed = data[role] + np.clip(0, -below, above) * (1 + 1e-9)
-    return correction, prepared.catalogue.with_values(role, allowed)
 
 
 def measured_cuts(model: Model, cuts: Mapping[str, Sequence[float]]) -> Window:

@@ -1,0 +1,42 @@
+"""Limits under a selection. An object is in the catalogue, so its unseen value has passed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jbeams._errors import InputError
+from jbeams.analysis._limits.ranges import ABOVE, BELOW, is_limit, role_of
+from jbeams.analysis._preparation import Prepared
+from jbeams.analysis._selection.correction import Correction
+from jbeams.analysis._selection.injections import Injections
+from jbeams.tables._catalogue import Catalogue
+
+
+def within_the_cuts(correction: Correction, prepared: Prepared) -> tuple[Correction, Catalogue]:
+    """With each range clipped; and a catalogue in which each limit stands inside its range."""
+    role, data, cut = role_of(prepared.model), prepared.data, correction.cut
+    is_soft = cut is not None and cut.width and role in cut.used
+    if is_soft or correction.function or isinstance(correction.integral, Injections):
+        raise InputError(
+            f"Limits and blanks of {role} go only with sharp cuts on it, and any cut on other "
+            "columns: not with a selection.width, injections or a log_detection of your own."
+        )
+    below, above = data[BELOW], data[ABOVE]
+    for each in (*correction.kept, *([cut] if cut else [])):
+        if steepness := each.used.get(role):
+            moves = [(end - each.value(data)) / steepness for end in each.ends]
+            low, high = np.sort(moves, axis=0)
+            below, above = np.minimum(below, -low), np.minimum(above, high)
+    # A range may now lie to one side of the value in the table, so that one of these is negative.
+    below, above = (np.where(is_limit(data), reach, 0) for reach in (below, above))
+    prepared.catalogue.reject(
+        is_limit(data) & ~(below + above > 0),
+        [role],
+        "is a limit that leaves no value within the selection. A threshold gives either limits or "
+        "a cut, never both.",
+    )
+    inside = data[role] + np.clip(0, -below, above) * (1 + 1e-9)
+    return (
+        replace(correction, by_object=correction.by_object | {BELOW: below, ABOVE: above}),
+        prepared.catalogue.with_values(role, inside),
+    )
