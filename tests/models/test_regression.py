@@ -254,3 +254,10 @@ def test_line_says_when_it_is_the_wrong_model(x_errors, scatter, x_err, words):
     warnings = str(fit_quietly(Line(x_errors=x_errors), table, method="map").warnings)
     assert ("Fit the model regression" in warnings) == bool(words)
     assert (words or "") in warnings
+
+
+def test_line_does_not_take_limits_for_scatter():
+    table = points(scatter=0, x_err=0).drop(columns="x_err")
+    threshold = table.x + 1 + np.random.default_rng(4).uniform(-0.5, 1, 150)
+    table = table.assign(upper_limit=table.y < threshold, y=np.maximum(table.y, threshold))
+    assert "scatter by" not in str(fit_quietly(Line(), table, **QUICK).warnings)

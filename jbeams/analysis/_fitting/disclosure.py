@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 from scipy import special, stats
 
@@ -13,6 +14,7 @@ from jbeams.analysis._fitting.estimation import Findings
 from jbeams.analysis._fitting.goodness import GOODNESS, warnings_about
 from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.analysis._fitting.maximum import MAXIMUM
+from jbeams.analysis._limits.ranges import has_limits, is_limit
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions
 from jbeams.models._capabilities import Reviewing
@@ -35,11 +37,15 @@ def disclosed(analysis: Analysis, found: Findings) -> Findings:
 
 
 def _as_the_model_sees_it(analysis: Analysis, found: Findings) -> Data:
-    """With the systematics' mean shifts, which would otherwise pass for scatter."""
-    if COEFFICIENTS not in found.values:
-        return analysis.data
-    mean, shifts = found.values[COEFFICIENTS].mean(axis=(0, 1)), analysis.prepared.directions.shifts
-    return shifted(analysis.data, {role: matrix @ mean for role, matrix in shifts.items()})
+    """With the systematics' mean shifts, and without limits. Either would pass for scatter."""
+    data, shifts = analysis.data, analysis.prepared.directions.shifts
+    if COEFFICIENTS in found.values:
+        mean = found.values[COEFFICIENTS].mean(axis=(0, 1))
+        data = shifted(data, {role: matrix @ mean for role, matrix in shifts.items()})
+    if not has_limits(data):
+        return data
+    seen = ~is_limit(data)
+    return data.with_objects(jax.tree.map(lambda values: values[seen], dict(data.objects)))
 
 
 def _blinded(analysis: Analysis, blinding: Blinding, found: Findings) -> Findings:
