@@ -76,7 +76,10 @@ RELEASES = {
                 "abf806d966485e64afdb359c87bffc0ecc00d05eff0a31ced66f247385df0fdc"
             ),
         },
-        ("hubble {0} --cov {1} --set 'cuts.z=[0.01,3]'",),
+        (
+            "hubble {0} --cov {1} --set 'cuts.z=[0.01,3]'",
+            "hubble {0} --cov {1} --set 'cuts.z=[0.01,3]' --set calibrators=true",
+        ),
     ),
     "pantheon-plus-mock": Release(
         "3,235 simulated light-curve fits",
