@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jbeams.models._contract import Priors
+from jbeams.models._contract import Guess, Priors
 from jbeams.models._regression.layout import Layout
 from jbeams.models._regression.rough import Rough
 
@@ -52,3 +52,24 @@ def of_the_population(rough: Rough, layout: Layout) -> Priors:
     if "x_corr" in layout.labels:
         found["x_corr"] = dist.Uniform(-1.0, np.ones(len(layout.labels["x_corr"])))
     return found
+
+
+def guesses(rough: Rough, layout: Layout) -> list[Guess]:
+    """Components start at even quantiles along the first predictor, and then at random."""
+    rng, count = np.random.default_rng(0), layout.components
+    line = {
+        "y_mean": rough.level,
+        "intercept": rough.level - rough.slope @ rough.x.mean(axis=1),
+        "slope": layout.by_predictor(rough.slope),
+        "scatter": rough.spread / 2,
+        "outlier_fraction": 0.1,
+        "outlier_mean": rough.y.mean(),
+        "outlier_scatter": max(rough.y_scale, 3 * rough.spread),
+        "shift": 0.0,
+        "x_sd": layout.by_component(rough.x.std(axis=1) / np.sqrt(count)),
+        "x_share": np.full(count, 1 / count),
+    }
+    parts = np.array_split(rough.x[:, np.argsort(rough.x[0])], count, axis=1)
+    means = [np.array([part.mean(axis=1) for part in parts])]
+    means += [rng.choice(rough.x.T, count) for _ in range(_RANDOM_GUESSES * (count > 1))]
+    return [line | {"x_mean": mean.reshape(np.shape(line["x_sd"]))} for mean in means]
