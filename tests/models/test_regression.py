@@ -256,8 +256,20 @@ def test_line_says_when_it_is_the_wrong_model(x_errors, scatter, x_err, words):
     assert (words or "") in warnings
 
 
+@pytest.mark.integration
 def test_line_does_not_take_limits_for_scatter():
     table = points(scatter=0, x_err=0).drop(columns="x_err")
     threshold = table.x + 1 + np.random.default_rng(4).uniform(-0.5, 1, 150)
     table = table.assign(upper_limit=table.y < threshold, y=np.maximum(table.y, threshold))
     assert "scatter by" not in str(fit_quietly(Line(), table, **QUICK).warnings)
+
+
+def test_the_scenario_is_fitted_by_its_own_settings(command):
+    sim = ("sim.n=2000", "sim.limited=0.4", "sim.lower=-1")
+    assert command("simulate", "regression", "--out", "p.csv", *(f"--set={s}" for s in sim))[0] == 0
+    table = pd.read_csv("p.csv")
+    assert (table.y.min() > -1, 0 < table.upper_limit.mean() < 0.4) == (True, True)
+    fit = ("fit", "regression", "p.csv", "--config", "p.toml", "--method", "map", "--json")
+    found = json.loads(command(*fit, "--set", "starts=1")[1])["parameters"]
+    for name, truth in {"intercept": 1, "slope": 2, "scatter": 0.5, "x_sd": 1}.items():
+        assert abs(found[name]["mean"] - truth) < SIGMAS * found[name]["sd"]

@@ -58,7 +58,8 @@ class RegressionScenario(Scenario):
         design: Design = {}
         for role in (variables := (*self._predictors, "y")):
             typical = self.y_err if role == "y" else self.x_err
-            design |= {role: 0.0, f"{role}_err": typical * rng.uniform(0.5, 1.5, self.n)}
+            design[role] = np.linspace(0, 1, self.n)  # until it is simulated
+            design[f"{role}_err"] = typical * rng.uniform(0.5, 1.5, self.n)
         if self.error_corr:
             pairs = itertools.combinations(variables, 2)
             design |= {f"corr_{a}_{b}": self.error_corr for a, b in pairs}
