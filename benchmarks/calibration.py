@@ -43,7 +43,7 @@ CASES = {
         {
             "sim": {"n": 200, "slope": [2, -1], "limited": 0.4}
             | {"lower": -1, "outlier_fraction": 0.05},
-            "draws": 400,
+            "draws": 250,
             "prior": uniform(y_mean=(0, 2), slope=(-2, 2), scatter=(0.2, 1), x_mean=(-1, 1))
             | uniform(x_sd=(0.7, 1.5), x_corr=(-0.5, 0.5))
             | uniform(outlier_fraction=(0, 0.15), outlier_scatter=(2, 5)),

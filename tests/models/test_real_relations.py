@@ -63,8 +63,10 @@ def test_the_fundamental_plane(public_data, settings, values, height):
 
 @pytest.mark.slow
 def test_limits_a_cut_and_outliers_together_leave_no_bias():
-    sim = {"slope": [2, -1], "n": 500, "limited": 0.4, "lower": -1, "outlier_fraction": 0.05}
-    study = jbeams.study.run("regression", 500, sim=sim | {"error_corr": 0.3}, draws=250)
+    sim = {"slope": [2, -1], "n": 2000, "limited": 0.4, "lower": -1, "outlier_fraction": 0.05}
+    study = jbeams.study.run(
+        "regression", 500, sim=sim | {"error_corr": 0.3}, method="importance", draws=1000
+    )
     found = study.summary().loc[["slope[x1]", "slope[x2]", "intercept", "scatter"]]
     print(found.to_string(), study._record["failed"])
     assert (abs(found["pull_sd"] - 1) < SIGMAS / np.sqrt(2 * 500)).all()
