@@ -70,7 +70,7 @@ def test_the_report_of_a_fit_with_hostile_names(command, browse):
     Path("result/report.html").unlink()
     assert command("report", "result")[0] == 0
     assert Path("result/report.html").read_text() == first
-    for draw in _page._OF_A_FIT.values():
+    for draw in map(_page._OF_A_FIT.get, figures):
         labels = [ax.get_xlabel() for ax in draw(jbeams.load("result")).axes]
         assert any(labels)
 
