@@ -41,8 +41,10 @@ def _error(column: Column, response: str, columns: Columns) -> NDArray[np.float6
     """A limit needs no error. Without one it is a hard bound."""
     errors = columns[column.role]
     limited = _flagged(columns, UPPER) | _flagged(columns, LOWER) | np.isnan(columns[response])
-    least = _SHARP * np.median(errors[errors > 0]) if column.above == 0 and any(errors > 0) else 0
-    return np.where(limited & (np.isnan(errors) | (errors == 0)), least, np.nan)
+    lacking, least = limited & (np.isnan(errors) | (errors == 0)), 0.0
+    if lacking.any() and column.above == 0 and np.any(errors > 0):
+        least = _SHARP * float(np.median(errors[errors > 0]))
+    return np.where(lacking, least, np.nan)
 
 
 def _flagged(columns: Columns, role: str) -> NDArray[np.bool_]:
