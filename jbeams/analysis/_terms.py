@@ -1,7 +1,7 @@
 """A further term with its measurements, as an argument of compiled functions."""
 
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,9 @@ class _Code:
 
     @classmethod
     def of(cls, term: Term) -> "_Code":
-        is_ours = isinstance(term, NormalProbe) and type(term) in (BAO, BBN, CMB)
-        return cls(cast(NormalProbe, term).identity if is_ours else object(), term)
+        if isinstance(term, NormalProbe) and type(term) in (BAO, BBN, CMB):
+            return cls(term.identity, term)
+        return cls(object(), term)
 
 
 @jax.tree_util.register_dataclass

@@ -75,12 +75,11 @@ def filled_in(key: Array, kinds: Array, model: Model, parameters: Parameters, da
 
 
 def conditionals(model: Model, parameters: Parameters, data: Data) -> Sequence[Conditional]:
-    is_own = isinstance(model, HasConditionals) and all(
+    if isinstance(model, HasConditionals) and all(
         species.follows(model, method, "conditionals")
         for method in ("log_densities", "species_log_densities")
         if hasattr(model, method)
-    )
-    if is_own and isinstance(model, HasConditionals):
+    ):
         return model.conditionals(parameters, data)
     role = role_of(model)
 
