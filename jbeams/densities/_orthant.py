@@ -1,6 +1,7 @@
 """The integral of a unit normal times two normal distribution functions over a half-line."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,9 @@ class Line(NamedTuple):
 
     def at(self, t: Array) -> Array:
         return self.offset + self.slope * t
+
+
+Orthant = Callable[[Array, Line, Line], Array]
 
 
 @jax.custom_jvp

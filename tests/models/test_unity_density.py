@@ -153,6 +153,28 @@ def test_the_guide_is_close_to_brute_force():
     np.testing.assert_allclose(found, brute_force(TABLE), atol=0.1, rtol=0)
 
 
+@pytest.mark.parametrize(("alpha_large", "tolerance"), [(0.19, 1e-4), (0.08, 0.1)])
+def test_the_exact_share_matches_brute_force(alpha_large, tolerance):
+    """The fourth row is seldom detected, and there the paper's share is far off."""
+    data = analysed(MODEL, TABLE).data
+    values = PARAMETERS | {"m_cut": np.array([22.5]), "c_skew": np.array([0.99, 0.9])}
+    values["alpha_large"], exact = np.array(alpha_large), []
+    for row in TABLE.itertuples():
+        own, plane = definition(row, SimpleNamespace(**values)), [1, row.cut_x1, row.cut_color]
+        x, c, weights = gauss_grid((-7, 7, 300), (-0.9, 0.9, 1000))
+        selected = own.true_mB(x, c) + row.cut_x1 * x + row.cut_color * c
+        chance = stats.norm.cdf(22.5, selected, np.sqrt(plane @ own.cov @ plane + 0.3**2))
+        exact.append(1e-4 + np.sum(weights * own.x1.pdf(x) * own.c.pdf(c) * chance))
+
+    def share(model):
+        population = model._population(values, model._placed(values, data))
+        return model._detected(population, model._limit(values, data))
+
+    found = jax.jit(share, static_argnums=0)(Unity(breaks="fitted", exact_selection=True))
+    np.testing.assert_allclose(found, exact, rtol=tolerance)
+    assert abs(jax.jit(share, static_argnums=0)(MODEL)[3] / exact[3] - 1) > 0.2
+
+
 def test_straight_lines_match_brute_force():
     straight = {"alpha_small": 0.14, "alpha_large": 0.14, "beta_blue": 3.0, "beta_red": 3.0}
     model = Unity(breaks="none")

@@ -13,8 +13,9 @@ from jbeams.densities._trivariate import Covariance, Vector
 from jbeams.models._contract import Data, Parameters
 from jbeams.models._supernovae.light_curves.table import M_CUT_RANGE, MEASURED
 
-# A detection probability of 1e-4, below which the likelihoods are only nominal, needs a tenth.
-_MAX_ATTEMPTS = 100_000
+# Keeps an object that the model could never have detected from dominating the likelihood.
+DETECTION_FLOOR = 1e-4
+_MAX_ATTEMPTS = 100_000  # ten times what that floor needs
 
 
 class Limit(NamedTuple):

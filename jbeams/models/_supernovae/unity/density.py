@@ -5,7 +5,6 @@ goes in closed form, and the true colour by quadrature.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jax import Array
 
 from jbeams.densities import log_cdf
 from jbeams.densities._fusion import repeated, stored
-from jbeams.densities._orthant import Line, log_orthant, rough_log_orthant
+from jbeams.densities._orthant import Line, Orthant, log_orthant, rough_log_orthant
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.densities._trivariate import Covariance, Factors, Vector, normal3_logpdf
 from jbeams.mixture import log_likelihoods
@@ -23,8 +22,6 @@ from jbeams.models._supernovae.unity.population import Population
 _X1_SIDES, _COLOR_SIDES = (-1.0, -1.0, 1.0, 1.0), (-1.0, 1.0, -1.0, 1.0)
 _GRID = 2001  # points on which a true colour is drawn
 _GRID_REACH = 7.0
-
-Orthant = Callable[[Array, Line, Line], Array]
 
 
 class _Residuals(NamedTuple):

@@ -1,7 +1,7 @@
 """The `unity` model, put together from its parts, with the priors of the paper's Appendix A."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,18 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from jbeams.densities._orthant import Orthant, log_orthant, rough_log_orthant
 from jbeams.densities._trivariate import Covariance
 from jbeams.mixture import log_weight
 from jbeams.models._capabilities import HasSurrogate, Quantity
 from jbeams.models._contract import Data, Parameters, Priors, merged
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
-from jbeams.models._supernovae.light_curves.limits import fitted_limits, observed
+from jbeams.models._supernovae.light_curves.limits import (
+    DETECTION_FLOOR,
+    Limit,
+    fitted_limits,
+    observed,
+)
 from jbeams.models._supernovae.light_curves.model import (
     SupernovaModel,
     uniform_in_angle,
@@ -31,7 +37,7 @@ from jbeams.models._supernovae.unity.population import (
 from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 
-_DETECTION_FLOOR = 0.01  # the ε of eq. B7
+_PAPERS_FLOOR = 0.01  # the ε of eq. B7
 _CORRELATIONS = ("corr_mB_x1", "corr_mB_c", "partial_corr_x1_c")
 _GUESS = {
     "abs_mag": -19.1,
@@ -51,6 +57,8 @@ class Unity(SupernovaModel, HasSurrogate):
         skew: Whether its colours are skewed.
         outliers: "fixed" is the paper's unit normal about the true values. "fitted" is its
             cross-check of §4.9, a normal with its own means and widths.
+        exact_selection: Whether to compute the detected share with the colours' real shape, and
+            without the paper's floor of 0.01. That matters where a sample is very incomplete.
     """
 
     name = "unity"
@@ -60,6 +68,9 @@ class Unity(SupernovaModel, HasSurrogate):
     drift: bool = True
     skew: bool = True
     outliers: Annotated[Literal["none", "fixed", "fitted"], switch("fixed")] = "fixed"
+    exact_selection: bool | None = None
+
+    _orthant: ClassVar[Orthant] = staticmethod(log_orthant)
 
     def prepare(self, catalogue: Catalogue) -> Data:
         data = super().prepare(catalogue)
@@ -171,12 +182,16 @@ class Unity(SupernovaModel, HasSurrogate):
         population, limit = self._population(p, data), self._limit(p, data)
         normal, *outlier = self._unselected(population, data)
         if limit is not None:
-            share = population.detected_share(limit)
-            normal += limit.log_detection(data) - jnp.log(_DETECTION_FLOOR + share)
+            normal += limit.log_detection(data) - jnp.log(self._detected(population, limit))
         if self.outliers == "none":
             return [normal]
         wide = outlier[0] if outlier else _fitted_outliers(p, data).log_density(data)
         return [normal + log_weight(weights[0]), wide + log_weight(weights[1])]
+
+    def _detected(self, population: Population, limit: Limit) -> Array:
+        if self.exact_selection:
+            return DETECTION_FLOOR + population.exact_share(limit, type(self)._orthant)
+        return _PAPERS_FLOOR + population.detected_share(limit)
 
     def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
         population = self._population(p, data)
@@ -210,6 +225,8 @@ class Unity(SupernovaModel, HasSurrogate):
 
 class _RoughUnity(Unity):
     """Without quadrature."""
+
+    _orthant: ClassVar[Orthant] = staticmethod(rough_log_orthant)
 
     def _unselected(self, population: Population, data: Data) -> Sequence[Array]:
         normal = density.rough_log_density(observed(data), population)

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from jbeams.densities._orthant import Line, Orthant
 from jbeams.densities._tails import cdf
 from jbeams.densities._trivariate import Covariance, Factors
 from jbeams.models._contract import Data, Parameters
@@ -36,8 +37,9 @@ class BrokenLine(NamedTuple):
         folded = jnp.sqrt(away**2 + 2 / math.pi * sd**2)
         return self.slope * mean + bend * folded, self.slope + bend * away / folded
 
-    def moments(self, mean: Array, sd: Array, sign: float) -> tuple[Array, Array]:
-        """Its mean and variance over a normal. `sign` is that with which it enters mB.
+    def moments(self, mean: Array, sd: Array, sign: float | None = None) -> tuple[Array, Array]:
+        """Its mean and variance over a normal: exact, or with the `sign` with which it enters mB,
+        as in the paper.
 
         Eqs. B8 and B9 expand these about the knee. If the bend makes supernovae far from it
         brighter, they understate the detected share so much that a false mode outweighs the true
@@ -49,7 +51,8 @@ class BrokenLine(NamedTuple):
         exact = (lean, folded, 1 + away**2 - folded**2)
         expanded: tuple[ArrayLike, ...] = (away * half_normal, half_normal, 1 - half_normal**2)
         lean, folded, spread = (
-            jnp.where(sign * bend < 0, a, b) for a, b in zip(exact, expanded, strict=True)
+            a if sign is None else jnp.where(sign * bend < 0, a, b)
+            for a, b in zip(exact, expanded, strict=True)
         )
         variance = self.slope * (self.slope + 2 * bend * lean) + bend**2 * spread
         return self.slope * mean + bend * sd * folded, sd**2 * jnp.maximum(variance, 0)
@@ -127,6 +130,27 @@ class Population(NamedTuple):
         mean = self.magnitude - self.step / 2 - brighter + fainter
         spread = by_shape + by_color + (self.step / 2) ** 2
         return cdf((limit.edge - mean) * jax.lax.rsqrt(limit.variance(self.cov) + spread))
+
+    def exact_share(self, limit: Limit, orthant: Orthant) -> Array:
+        """With the colours' own skew and bend, by an integral on each side of the knee. What x1
+        adds is small, and is taken for normal."""
+        alpha = self.alpha._replace(slope=self.alpha.slope - limit.x1_slope)
+        brighter, by_shape = alpha.moments(self.x1_mean, self.x1_sd)
+        sharpness = jax.lax.rsqrt(limit.variance(self.cov) + by_shape)
+        (location, scale, skew), side = self.c_form, jnp.array([[-1.0], [1.0]])
+        bend = side * self.beta.change / 2
+        slope = self.beta.slope + limit.c_slope + bend
+        at_location = slope * location - bend * self.beta.knee
+        margin = limit.edge - self.host_magnitude + brighter - at_location
+        start, *lines = jnp.broadcast_arrays(
+            side * (self.beta.knee - location) / scale,
+            jnp.zeros(()),
+            side * skew,
+            margin * sharpness,
+            -side * slope * scale * sharpness,
+        )
+        blue, red = jnp.exp(orthant(start, Line(*lines[:2]), Line(*lines[2:])))
+        return 2 * (blue + red)
 
     def draw(self, key: Array, cov: Covariance) -> Array:
         """(mB, x1, c) for each object, measured with this covariance."""

@@ -12,12 +12,9 @@ from jbeams.densities._trivariate import (
 from jbeams.densities._univariate import normal_exponential_cdf
 from jbeams.mixture import log_weight
 from jbeams.models._contract import Data
-from jbeams.models._supernovae.light_curves.limits import Limit
+from jbeams.models._supernovae.light_curves.limits import DETECTION_FLOOR, Limit
 from jbeams.models._supernovae.light_curves.table import measured_covariance
 from jbeams.models._supernovae.unity_dust.populations import Population, Surroundings
-
-# Keeps an object that the model could never have detected from dominating the likelihood.
-DETECTION_FLOOR = 1e-4
 
 
 def log_normal_term(population: Population, place: Surroundings, data: Data) -> Array:
