@@ -11,6 +11,7 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._fingerprint import data_fingerprint, settings_of
 from jbeams.analysis._fitting.estimation import Findings
+from jbeams.analysis._inputs import files_of
 from jbeams.inference._arviz import as_tree
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.results._folder import FORMAT, Stored
@@ -27,6 +28,8 @@ def config_of(analysis: Analysis) -> dict[str, Any]:
 
 def provenance_of(analysis: Analysis) -> dict[str, Any]:
     found, blinding = provenance(analysis.settings.seed, analysis.inputs.hashes), analysis.blinding
+    if path := files_of({"data": analysis.inputs.table}).get("data"):
+        found["catalogue"] = path
     return found if blinding is None else found | {"phrase_check": blinding.phrase.check}
 
 
