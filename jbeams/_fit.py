@@ -26,6 +26,7 @@ from jbeams.models._contract import Model
 from jbeams.probes._term import Term
 from jbeams.results._assembly import assembled
 from jbeams.results._checkpoint import SavedCheckpoint
+from jbeams.results._origin import Origin
 from jbeams.results._provenance import versions
 
 
@@ -173,4 +174,5 @@ def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = No
     if isinstance(checkpoint, SavedCheckpoint) and checkpoint.failure:
         found.warnings.append(checkpoint.failure)
     stored = assembled(analysis, disclosed(analysis, found))
-    return Result(*stored, [functools.partial(figure_data, analysis, found)])
+    origin = Origin(analysis.model, analysis.inputs, analysis.settings)
+    return Result(*stored, [functools.partial(figure_data, analysis, found)], origin)

@@ -20,4 +20,6 @@ def load(folder: str | os.PathLike[str]) -> Result | Study:
     if has_checkpoint(folder / CHECKPOINT) and not (folder / "summary.json").exists():
         raise InputError(f"{folder} holds an unfinished fit. Continue it with --resume.")
     summary = read_summary(folder)
-    return read_study(folder, summary) if "runs" in summary else Result(*read_result(folder))
+    if "runs" in summary:
+        return read_study(folder, summary)
+    return Result(*read_result(folder), _source=folder.absolute())

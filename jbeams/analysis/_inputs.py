@@ -14,6 +14,7 @@ from jbeams._errors import InputError, refuse
 from jbeams.analysis._correlations.covariance import Covariance
 from jbeams.models._capabilities import Adaptive
 from jbeams.models._contract import Model
+from jbeams.probes._bao import BAO
 from jbeams.probes._settings import (
     SWITCHES,
     bao_files,
@@ -95,6 +96,17 @@ class Inputs:
         given = {"data": self.table, "systematics": self.systematics, "injections": self.injections}
         matrix = {"cov" if c.whole else "sys_cov": c for c in [self.covariance] if c is not None}
         return {key: table for key, table in given.items() if table is not None} | matrix
+
+    @property
+    def as_given(self) -> dict[str, Any]:
+        """The arguments of `of` beside the table."""
+        given: dict[str, Any] = {key: each for key, each in self.by_key.items() if key != "data"}
+        for term in self.terms:
+            if type(term) in SWITCHES.values():
+                given[term.name.lower()] = True
+            else:
+                given.setdefault("bao" if type(term) is BAO else "terms", []).append(term)
+        return given
 
     @property
     def files(self) -> dict[str, Any]:

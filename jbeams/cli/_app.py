@@ -155,18 +155,20 @@ def study(
 ) -> int:
     """Simulate many catalogues and fit each, for the bias and coverage of an analysis.
 
-    Example: `jbeams study beams --runs 1000 --set sim.shift=0.2 --set weights=shift`
+    Example: `jbeams study beams --runs 1000 --set sim.shift=0.2 --set weights=shift`, or for the
+    bias test of a saved fit, `jbeams study result --runs 100`
 
     Exit status: 0 done; 2 bad settings; 3 saved, but over 5 % of the runs or a calibration failed.
 
     Args:
         scenario: beams, line, regression, selected, selected-plane, hubble, unity, photometric or
-            ladder.
+            ladder; or the folder of a fit, for catalogues like its own.
         runs: Number of catalogues.
         out: Folder for the result. By default a new one, named after the scenario.
         config: TOML file of settings, such as the config.toml of an earlier study.
-        assignments: One setting as KEY=VALUE: of the simulation (sim.n=500), of the fit
-            (model=tripp), or a sweep (sweep.sim.shift=[0,0.1]). May be repeated.
+        assignments: One setting as KEY=VALUE: of a scenario (sim.n=500), of the truth after a
+            fit (truth.w0=-0.9), of what is fitted (model=tripp), or a sweep
+            (sweep.sim.shift=[0,0.1]). May be repeated.
         json: Print the summary as JSON, and nothing else.
         method: nuts (the default); importance, which is quicker where it works; or map, for the
             mode and its Laplace approximation.

@@ -20,7 +20,7 @@ from jbeams.cli._tables import print_comparison, print_predictions, print_study
 from jbeams.results._config import apply_assignments, overruled, read_config
 from jbeams.results._folder import REPORT, read_result, summary_text
 from jbeams.results._simulation import write_simulation
-from jbeams.study._scenarios import scenario_of
+from jbeams.study._scenarios import SCENARIOS, scenario_of
 from jbeams.study._study import conduct
 
 
@@ -65,11 +65,13 @@ def run_study(
     if isinstance(sim := config.get("sim"), dict) and sim.pop("file", None):  # from simulate
         sim.pop("seed", None)
         config.pop("systematics", None)
+    if scenario in SCENARIOS and Path(scenario, "posterior.nc").exists():
+        say(f"warning: This is a scenario. For the fit in that folder, write ./{scenario}")
     if (stated := config.pop("scenario", scenario)) != scenario:
         raise InputError(f"The settings are for the scenario '{stated}', not '{scenario}'.")
     config = overruled(config, assignments, flags)
     folder = out if out or resume else numbered_folders(f"jbeams-study-{Path(scenario).name}")[1]
-    study = conduct(scenario, runs, config, folder, resume, overwrite, scheduler, True)
+    study = conduct(_subject(scenario), runs, config, folder, resume, overwrite, scheduler, True)
     if report and folder is not None:
         _output.draw_report(study, folder)
     if as_json:
@@ -80,6 +82,19 @@ def run_study(
         say(f"warning: {warning}")
     say(f"{study._record['failed']} of {study._record['runs']} runs failed. Saved in {folder}")
     return 0 if study.passed else NOT_CONVERGED
+
+
+def _subject(name: str) -> str | Result:
+    """A scenario's name is never a folder's: ./NAME is."""
+    if name in SCENARIOS:
+        return name
+    if not Path(name).is_dir():
+        raise InputError(
+            f"There is no scenario '{name}', and no folder of a fit. {suggestion(name, SCENARIOS)}"
+        )
+    if not isinstance(result := load(name), Result):
+        raise InputError(f"{name} holds a study, not a fit.")
+    return result
 
 
 def run_compare(folders: Sequence[Path], as_json: bool) -> int:

@@ -14,17 +14,14 @@ from jbeams._fit import analysis_of, run
 from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis, analyse
 from jbeams.analysis._inputs import FILE_KEYS, Inputs, opened
-from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_summary, print_truth
-from jbeams.models._contract import Model
-from jbeams.models._registry import model_named
 from jbeams.probes._normal import NormalProbe
 from jbeams.probes._settings import SWITCHES
 from jbeams.results._assembly import config_of, provenance_of
 from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
-from jbeams.results._config import overruled, read_config
+from jbeams.results._config import model_and_settings, overruled, read_config
 from jbeams.results._folder import (
     claim_folder,
     read_result,
@@ -71,7 +68,7 @@ def run_fit(
         raise InputError("Give the phrase to blind with as --blind. To unblind, --set blind=false.")
     given = {key: config.pop(key) for key in (*FILE_KEYS, *SWITCHES) if key in config}
     given |= {key: _as_paths(given[key]) for key in FILE_KEYS if key in given}
-    model, settings = _model_and_settings(model_name, config)
+    model, settings = model_and_settings(model_name, config)
     with jax.enable_x64():
         inputs = Inputs.for_model(model, **opened({"table": data, **given}))
         analysis = analyse(model, inputs, settings, phrase)
@@ -97,16 +94,6 @@ def run_demo(destination: Destination) -> int:
 
 def _as_paths(given: Any) -> str | list[str]:
     return list(map(str, given)) if isinstance(given, list) else str(given)
-
-
-def _model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Settings]:
-    kind = model_named(name)
-    if (stated := config.pop("model", name)) != name:
-        raise InputError(f"The settings are for the model '{stated}', not '{name}'.")
-    own = {key: config.pop(key) for key in kind.model_fields if key in config}
-    return checked(kind, own), checked(
-        Settings, config, [*kind.model_fields, *FILE_KEYS, *SWITCHES]
-    )
 
 
 def _announce(analysis: Analysis) -> None:

@@ -85,6 +85,8 @@ def print_study(study: Study) -> None:
             verdict = "passed" if calibration["passed"] else "FAILED"
             print(f"ranks of the log-likelihood: p = {calibration['log_likelihood_p']:.2g}")
             print(f"calibration {verdict}: p = {calibration['p']:.2g}")
+    if study._record.get("blinded"):
+        print("BLINDED: the truth is the fit's shifted cosmology, unless it was set.")
 
 
 def _shortened(summary: pd.DataFrame) -> pd.DataFrame:

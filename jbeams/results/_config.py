@@ -8,10 +8,14 @@ from typing import Any
 
 from jbeams._errors import InputError
 from jbeams.analysis._inputs import FILE_KEYS
+from jbeams.analysis._settings import Settings, checked
+from jbeams.models._contract import Model
+from jbeams.models._registry import model_named
+from jbeams.probes._settings import SWITCHES
 from jbeams.results._folder import FORMAT, require_format
 
 # Their keys hold names from the data, such as a sample's, in which a dot divides nothing.
-_OPEN_SECTIONS = ("columns.", "cuts.", "fix.", "prior.", "sweep.")
+_OPEN_SECTIONS = ("columns.", "cuts.", "fix.", "prior.", "sweep.", "truth.")
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -28,12 +32,23 @@ def read_config(path: Path) -> dict[str, Any]:
             f"{path} is of a fit with further terms ({config['terms']}), which only Python can "
             "repeat. To fit without them, remove that line."
         )
-    for key in FILE_KEYS:
+    for key in ("data", *FILE_KEYS):
         if isinstance(config.get(key), str):
             config[key] = str(path.parent / config[key])
         elif key.startswith("bao") and isinstance(config.get(key), list):
             config[key] = [str(path.parent / str(each)) for each in config[key]]
     return config
+
+
+def model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Settings]:
+    """From settings without the keys of files."""
+    kind = model_named(name)
+    if (stated := config.pop("model", name)) != name:
+        raise InputError(f"The settings are for the model '{stated}', not '{name}'.")
+    own = {key: config.pop(key) for key in kind.model_fields if key in config}
+    return checked(kind, own), checked(
+        Settings, config, [*kind.model_fields, *FILE_KEYS, *SWITCHES]
+    )
 
 
 def overruled(

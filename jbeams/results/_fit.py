@@ -1,7 +1,7 @@
 """The numbers that a fit leaves. A report is drawn from these alone."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from jbeams.inference._arviz import as_inference_data
 from jbeams.models._supernovae.nodes import binned_distances
 from jbeams.results._display import html_table
 from jbeams.results._getdist import write_chains
+from jbeams.results._origin import Origin, origin_of
 from jbeams.results._prediction import predicted
 
 _FIGURE_GROUP = "report_"
@@ -32,6 +33,8 @@ class FitNumbers:
     _config: dict[str, Any]
     _pending: list[Callable[[], FigureData]] = field(default_factory=list)
     """The figures' numbers take seconds to compile, so they wait until they are needed."""
+    _source: Origin | Path | None = None
+    """What was fitted, while it is in memory; or the folder that this was read from."""
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter: mean, sd, q16, median, q84, ess and rhat."""
@@ -97,6 +100,11 @@ class FitNumbers:
         """Write ROOT_1.txt, …, ROOT.paramnames and ROOT.ranges, for `getdist.loadMCSamples`."""
         write_chains(Path(root), self._record, self._tree, overwrite)
 
+    def _origin(self, hints: Mapping[str, Any]) -> Origin:
+        if isinstance(self._source, Origin):
+            return self._source
+        return origin_of(self._config, self._record.get("provenance", {}), self._source, hints)
+
     def _figure_data(self) -> FigureData:
         while self._pending:
             for name, dataset in self._pending[-1]().items():
@@ -111,7 +119,7 @@ class FitNumbers:
 
     def __getstate__(self) -> dict[str, Any]:
         self._figure_data()
-        return vars(self)
+        return vars(self) | {"_source": None}  # a user's model or term may not pickle
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_pending": []} | state)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
+from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, analyse
 from jbeams.analysis._fingerprint import digest, fingerprint
 from jbeams.analysis._fitting.estimation import explored
@@ -20,9 +21,11 @@ from jbeams.analysis._selection.cut import Cut
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._laplace import Mode
 from jbeams.inference._workers import Progress
+from jbeams.study._replica import Replica
 from jbeams.study._scenarios import Scenario
 from jbeams.study._settings import Variant
 from jbeams.study._source import Source
+from jbeams.study._truth import Truth
 from jbeams.tables._table import as_table
 
 _BYTES_PER_OBJECT = 20_000  # for a gradient of the costliest model, with room to spare
@@ -73,11 +76,11 @@ class Plan:
         design, truth = self.variant.simulation._drawn(
             np.random.default_rng(self.variant.settings.seed)
         )
-        table = self.pilot.inputs.table.arrays()
+        table, fitted = self.pilot.inputs.table.arrays(), self.source.inputs.table
         simulated = {name: v.astype("<f4") for name, v in table.items() if v.dtype.kind == "f"}
         return fingerprint(self.pilot) | {
             "the data": digest(simulated),
-            "the design": as_table(design, "the design").sha256(),
+            "the design": (as_table(design, "the design") if design else fitted).sha256(),
             "the truth": digest(truth),
         }
 
@@ -101,9 +104,34 @@ def _pilot(variant: Variant) -> tuple[Source, Analysis]:
     pilot = analyse(
         variant.model, Inputs.of(as_table(table, "the simulation"), **variant.given), settings
     )
+    if isinstance(simulation, Replica):
+        return source, _after_a_fit(pilot, simulation, source, truth)
     if settings.calibrate and isinstance(variant.source, Scenario):
         source = replace(simulation, model=pilot.model)._source(design, settings, given)
     return source, pilot
+
+
+def _after_a_fit(pilot: Analysis, replica: Replica, source: Source, truth: Truth) -> Analysis:
+    """Checked, and without what blinding has hidden."""
+    if not np.isin(pilot.catalogue.rows, source.prepared.catalogue.rows).all():
+        raise InputError(
+            "These settings take in rows that the fit left out, and which are not simulated. Fit "
+            "again with them, and study that fit."
+        )
+    reported = {row: at for row, at in pilot.reported.items() if at[0] not in replica.hidden}
+    for row, (name, index) in reported.items():
+        low, high = pilot.parameters.bounds(row, name, index)
+        chosen = replica.blinded or not replica.changes.keys().isdisjoint({row, name})
+        if (
+            chosen
+            and np.size(truth.get(name, ())) > index
+            and not low <= truth[name].flat[index] <= high
+        ):
+            pilot.catalogue.warn(
+                f"The truth of {row} lies outside its prior, where no fit can find it. Set "
+                f"truth.{row} between {low:g} and {high:g}."
+            )
+    return replace(pilot, reported=reported)
 
 
 def _joint_draws(pilot: Analysis, variant: Variant) -> tuple[np.ndarray, np.ndarray] | None:

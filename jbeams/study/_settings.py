@@ -16,12 +16,17 @@ from jbeams.analysis._settings import Settings, checked
 from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.models._contract import Model
 from jbeams.models._registry import model_named
+from jbeams.models._species import name_of
 from jbeams.probes._settings import TERM_KEYS, as_settings, terms_of
 from jbeams.probes._term import Term, needed_by
 from jbeams.results._config import assign
 from jbeams.results._study import RANKED_DRAWS
+from jbeams.study._replica import Replica
 from jbeams.study._scenarios import Scenario, scenario_of
 from jbeams.study._simulation import Simulation
+
+Subject = str | Simulation | Replica
+"""What a study simulates. A string names a scenario."""
 
 _OF_ONE_FIT = ("evidence", "loo", "latents")
 
@@ -61,25 +66,27 @@ class StudySettings(Settings):
 class Variant:
     """One set-up to be run many times. `given` has the fit's other inputs, by their keys."""
 
-    source: Scenario | Simulation
+    source: Scenario | Simulation | Replica
     model: Model
     settings: StudySettings
     given: dict[str, Any]
 
     @classmethod
-    def of(cls, source: str | Simulation, config: Mapping[str, Any]) -> "Variant":
+    def of(cls, source: Subject, config: Mapping[str, Any]) -> "Variant":
         """`config` has the keys of the TOML file. Its `model` may be a name or a `Model`."""
         config = dict(config)
         if config.pop("blind", False):
             raise InputError("A study's truth is known, so there is nothing to blind.")
-        sim = config.pop("sim", {})
-        made = scenario_of(source, sim) if isinstance(source, str) else _with_truths(source, sim)
+        made = _made(source, config.pop("sim", {}), config.pop("truth", {}))
         usual = type(made.model)() if isinstance(made, Scenario) else made.model
         model = config.pop("model", None) or usual
         if not isinstance(model, Model):
-            model = model_named(model)()
+            kind = type(usual) if model == name_of(usual) else model_named(model)
+            model = usual if isinstance(made, Replica) and kind is type(usual) else kind()
         if isinstance(made, Scenario):
             config = _over(_suited(made.fit_settings(), type(model), type(usual)), config)
+        elif isinstance(made, Replica):
+            config = _after_a_fit(made, model, config)
         elif "injections" not in config:
             config.setdefault("selection", made.selection)
         config.setdefault(
@@ -91,7 +98,7 @@ class Variant:
         given = opened({key: config.pop(key) for key in INPUT_KEYS if key in config})
         fields = type(model).model_fields
         own = dict(model) | {key: config.pop(key) for key in fields if key in config}
-        also = [*fields, *INPUT_KEYS, "model", "sim", "sweep"]
+        also = [*fields, *INPUT_KEYS, "model", "sim", "truth", "sweep"]
         return cls(made, checked(type(model), own), checked(StudySettings, config, also), given)
 
     @property
@@ -99,7 +106,7 @@ class Variant:
         return terms_of(**{key: self.given.get(key) for key in TERM_KEYS})
 
     @functools.cached_property
-    def simulation(self) -> Simulation:
+    def simulation(self) -> Simulation | Replica:
         if not isinstance(self.source, Scenario):
             return self.source
         return self.source.for_terms(needed_by(self.terms)).simulation()
@@ -110,6 +117,9 @@ class Variant:
             exclude_none=True, exclude_defaults=changes_only, exclude={*_OF_ONE_FIT, "selection"}
         )
         own = self.source.fit_settings() if isinstance(self.source, Scenario) else {}
+        if isinstance(self.source, Replica):
+            own = self.source.fit_settings(type(self.model))
+            settings |= dict.fromkeys({*own} & {*INPUT_KEYS} - {*self.given}, False)
         if self.settings.selection is not None:
             settings["selection"] = fields_of(
                 self.settings.selection, exclude_defaults=changes_only
@@ -122,7 +132,7 @@ class Variant:
 
 
 def variants(
-    source: str | Simulation, config: Mapping[str, Any]
+    source: Subject, config: Mapping[str, Any]
 ) -> tuple[str | None, list[Any], list[Variant]]:
     """The key that is swept, its values, and a variant for each; without a sweep, just one."""
     config = dict(config)
@@ -141,6 +151,28 @@ def variants(
         assign(own, swept, value)
         made.append(Variant.of(source, own))
     return swept, list(sweep), made
+
+
+def _made(source: Subject, sim: Any, truth: Any) -> Scenario | Simulation | Replica:
+    if isinstance(source, Replica):
+        if sim:
+            raise InputError("The study of a fit takes truth.PARAMETER=VALUE, and no sim.*.")
+        return source.with_truth(truth)
+    if truth:
+        raise InputError("The settings truth.* are for the study of a fit. Here, use sim.*.")
+    return scenario_of(source, sim) if isinstance(source, str) else _with_truths(source, sim)
+
+
+def _after_a_fit(replica: Replica, model: Model, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """The fit's settings under the study's, but for those that the latter make void."""
+    usual = replica.fit_settings(type(model))
+    if model is not replica.model:
+        usual = {key: v for key, v in usual.items() if key not in model.model_fields_set}
+    if chosen.keys() & {"cov", "sys_cov"}:
+        usual = {key: v for key, v in usual.items() if key not in {"cov", "sys_cov"}}
+    if chosen.get("cosmology", "binned") != "binned" and "nodes" in type(model).model_fields:
+        usual["nodes"] = None
+    return _over(usual, chosen)
 
 
 def _suited(defaults: dict[str, Any], kind: type[Model], usual: type[Model]) -> dict[str, Any]:
@@ -164,7 +196,9 @@ def _over(defaults: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, A
 
 def _with_truths(simulation: Simulation, values: Mapping[str, Any]) -> Simulation:
     if not isinstance(simulation, Simulation):
-        raise InputError(f"Give the name of a scenario, or a Simulation, not {simulation!r}.")
+        raise InputError(
+            f"Give the name of a scenario, a fit's result or a Simulation, not {simulation!r}."
+        )
     truth = simulation.truth
     if not values:
         return simulation

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jbeams.analysis._limits.columns import censored
 from jbeams.analysis._limits.ranges import has_limits, role_of
 from jbeams.analysis._preparation import Prepared, prepare
 from jbeams.analysis._selection import setup as selecting
+from jbeams.analysis._selection.cut import Window
 from jbeams.analysis._selection.injected import Injected, read_injections
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Settings
@@ -71,6 +72,18 @@ class Source:
         inputs = Inputs.of(_true_table(design, absent), **given)
         own = TableSettings(cov_form=settings.cov_form)
         prepared = prepare(model, inputs, own, bool(selection or kept or inputs.injections))
+        return cls.of_prepared(inputs, own, prepared, selection, kept, absent)
+
+    @classmethod
+    def of_prepared(
+        cls,
+        inputs: Inputs,
+        settings: TableSettings,
+        prepared: Prepared,
+        selection: Selection | None,
+        kept: Window,
+        absent: Sequence[Column] = (),
+    ) -> Self:
         model, data, injected = prepared.model, prepared.data, None
         selection = selecting.resolved(selection, model, data, bool(inputs.injections))
         if selection is not None and inputs.injections is not None:
@@ -79,7 +92,7 @@ class Source:
         priors = model.priors(data).items()
         defaults = {n: np.asarray(p, float) for n, p in priors if not isinstance(p, Distribution)}
         likelihood = jax.device_put(Likelihood.of(prepared, correction))
-        return cls(inputs, own, prepared, likelihood, injected, defaults, absent)
+        return cls(inputs, settings, prepared, likelihood, injected, defaults, absent)
 
     def for_design(self, design: Design) -> "Source":
         table, likelihood = _true_table(design, self.absent), self.likelihood
@@ -89,8 +102,17 @@ class Source:
             likelihood = Likelihood.of(prepared, likelihood.correction)
         return replace(self, prepared=prepared, likelihood=replace(likelihood, data=prepared.data))
 
-    def drawn(self, key: Array, design: Design, truth: Parameters) -> tuple[Design, dict[str, Any]]:
+    def drawn(self, key: Array, design: Design, truth: Parameters) -> tuple[Any, dict[str, Any]]:
         """The table that a fit gets, and the truth with the systematics that were drawn."""
+        measured, whole = self._measured(key, truth)
+        catalogue = self.prepared.catalogue
+        if self.injected is not None:
+            measured = {catalogue.headers.get(role, role): v for role, v in measured.items()}
+        seen = {n: v[catalogue.rows] for n, v in design.items() if not n.startswith(_HIDDEN)}
+        return seen | dict.fromkeys(column.role for column in self.absent) | measured, whole
+
+    def _measured(self, key: Array, truth: Parameters) -> tuple[Design, dict[str, Any]]:
+        """By role."""
         count = len(self.prepared.directions.labels)
         try:
             measured, whole = jax.device_get(
@@ -107,16 +129,14 @@ class Source:
         if self.injected is not None:  # the survey has selected on their other columns too
             rows, indices = self.injected.catalogue, measured.pop(INJECTION)
             headers = self.prepared.catalogue.headers
-            measured |= {headers[r]: rows[r][indices] for r in rows if r in headers and r != "name"}
+            measured |= {r: rows[r][indices] for r in rows if r in headers and r != "name"}
         if has_limits(data := self.prepared.data):
             role = role_of(self.prepared.model)
             measured |= censored(data, role, measured[role])
         species = species_of(self.prepared.model, self.prepared.data)
         if TRUE_SPECIES in measured and species:
             measured[TRUE_SPECIES] = np.array(species)[measured[TRUE_SPECIES]]
-        rows_left = self.prepared.catalogue.rows
-        seen = {name: v[rows_left] for name, v in design.items() if not name.startswith(_HIDDEN)}
-        return seen | dict.fromkeys(column.role for column in self.absent) | measured, whole
+        return measured, whole
 
 
 def _absent_columns(model: Model, design: Design) -> list[Column]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from jbeams._errors import FitWarning, InputError
@@ -24,14 +25,17 @@ from jbeams.results._checkpoint import (
     has_checkpoint,
     require_same,
 )
+from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import FORMAT, claim_folder, read_summary
 from jbeams.results._labels import labels_for
+from jbeams.results._origin import DATA
 from jbeams.results._provenance import provenance, versions
 from jbeams.results._study import STUDY_FILES, Study, read_study, write_study
 from jbeams.study._executors import executor
 from jbeams.study._plan import Plan
+from jbeams.study._replica import Replica
 from jbeams.study._scenarios import Scenario
-from jbeams.study._settings import Variant, variants
+from jbeams.study._settings import Subject, Variant, variants
 from jbeams.study._simulation import Simulation
 from jbeams.study._summary import summarise, verdicts
 
@@ -40,13 +44,14 @@ _FEWEST_BATCHES = 32  # so that cores finish together, and a kill loses little
 
 
 def run(
-    simulation: str | Simulation,
+    simulation: str | Simulation | FitNumbers,
     runs: int,
     *,
     model: Model | None = None,
     method: Method | None = None,
     seed: int | None = None,
     sim: Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
     calibrate: bool | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -59,12 +64,14 @@ def run(
     """Simulate many catalogues, and fit each. None leaves a setting at its default.
 
     Args:
-        simulation: The name of a scenario, or a `Simulation`.
+        simulation: The name of a scenario, a `Simulation`, or the `Result` of a fit. After a fit,
+            the catalogues are like its own, and are fitted as that was.
         runs: How many. Each one's random numbers depend on the seed and its index alone.
         model: What is fitted. By default the scenario's model, or the one that simulates.
         method: "nuts" (the default), "importance" or "map".
         seed: 0 by default.
         sim: The scenario's settings, or values in place of a `Simulation`'s truth.
+        truth: After a fit, true values in place of its posterior's means.
         sweep: One setting and its values, as in `{"sim.shift": [0, 0.1]}`. Each gets all `runs`.
         calibrate: Draw each run's truth from the fit's priors, and test the ranks.
         out: A folder for the result, and for finished batches on the way.
@@ -74,6 +81,7 @@ def run(
         progress: Whether to show it on standard error. By default, if that is a terminal.
         settings: Those of `jbeams.fit`, and `width`. The catalogues are simulated with the same
             selection, cuts, systematics, covariance and terms. A file may be given by its path.
+            `data` says where the catalogue of a saved fit is now.
 
     Raises:
         InputError: For a bad simulation or settings.
@@ -82,7 +90,7 @@ def run(
         FitWarning: For failed runs, and a failed calibration.
     """
     given = settings | {"model": model, "method": method, "seed": seed, "calibrate": calibrate}
-    given |= {"sim": sim, "sweep": sweep}
+    given |= {"sim": sim, "truth": truth, "sweep": sweep}
     config = {key: value for key, value in given.items() if value is not None}
     folder = None if out is None else Path(out)
     study = conduct(simulation, runs, config, folder, resume, overwrite, scheduler, progress)
@@ -92,7 +100,7 @@ def run(
 
 
 def conduct(
-    source: str | Simulation,
+    subject: str | Simulation | FitNumbers,
     runs: int,
     config: Mapping[str, Any],
     folder: Path | None,
@@ -105,6 +113,9 @@ def conduct(
         raise InputError(f"A study needs a whole number of runs, 2 or more, not {runs!r}.")
     if resume and folder is None:
         raise InputError("To resume a study, name its folder with --out.")
+    source: Subject = Replica.of(subject, config) if isinstance(subject, FitNumbers) else subject
+    if isinstance(source, Replica):
+        config = {key: value for key, value in config.items() if key != DATA}
     swept, values, all_variants = variants(source, config)
     with executor(scheduler) as execute, jax.enable_x64(), showing_progress(show_progress) as bar:
         if folder is not None:
@@ -134,13 +145,17 @@ def conduct(
     rows = pd.concat(parts).sort_values(["variant", "run"], ignore_index=True)
     pilot = plans[0].pilot
     inputs = {key: each for key, each in pilot.inputs.hashes.items() if key != "data"}
-    summary = _summary_of(rows, plans, doubts, record, swept, values) | {
+    summary: dict[str, Any] = _summary_of(rows, plans, doubts, record, swept, values) | {
         "quantities": {
             n: v for p in plans for n, v in labels_for(p.pilot.described, p.pilot.described).items()
         },
         "identity": identity,
         "provenance": provenance(pilot.settings.seed, inputs),
     }
+    if isinstance(source, Replica):
+        summary["warnings"][:0] = source.warnings
+        summary["provenance"]["fitted"] = source.origin.inputs.hashes
+        summary |= {"blinded": True} if source.blinded else {}
     study = Study(summary, rows, record)
     if folder is not None:
         write_study(folder, study)
@@ -179,14 +194,16 @@ def _batches(indices: list[int], lanes: int) -> list[list[int]]:
 
 
 def _config_of(
-    source: str | Simulation, variant: Variant, swept: str | None, values: list[Any]
+    source: Subject, variant: Variant, swept: str | None, values: list[Any]
 ) -> dict[str, Any]:
-    """It repeats the study of a scenario. Where the model is swept, so are its defaults."""
+    """It repeats a scenario's or a fit's study. Where the model is swept, so are its defaults."""
     config = {"format": FORMAT, "model": name_of(variant.model), "method": variant.settings.method}
     config |= fields_of(variant.model, exclude_defaults=swept == "model")
     config |= variant.config(changes_only=swept is not None)
     if isinstance(variant.source, Scenario):
         config |= {"scenario": source, "sim": variant.source.model_dump(exclude_none=True)}
+    if isinstance(variant.source, Replica) and (changes := variant.source.changes):
+        config["truth"] = {key: np.asarray(value).tolist() for key, value in changes.items()}
     if swept is None:
         return config
     return config | {"sweep": {swept: [name_of(v) if isinstance(v, Model) else v for v in values]}}
@@ -195,7 +212,7 @@ def _config_of(
 def _identity(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, str]:
     """What must stay the same for a study to be resumed. Its files may have moved."""
     prints = [plan.fingerprint() for plan in plans]
-    found = {key: config[key] for key in ("scenario", "sim", "sweep") if key in config}
+    found = {key: config[key] for key in ("scenario", "sim", "truth", "sweep") if key in config}
     found |= {key: [each.get(key) for each in prints] for each in prints for key in each}
     found |= {"jbeams": versions()["jbeams"]}
     return {key: repr(value) for key, value in found.items() if key != "width"}

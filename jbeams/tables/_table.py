@@ -1,5 +1,6 @@
 """A table of named columns that remembers where each row came from."""
 
+import copy
 import functools
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -118,6 +119,19 @@ class Table(Mapping[str, NDArray[Any]]):
         if cells.dtype.kind in "biuf":
             return cells.astype(float)
         return as_numbers(pa.array(self.text(column), pa.large_string()))
+
+    def _with_cells(self, rows: NDArray[np.int_], new: Mapping[str, Any], source: str) -> "Table":
+        """A copy with other values in some rows. A column that it lacks is zero in the others."""
+        other = copy.copy(self)
+        other._cells, other.source = dict(self._cells), source
+        vars(other).update(file_hash=None, _unhashed_file=None)
+        for name, values in new.items():
+            read = self.numbers if np.asarray(values).dtype.kind in "biuf" else self.text
+            other._cells[name] = cells = (
+                read(name).copy() if name in self else np.zeros(self.n_rows)
+            )
+            cells[rows] = values
+        return other
 
     def place(self, row: int) -> str:
         """Rows count from 1 after the header; the line is the one that an editor shows."""

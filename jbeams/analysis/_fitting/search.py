@@ -75,11 +75,7 @@ def search(
     """From `count` starts: the model's guesses, and points spread over the prior."""
     posterior = approximated(analysis).posterior
     transform, n_objects = posterior.transform, analysis.n_objects
-    given = analysis.model.guess(analysis.data)
-    guesses = [
-        np.asarray(transform.locate({name: np.asarray(v, float) for name, v in guess.items()}))
-        for guess in ([given] if isinstance(given, Mapping) else given or [{}])
-    ]
+    guesses = guessed_positions(analysis)
     starts, basis = spread_starts(lambda u: np.asarray(transform.quantile(u)), guesses, count, rng)
     if n_objects < MANY_OBJECTS or not analysis.summation or posterior.likelihood.systematics:
         return modes_from(target, starts, basis, progress)
@@ -89,6 +85,15 @@ def search(
     rough = replace(target, density=replace(posterior, likelihood=part))
     narrowing = np.sqrt(n_objects / _SKETCH)
     return find_modes_from_rough(target, rough, narrowing, starts, basis, progress)
+
+
+def guessed_positions(analysis: Analysis) -> list[Vector]:
+    """Their coordinates are not finite where the model has no guess."""
+    given, transform = analysis.model.guess(analysis.data), analysis.posterior.transform
+    return [
+        np.asarray(transform.locate({name: np.asarray(v, float) for name, v in guess.items()}))
+        for guess in ([given] if isinstance(given, Mapping) else given or [{}])
+    ]
 
 
 def _reported(analysis: Analysis, positions: Positions) -> Positions:

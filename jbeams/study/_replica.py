@@ -1,0 +1,159 @@
+"""Catalogues like the one that a fit was made of: its own table, with new measurements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jbeams._errors import InputError
+from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._selection.settings import Selection
+from jbeams.analysis._selection.setup import measured_cuts
+from jbeams.analysis._settings import Settings
+from jbeams.analysis._simulator import TRUE_SPECIES
+from jbeams.models._contract import Model, Parameters
+from jbeams.models._cosmological import QUANTITIES
+from jbeams.results._fit import FitNumbers
+from jbeams.results._origin import Origin
+from jbeams.study._source import Design, Source
+from jbeams.study._truth import Truth, able_to_simulate, posterior_means, with_changes
+from jbeams.tables._table import Table
+
+_CARRIED_OVER = {
+    "method",
+    "precision",
+    "gaussian_prior",
+    "drop_incomplete",
+    "cov_form",
+    "fix",
+    "prior",
+    "cuts",
+}
+
+
+@dataclass(frozen=True)
+class Replica:
+    """It stands where a `Simulation` does.
+
+    Attributes:
+        means: Of the fit's posterior, as the result shows them.
+        hidden: The quantities that a blinded fit leaves out. So does its study.
+        changes: The settings `truth.*`.
+    """
+
+    origin: Origin
+    columns: dict[str, str]
+    means: Truth
+    hidden: frozenset[str]
+    blinded: bool
+    warnings: tuple[str, ...]
+    labels: Mapping[str, Any]
+    changes: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: FitNumbers, hints: Mapping[str, Any]) -> "Replica":
+        """`hints` are the study's settings, which may say where the fit's files are now."""
+        origin, record = result._origin(hints), result._record
+        with jax.enable_x64():
+            analysis = analyse(*origin[:3])
+            _require_same_objects(analysis, record)
+            means, hidden = posterior_means(analysis, result.summary()["mean"])
+        doubts = {
+            "has not converged": not result.converged,
+            "does not fit its data": result.fits_data is False,
+        }
+        warnings = [
+            f"The fit {doubt}, so these catalogues may be unlike the real one."
+            for doubt, holds in doubts.items()
+            if holds
+        ]
+        return cls(
+            origin._replace(model=analysis.model),
+            _simulated_columns(analysis),
+            means,
+            hidden,
+            bool(record.get("blinded")),
+            (*origin.warnings, *warnings),
+            analysis.labels,
+        )
+
+    @property
+    def model(self) -> Model:
+        return self.origin.model
+
+    @property
+    def systematics(self) -> Table | None:
+        return self.origin.inputs.systematics
+
+    def fit_settings(self, kind: type[Model]) -> dict[str, Any]:
+        """The fit's own. Another `kind` of model takes those that mean the same to it."""
+        settings, own = self.origin.settings, type(self.model)
+        found = settings.model_dump(include=_CARRIED_OVER, exclude_defaults=True)
+        found |= self.origin.inputs.as_given | {"columns": self.columns}
+        if (selection := settings.selection) is not None:
+            plain = type(selection) is Selection
+            found["selection"] = selection.model_dump(exclude_unset=True) if plain else selection
+        if kind is own:
+            return found
+        common = [base for base in kind.__mro__ if issubclass(base, Model) and base in own.__mro__]
+        found |= {key: getattr(self.model, key) for base in common for key in base.model_fields}
+        other = kind(**{key: found[key] for key in kind.model_fields if key in found})
+        known = {"columns": {"name", *(column.role for column in other.columns())}}
+        for section, names in (known | dict.fromkeys(("fix", "prior"), QUANTITIES.keys())).items():
+            found[section] = {k: v for k, v in found.get(section, {}).items() if k in names}
+        return found
+
+    def with_truth(self, changes: Any) -> "Replica":
+        if not isinstance(changes, Mapping):
+            raise InputError("Name the parameter whose truth is set, as in truth.omega_m=0.3.")
+        return replace(self, changes=changes)
+
+    def _drawn(self, rng: np.random.Generator) -> tuple[Design, dict[str, Any]]:
+        return {}, with_changes(self.model, self.means, self.changes, self.labels)
+
+    def _source(self, design: Design, settings: Settings, inputs: Mapping[str, Any]) -> Source:
+        """Whatever is then fitted, the catalogues are like the fit's."""
+        model, given, own = self.origin[:3]
+        own = own.model_copy(update={"fix": {}, "prior": {}, "gaussian_prior": None})
+        if (general := able_to_simulate(model, self.changes)) is model:
+            own = self.origin.settings
+        analysis = analyse(general, given, own)
+        kept = measured_cuts(model, own.cuts)
+        return _TableSource.of_prepared(
+            given, own.of_the_table, analysis.prepared, analysis.selection, kept
+        )
+
+
+class _TableSource(Source):
+    def for_design(self, design: Design) -> Source:
+        return self
+
+    def drawn(self, key: Array, design: Design, truth: Parameters) -> tuple[Table, dict[str, Any]]:
+        measured, whole = self._measured(key, truth)
+        measured.pop(TRUE_SPECIES, None)
+        catalogue = self.prepared.catalogue
+        # A limit may become a value, which needs the error that the table has left blank.
+        errors = {role for role in catalogue._overruled if "_err" in role} - catalogue.replaced
+        measured |= {role: catalogue[role] for role in errors - {self.prepared.error_role}}
+        cells = {catalogue.headers.get(role, role): values for role, values in measured.items()}
+        return self.inputs.table._with_cells(catalogue.rows, cells, "the simulation"), whole
+
+
+def _simulated_columns(analysis: Analysis) -> dict[str, str]:
+    """A measured column that came from a formula is in a simulated table itself."""
+    computed = [c.formula for c in analysis.prepared.columns if c.shiftable and c.formula]
+    spare = {source.role for formula in computed for source in formula.sources}
+    spare -= {column.role for column in analysis.prepared.columns}
+    return {role: h for role, h in analysis.catalogue.headers.items() if role not in spare}
+
+
+def _require_same_objects(analysis: Analysis, record: Mapping[str, Any]) -> None:
+    """For a catalogue that no hash vouches for."""
+    if analysis.n_objects != record["n_objects"]:
+        raise InputError(
+            f"{analysis.catalogue.source} gives {analysis.n_objects} objects, where the fit had "
+            f"{record['n_objects']}. Name the file that was fitted with the setting data=FILE."
+        )
