@@ -12,6 +12,7 @@ from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._posterior import quantities
 from jbeams.models import Tripp, Unity, UnityDust
 from jbeams.study._scenarios import PhotometricScenario
+from jbeams.tables._table import as_table
 from tests.support import analysed
 
 SNANA = """\
@@ -69,6 +70,15 @@ def test_the_releases_need_their_known_repairs(public_data, path, count):
 @pytest.fixture(scope="module")
 def photometric():
     return PhotometricScenario(n=40).catalogue(seed=0)
+
+
+@pytest.mark.parametrize("model", [Tripp(sigma_int=0.1), Unity(), UnityDust()])
+@pytest.mark.parametrize("masses", [[10.0], [10.0, np.nan], [np.nan]])
+def test_hosts_that_are_all_alike_get_no_step(photometric, model, masses):
+    table = photometric.assign(mass=np.resize(masses, len(photometric)))
+    catalogue = jbeams.Catalogue(as_table(table, "the table"), model.columns())
+    assert model.priors(model.prepare(catalogue))["mass_step"] == 0
+    assert any("does not tell any hosts apart" in w for w in catalogue.warnings)
 
 
 def terms_at(values, model, table):

@@ -283,7 +283,7 @@ class SupernovaModel(LightCurveModel, Weighted, SelfSelecting, HasLatents, Revie
         return {"scatter_share": np.array([1.0, 0.0, 0.0])} | none
 
     def _has_hosts(self, data: Data) -> bool:
-        return self.host != "none" and bool(np.any(data["p_high_mass"]))
+        return self.host != "none" and bool(np.ptp(data["p_high_mass"]))
 
 
 def _peak(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
