@@ -1,6 +1,7 @@
 """A result from the mode and its Laplace approximation, with a word on where that is poor."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from jbeams.inference._modes import mass_shares
 from jbeams.inference._target import Target
 
 _STORED_DRAWS = 1000
+_UNMOVED = 0.5  # standard deviations
 _USE_NUTS = "Use the method nuts for intervals that can be quoted."
 
 
@@ -30,8 +32,11 @@ def estimate_at_mode(target: Target, modes: list[Mode], rng: np.random.Generator
             "direction. Fix or give a tighter prior to parameters that the data do not "
             "determine, or use the method nuts."
         )
+    modes, harmless = set_apart(target, modes)
     if len(modes) > 1:
         warnings.append(f"Not converged. {describe_modes(target, modes)}")
+    elif harmless:
+        warnings.append(describe_harmless(target, mode, harmless))
     secret = np.isin(names, list(target.secret))
     bounded = (centre - 2 * sd < target.bounds[0]) | (centre + 2 * sd > target.bounds[1])
     skewed = (_not_normal(target, mode, steps) & ~bounded & (sd > 0)) | (bounded & secret)
@@ -49,6 +54,33 @@ def estimate_at_mode(target: Target, modes: list[Mode], rng: np.random.Generator
     draws = mode.position + _unit_normals(mode.position.size, rng)[None] @ mode.basis.T
     reported, diagnostics = target.report(draws), {"divergences": 0}
     return Estimate(summary, draws, reported, {}, diagnostics, warnings, failure_of(modes))
+
+
+def set_apart(target: Target, modes: list[Mode]) -> tuple[list[Mode], list[Mode]]:
+    """The best mode, with any that move a main quantity; and the harmless rest."""
+    if len(modes) == 1 or not (target.main and modes[0].settled):
+        return modes, []
+    main = np.isin(target.names, list(target.main))
+    moves = np.any(_moves(target, modes)[:, main] > _UNMOVED, axis=1)
+    moves[0] = True
+    return list(compress(modes, moves)), list(compress(modes, ~moves))
+
+
+def _moves(target: Target, modes: list[Mode]) -> Matrix:
+    """By mode and quantity: how many standard deviations it lies from the first."""
+    values = target.report(np.array([mode.position for mode in modes]))
+    _, sd, _ = linearised(target, modes[0])
+    return np.abs(values - values[0]) / np.where(sd > 0, sd, np.inf)
+
+
+def describe_harmless(target: Target, best: Mode, others: list[Mode]) -> str:
+    moves = _moves(target, [best, *others]).max(axis=0)
+    moved = [target.names[i] for i in np.argsort(-moves)[: max(np.sum(moves > _UNMOVED), 1)]]
+    return (
+        f"The posterior has another mode, which this result leaves out. It moves "
+        f"{listing([name for name in target.names if name in target.main])} by under {_UNMOVED} of "
+        f"a standard deviation, but do not quote {listing(moved, limit=12)}."
+    )
 
 
 def failure_of(modes: list[Mode]) -> str:
@@ -73,8 +105,7 @@ def _unit_normals(size: int, rng: np.random.Generator) -> Matrix:
 def describe_modes(target: Target, modes: list[Mode]) -> str:
     """Names the parameter that tells the modes apart best, so that the user can choose."""
     values = target.report(np.array([mode.position for mode in modes]))
-    _, sd, _ = linearised(target, modes[0])
-    clearest = int(np.argmax(np.ptp(values, axis=0) / np.where(sd > 0, sd, np.inf)))
+    clearest = int(np.argmax(_moves(target, modes).max(axis=0)))
     name = target.names[clearest]
     remedy = f"Choose one with the setting prior.{name}, or fit each in turn."
     if name in target.secret:

@@ -13,7 +13,7 @@ from jbeams.inference._density import compiled_potential
 from jbeams.inference._estimate import Estimate
 from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Objective, Vector
-from jbeams.inference._map import describe_modes
+from jbeams.inference._map import describe_harmless, describe_modes, set_apart
 from jbeams.inference._metric import Whitening
 from jbeams.inference._modes import mass_shares
 from jbeams.inference._ridge import find_ridge, restored, straightened
@@ -62,10 +62,15 @@ def estimate_by_nuts(
     progress: Progress,
     checkpoint: Checkpoint,
 ) -> Estimate:
+    modes, harmless = set_apart(target, modes)
     if (ridge := find_ridge(target, modes, effort.curved, progress)) is None:
-        return _by_chains(target, modes, effort, rng, progress, checkpoint)
-    straight, mode = straightened(target, ridge)
-    return restored(_by_chains(straight, [mode], effort, rng, progress, checkpoint), ridge)
+        found = _by_chains(target, modes, effort, rng, progress, checkpoint)
+    else:
+        straight, mode = straightened(target, ridge)
+        found = restored(_by_chains(straight, [mode], effort, rng, progress, checkpoint), ridge)
+    if harmless and _missed_a_mode([modes[0], *harmless], np.concatenate(found.positions)):
+        found.warnings.append(describe_harmless(target, modes[0], harmless))
+    return found
 
 
 def _by_chains(

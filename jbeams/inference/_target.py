@@ -22,6 +22,7 @@ class Target:
         sampled: The same for NUTS, which can do with less precision.
         surrogate: A cheaper density, under which NUTS finds its proposals.
         names: Of the quantities that are summarised, and must converge.
+        main: Those of them that the fit is for. If it has none, all count alike.
         report: From positions to those quantities, along the last axis.
         bounds: Their lower and upper limits, as two rows.
         secret: The names whose values no message may give.
@@ -36,6 +37,7 @@ class Target:
     sampled: Density
     surrogate: Density | None
     names: Sequence[str]
+    main: frozenset[str]
     report: Callable[[Positions], Positions]
     bounds: Matrix
     secret: frozenset[str]

@@ -26,7 +26,7 @@ from jbeams.inference._density import at_each
 from jbeams.inference._estimate import Estimate
 from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
-from jbeams.inference._map import failure_of, interval_ends, linearised
+from jbeams.inference._map import failure_of, interval_ends, linearised, set_apart
 from jbeams.inference._modes import Undefined
 from jbeams.inference._nuts import Effort, estimate_by_nuts
 from jbeams.inference._progress import Silent
@@ -98,7 +98,7 @@ def _run(plan: Plan, index: int) -> Row:
         mean, sd, steps = linearised(target, modes[0])
         ends = interval_ends(target, modes[0], steps, list(_SIGMAS.values()))
         fields |= {"mean": mean, "sd": sd, **dict(zip(_SIGMAS, ends, strict=True))}
-        return _row(pilot, fields, {"failure": failure_of(modes)})
+        return _row(pilot, fields, {"failure": failure_of(set_apart(target, modes)[0])})
 
     found, more = _drawn(analysis, settings, target, modes, rng)
     positions = np.concatenate(found.positions)

@@ -115,3 +115,28 @@ def test_an_edge_inside_the_prior_is_reported_as_divergences():
 def test_a_model_that_is_undefined_everywhere_names_the_row():
     with pytest.raises(jbeams.InputError, match=r"not finite at any start.*row 1"):
         jbeams.fit(*target({"x": dist.Uniform(0, 1)}, lambda p: jnp.log(-p["x"])))
+
+
+@pytest.mark.parametrize(
+    ("method", "pull", "converged"),
+    [
+        ("map", 0.2, True),
+        ("map", 2.0, False),
+        pytest.param("nuts", 0.2, True, marks=pytest.mark.integration),
+    ],
+)
+def test_a_second_mode_fails_a_fit_only_if_it_moves_a_main_parameter(method, pull, converged):
+    def log_density(p):
+        first = -0.5 * (((p["nuisance"] - 5) / 0.1) ** 2 + p["main"] ** 2)
+        second = -0.5 * (((p["nuisance"] + 5) / 0.1) ** 2 + (p["main"] - pull) ** 2)
+        return jnp.logaddexp(first, second - 1)
+
+    model, table = target(dict.fromkeys(("main", "nuisance"), dist.Normal(0, 10)), log_density)
+
+    class Ranked(type(model), jbeams.Described):
+        def quantities(self):
+            return {"main": jbeams.Quantity(rank="headline")}
+
+    result = fit_quietly(Ranked(), table, method=method)
+    assert result.converged == converged
+    assert any("do not quote nuisance" in warning for warning in result.warnings) == converged

@@ -50,6 +50,7 @@ def target_of(analysis: Analysis) -> Target:
         sampled,
         surrogate,
         list(analysis.reported),
+        _main_rows(analysis),
         functools.partial(_reported, analysis),
         np.transpose([analysis.parameters.bounds(row, *place) for row, place in rows]),
         frozenset(row for row, (name, _) in rows if name in analysis.secret),
@@ -58,6 +59,15 @@ def target_of(analysis: Analysis) -> Target:
         None if analysis.approximation is None else functools.partial(weigh, analysis),
         settings.method == "map",
     )
+
+
+def _main_rows(analysis: Analysis) -> frozenset[str]:
+    """Those of the highest rank that any has. The evidence needs every mode."""
+    ranks = {name: quantity.rank for name, quantity in analysis.described.items()}
+    top = next((rank for rank in ("headline", "main") if rank in ranks.values()), None)
+    if top is None or analysis.settings.evidence:
+        return frozenset()
+    return frozenset(row for row, (name, _) in analysis.reported.items() if ranks.get(name) == top)
 
 
 def modes_from(
