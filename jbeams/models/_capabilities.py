@@ -214,6 +214,28 @@ class SelfSelecting(abc.ABC):
         """For the report: each sample's upper limit, and the width of its edge."""
 
 
+class Range(NamedTuple):
+    """Of a cut. An open end is None, and `width` blurs the others."""
+
+    lower: Any
+    upper: Any
+    width: Any
+
+
+class HasKeptShares(abc.ABC):
+    """A `Weighted` model that knows what the setting `cuts` removes, where jbeams does not."""
+
+    @abc.abstractmethod
+    def cut_roles(self) -> Collection[str]:
+        """The measured columns for which it knows."""
+
+    @abc.abstractmethod
+    def log_kept_shares(
+        self, parameters: Parameters, ranges: Mapping[str, Range], data: Data
+    ) -> list[Array]:
+        """In pure JAX: for each species, the share of its detected objects that is in range."""
+
+
 class HasSurrogate(abc.ABC):
     """A costly model, for which NUTS finds its proposals under a cheaper one. That is exact."""
 

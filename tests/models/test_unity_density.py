@@ -139,7 +139,7 @@ def brute_force(table, p=P):
 
 
 def copies(data, index, count, **measured):
-    objects = {k: jnp.repeat(v[index : index + 1], count, axis=0) for k, v in data.objects.items()}
+    objects = jax.tree.map(lambda v: jnp.repeat(v[index][None], count, axis=0), dict(data.objects))
     return Data(objects | measured, data.shared)
 
 

@@ -22,7 +22,7 @@ from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, log_densiti
 from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injections import Injections
-from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws, Integrand
+from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws, Integrand, OwnShares
 from jbeams.analysis._selection.settings import Selection
 from jbeams.mixture import log_likelihoods
 from jbeams.models._contract import Data, Model, Parameters
@@ -47,7 +47,7 @@ class Correction:
     cut: Cut | None
     kept: Window
     windows: tuple[Window, ...]
-    integral: ClosedForm | Injections | FreshDraws
+    integral: ClosedForm | Injections | FreshDraws | OwnShares
     by_object: dict[str, Any]
     function: Selection | None = static()
     in_parent: bool = static()

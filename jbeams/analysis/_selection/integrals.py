@@ -19,6 +19,7 @@ from jbeams.analysis._correlations.tiles import Offsets
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.settings import Selection
 from jbeams.densities._tails import cdf
+from jbeams.models._capabilities import HasKeptShares, Range
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._species import from_normals, normal_names
 from jbeams.selection import log_detected_share
@@ -68,6 +69,18 @@ class ClosedForm:
             for window in of.windows
             for first, *others in zip(*map(of_cut, window), strict=True)
         ]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OwnShares:
+    """As the model computes them, for cuts on single columns."""
+
+    def log_shares(self, of: Integrand, sums: None) -> list[Array]:
+        assert isinstance(of.model, HasKeptShares)
+        cuts = (cut.moved(of.offsets) for cut in of.windows[0])
+        ranges = {cut.roles[0]: Range(cut.lower, cut.upper, cut.width) for cut in cuts}
+        return of.model.log_kept_shares(of.parameters, ranges, of.data)
 
 
 @jax.tree_util.register_dataclass

@@ -14,10 +14,10 @@ from jbeams.analysis._preparation import Prepared
 from jbeams.analysis._selection.correction import Correction
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injected import Injected
-from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws
+from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws, OwnShares
 from jbeams.analysis._selection.limits import within_the_cuts
 from jbeams.analysis._selection.settings import Edges, Selection
-from jbeams.models._capabilities import SelfSelecting, Weighted
+from jbeams.models._capabilities import HasKeptShares, SelfSelecting, Weighted
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._normal_species import is_plainly_normal
 from jbeams.models._species import (
@@ -120,14 +120,20 @@ def correction_for(
     kept = measured_cuts(model, catalogue.cuts)
     if selection is not None and (reason := _obstacle(selection, model, parameters, data)):
         raise InputError(reason)
-    if kept and (reason := _obstacle_to_cuts(selection, kept, model, parameters, data)):
+    own = _known_cuts(model, kept) if selection is None else ()
+    if len(own) < len(kept) and (
+        reason := _obstacle_to_cuts(selection, kept, model, parameters, data)
+    ):
+        others = [cut.roles[0] for cut in kept if all(cut is not each for each in own)]
         catalogue.warn(
-            f"{listing([f'cuts.{cut.roles[0]}' for cut in kept])}: a cut on a measured value is a "
+            f"{listing([f'cuts.{role}' for role in others])}: a cut on a measured value is a "
             f"selection, and this fit does not correct for it, so it may be biased. {reason}"
         )
-        kept = ()
+        kept = own
     if (correction := as_simulated(selection, model, kept, injected, data)) is None:
         return None
+    if own and len(own) == len(kept):
+        correction = replace(correction, integral=OwnShares())
     if correction.cut is not None and injected is not None:
         correction.cut.require_passed(injected.catalogue)
     return for_objects(correction, selection, prepared, seed)
@@ -159,6 +165,12 @@ def measured_cuts(model: Model, cuts: Mapping[str, Sequence[float]]) -> Window:
         r: Edges(lower=cuts[r][0], upper=cuts[r][1]) for r in measured_roles(model) if r in cuts
     }
     return tuple(Cut.of(each, (role,)) for role, each in edges.items() if each._cuts)
+
+
+def _known_cuts(model: Model, kept: Window) -> Window:
+    if not (isinstance(model, HasKeptShares) and follows(model, "log_terms", "log_kept_shares")):
+        return ()
+    return tuple(cut for cut in kept if cut.roles[0] in model.cut_roles())
 
 
 def _merged(window: Window) -> Window:

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import jax
@@ -16,7 +16,14 @@ from jax import Array
 
 from jbeams.mixture import log_weight
 from jbeams.models import _probabilities as probabilities
-from jbeams.models._capabilities import HasLatents, Reviewing, SelfSelecting, Weighted
+from jbeams.models._capabilities import (
+    HasKeptShares,
+    HasLatents,
+    Range,
+    Reviewing,
+    SelfSelecting,
+    Weighted,
+)
 from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors, merged
 from jbeams.models._cosmological import COSMOLOGY_GUESS
 from jbeams.models._mixture import Rule
@@ -24,6 +31,7 @@ from jbeams.models._species import draw_species
 from jbeams.models._supernovae.calibrators import is_calibrator
 from jbeams.models._supernovae.expansion import Expansion
 from jbeams.models._supernovae.light_curves import contaminants, scatter, table
+from jbeams.models._supernovae.light_curves.cuts import Blend, log_kept_share
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
 from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
@@ -77,7 +85,9 @@ class LightCurveModel(Expansion):
         return self._for_redshifts(catalogue).model_copy(update=self._scatter(catalogue))
 
 
-class SupernovaModel(LightCurveModel, Weighted, SelfSelecting, HasLatents, Reviewing):
+class SupernovaModel(
+    LightCurveModel, Weighted, SelfSelecting, HasKeptShares, HasLatents, Reviewing
+):
     """Populations of type Ia supernovae and their outliers, in magnitude-limited surveys.
 
     Attributes:
@@ -113,6 +123,10 @@ class SupernovaModel(LightCurveModel, Weighted, SelfSelecting, HasLatents, Revie
     @abc.abstractmethod
     def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
         """(mB, x1, c) for each of `species_names`, from 2 × 3 normals: latent ones, then noise."""
+
+    @abc.abstractmethod
+    def _ia_blends(self, p: Parameters, data: Data) -> list[Blend]:
+        """Each of `species_names` as a sum of normals."""
 
     @abc.abstractmethod
     def _grouped(self, data: Data, survey: Data) -> Data:
@@ -187,6 +201,18 @@ class SupernovaModel(LightCurveModel, Weighted, SelfSelecting, HasLatents, Revie
         if self._is_photometric(data):
             drawn += [c.at(stacked[3:]) for c in self._contaminants.clouds(parameters, data)]
         return [dict(zip(table.MEASURED, values, strict=True)) for values in drawn]
+
+    def cut_roles(self) -> Collection[str]:
+        return ("x1", "c")
+
+    def log_kept_shares(
+        self, parameters: Parameters, ranges: Mapping[str, Range], data: Data
+    ) -> list[Array]:
+        data = self._placed(parameters, data)
+        blends, limit = self._ia_blends(parameters, data), self._limit(parameters, data)
+        if self._is_photometric(data):
+            blends += [Blend(1.0, c, limit) for c in self._contaminants.clouds(parameters, data)]
+        return [log_kept_share(blend, ranges, data) for blend in blends]
 
     def own_selection(self) -> str | None:
         return "magnitude_limits" if self.magnitude_limits else None

@@ -108,15 +108,8 @@ def rough_log_density(seen: Vector, population: Population) -> Array:
 
 def blurred_log_density(seen: Vector, p: Population, cov: Covariance) -> Array:
     """A normal, which is close if `cov` is wide enough to hide the skew and the knees."""
-    brighter, alpha = p.alpha.straightened(p.x1_mean, p.x1_sd)
-    fainter, beta = p.beta.straightened(p.c_mean, p.c_sd)
-    x, c = p.x1_sd**2, p.c_sd**2
-    spread = (alpha**2 * x + beta**2 * c, x, c, -alpha * x, beta * c, jnp.zeros(()))
-    mB = p.host_magnitude - brighter + fainter
-    return normal3_logpdf(
-        (seen[0] - mB, seen[1] - p.x1_mean, seen[2] - p.c_mean),
-        Covariance(*(error + own for error, own in zip(cov, spread, strict=True))),
-    )
+    (m, x, c), whole = p.straightened(cov)
+    return normal3_logpdf((seen[0] - m, seen[1] - x, seen[2] - c), whole)
 
 
 class _Quadrants(NamedTuple):

@@ -16,6 +16,7 @@ from jbeams.mixture import log_weight
 from jbeams.models._capabilities import HasSurrogate, Quantity
 from jbeams.models._contract import Data, Parameters, Priors, merged
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
+from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.limits import (
     DETECTION_FLOOR,
     Limit,
@@ -192,6 +193,15 @@ class Unity(SupernovaModel, HasSurrogate):
         if self.exact_selection:
             return DETECTION_FLOOR + population.exact_share(limit, type(self)._orthant)
         return _PAPERS_FLOOR + population.detected_share(limit)
+
+    def _ia_blends(self, p: Parameters, data: Data) -> list[Blend]:
+        population = self._population(p, data)
+        blends = [population.blend(population.cov, self._limit(p, data))]
+        if self.outliers == "fixed":
+            blends.append(Blend(1.0, population.straightened(_unit_covariance(data)), None))
+        elif self.outliers == "fitted":
+            blends.append(Blend(1.0, _fitted_outliers(p, data), None))
+        return blends
 
     def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
         population = self._population(p, data)

@@ -10,10 +10,13 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from jbeams.densities._as_normals import half_normal
 from jbeams.densities._orthant import Line, Orthant
 from jbeams.densities._tails import cdf
 from jbeams.densities._trivariate import Covariance, Factors
 from jbeams.models._contract import Data, Parameters
+from jbeams.models._supernovae.light_curves.contaminants import Cloud
+from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.limits import Limit
 from jbeams.models._supernovae.light_curves.table import measured_covariance
 
@@ -45,11 +48,11 @@ class BrokenLine(NamedTuple):
         brighter, they understate the detected share so much that a false mode outweighs the true
         one. There the moments are exact.
         """
-        away, bend, half_normal = (mean - self.knee) / sd, self.change / 2, math.sqrt(2 / math.pi)
+        away, bend, mean_size = (mean - self.knee) / sd, self.change / 2, math.sqrt(2 / math.pi)
         lean = 2 * cdf(away) - 1
-        folded = away * lean + half_normal * jnp.exp(-0.5 * away**2)
+        folded = away * lean + mean_size * jnp.exp(-0.5 * away**2)
         exact = (lean, folded, 1 + away**2 - folded**2)
-        expanded: tuple[ArrayLike, ...] = (away * half_normal, half_normal, 1 - half_normal**2)
+        expanded: tuple[ArrayLike, ...] = (away * mean_size, mean_size, 1 - mean_size**2)
         lean, folded, spread = (
             a if sign is None else jnp.where(sign * bend < 0, a, b)
             for a, b in zip(exact, expanded, strict=True)
@@ -151,6 +154,26 @@ class Population(NamedTuple):
         )
         blue, red = jnp.exp(orthant(start, Line(*lines[:2]), Line(*lines[2:])))
         return 2 * (blue + red)
+
+    def straightened(self, cov: Covariance) -> Cloud:
+        """The measurements as one normal, without the skew and the knees."""
+        brighter, alpha = self.alpha.straightened(self.x1_mean, self.x1_sd)
+        fainter, beta = self.beta.straightened(self.c_mean, self.c_sd)
+        x, c = self.x1_sd**2, self.c_sd**2
+        spread = (alpha**2 * x + beta**2 * c, x, c, -alpha * x, beta * c, jnp.zeros(()))
+        return Cloud(
+            (self.host_magnitude - brighter + fainter, self.x1_mean, self.c_mean),
+            Covariance(*(error + own for error, own in zip(cov, spread, strict=True))),
+        )
+
+    def blend(self, cov: Covariance, limit: Limit | None) -> Blend:
+        """A skew normal is a normal plus a multiple of a half-normal."""
+        (location, scale, _), half, skew = self.c_form, half_normal(), self.skew[None]
+        parts = self._replace(
+            c_mean=location + scale * skew * half.mean,
+            c_sd=scale * jnp.sqrt(1 - skew**2 * (1 - half.sd**2)),
+        )
+        return Blend(half.weight, parts.straightened(cov), limit)
 
     def draw(self, key: Array, cov: Covariance) -> Array:
         """(mB, x1, c) for each object, measured with this covariance."""

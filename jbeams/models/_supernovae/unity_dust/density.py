@@ -1,8 +1,12 @@
 """The density of (mB, x1, c), with true x1, intrinsic colour and dust integrated out exactly."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jbeams.densities._as_normals import unit_exponential
 from jbeams.densities._trivariate import (
     Covariance,
     Vector,
@@ -12,6 +16,8 @@ from jbeams.densities._trivariate import (
 from jbeams.densities._univariate import normal_exponential_cdf
 from jbeams.mixture import log_weight
 from jbeams.models._contract import Data
+from jbeams.models._supernovae.light_curves.contaminants import Cloud
+from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.limits import DETECTION_FLOOR, Limit
 from jbeams.models._supernovae.light_curves.table import measured_covariance
 from jbeams.models._supernovae.unity_dust.populations import Population, Surroundings
@@ -46,6 +52,23 @@ def detection_probability(
         sd=jnp.sqrt(limit.variance(dust_free_covariance(population, place, data))),
         tail=limit.value(reddening(place)),
     )
+
+
+def blends(
+    both: Population, wild: Population, place: Surroundings, data: Data, dust_sd: Array
+) -> list[Blend]:
+    """Fast and slow decliners, and outliers."""
+
+    def cloud(population: Population, mean: Any, sd: Any) -> Cloud:
+        parts = zip(dust_free_mean(population, place), reddening(place), strict=True)
+        m, x, c = (centre + mean * red for centre, red in parts)
+        cov = dust_free_covariance(population, place, data)
+        return Cloud((m, x, c), _with_color_spread(cov, place.beta_red, sd * place.dust_mean))
+
+    dust = unit_exponential()
+    each = (jax.tree.map(lambda pair, i=i: pair[i], both) for i in range(2))
+    normal = [Blend(dust.weight, cloud(own, dust.mean, dust.sd), place.limit) for own in each]
+    return [*normal, Blend(1.0, cloud(wild, 0.0, dust_sd), None)]
 
 
 def reddening(place: Surroundings) -> Vector:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jbeams.models._capabilities import Quantity
 from jbeams.models._contract import Data, Parameters, Priors, merged
+from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.model import SupernovaModel
 from jbeams.models._supernovae.light_curves.table import MEASURED
 from jbeams.models._supernovae.unity_dust import density, populations, priors, simulator
@@ -87,6 +88,13 @@ class UnityDust(SupernovaModel):
             return terms
         outliers = populations.outliers(p, place)._replace(weight=weights[2])
         return [*terms, density.log_outlier_term(outliers, place, data, p["outlier_sd_dust"])]
+
+    def _ia_blends(self, p: Parameters, data: Data) -> list[Blend]:
+        place = self._surroundings(p, data)
+        kinds = populations.normal_supernovae(p, data, place), populations.outliers(p, place)
+        return density.blends(*kinds, place, data, p["outlier_sd_dust"])[
+            : len(self.species_names())
+        ]
 
     def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
         drawn = simulator.from_normals(p, normals, data, self._surroundings(p, data))
