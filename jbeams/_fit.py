@@ -11,12 +11,13 @@ import jax
 
 from jbeams._errors import FitWarning
 from jbeams._result import Result
-from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._figure_data import figure_data
 from jbeams.analysis._fingerprint import fingerprint
 from jbeams.analysis._fitting.disclosure import disclosed
 from jbeams.analysis._fitting.estimation import estimate
 from jbeams.analysis._inputs import INPUT_KEYS, Inputs
+from jbeams.analysis._learning import analysed
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Method, Settings, checked
 from jbeams.analysis._table_settings import CovForm
@@ -39,6 +40,7 @@ def fit(
     sys_cov: Any = None,
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
+    simulations: Any = None,
     terms: Sequence[Term | Callable[..., Any]] | None = None,
     bao: Any = None,
     bao_cov: Any = None,
@@ -77,6 +79,8 @@ def fit(
         sys_cov: A covariance to add to those errors.
         selection: Which objects the survey detects, as in `{"lower": 85}`. See `Selection`.
         injections: A table of detected simulated objects, with the data's columns and `log_q`.
+        simulations: A table of the survey's detected simulated supernovae, with the data's columns
+            and `SIM_DLMAG` or `true_mu`. It gives each sample's limit, and its distance error.
         terms: Further log-likelihoods: pure JAX functions of the parameters, or of type `Term`.
         bao: A survey's file of BAO, or a list of them, to fit together with the catalogue.
         bao_cov: Their covariances. By default the files beside them.
@@ -121,6 +125,7 @@ def fit(
         cov=cov,
         sys_cov=sys_cov,
         injections=injections,
+        simulations=simulations,
         terms=terms,
         bao=bao,
         bao_cov=bao_cov,
@@ -159,7 +164,7 @@ def analysis_of(model: Model, table: Any, phrase: str | None = None, /, **given:
     inputs = {key: given.pop(key) for key in INPUT_KEYS if key in given}
     settings = checked(Settings, given, INPUT_KEYS)
     with jax.enable_x64():
-        return analyse(model, Inputs.for_model(model, table, **inputs), settings, phrase)
+        return analysed(model, Inputs.for_model(model, table, **inputs), settings, phrase)
 
 
 def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = None) -> Result:

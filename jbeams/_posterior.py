@@ -157,8 +157,8 @@ def build_posterior(model: Model, table: Any, **settings: Any) -> Posterior:
 
     Args:
         model, table: As for `fit`.
-        settings: As for `fit`: `systematics`, `cov`, `sys_cov`, `injections`, `terms`,
-            `bao`, `bao_cov`, `cmb`, `bbn`, `selection`, `columns`, `fix`, `prior`,
+        settings: As for `fit`: `systematics`, `cov`, `sys_cov`, `injections`, `simulations`,
+            `terms`, `bao`, `bao_cov`, `cmb`, `bbn`, `selection`, `columns`, `fix`, `prior`,
             `gaussian_prior`, `cuts`, and the `seed` of any fresh draws.
             A selection is never approximated, whatever `reweight` says.
 
@@ -180,6 +180,7 @@ def numpyro_model(
     sys_cov: Any = None,
     selection: Selection | Mapping[str, Any] | None = None,
     injections: Any = None,
+    simulations: Any = None,
     terms: Sequence[Term | Callable[..., Any]] | None = None,
     bao: Any = None,
     bao_cov: Any = None,
@@ -201,7 +202,7 @@ def numpyro_model(
     Warns:
         FitWarning: If JAX is in float32, and for each doubt about the data.
     """
-    given = (systematics, cov, sys_cov, injections, bao, bao_cov, cmb, bbn, terms)
+    given = (systematics, cov, sys_cov, injections, simulations, bao, bao_cov, cmb, bbn, terms)
     inputs = dict(zip(INPUT_KEYS, given, strict=True))
     chosen = (selection, columns, fix, prior, gaussian_prior, cuts, drop_incomplete, cov_form)
     analysis = _analysed(model, table, inputs | dict(zip(_OF_THE_POSTERIOR, chosen, strict=False)))

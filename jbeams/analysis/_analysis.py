@@ -136,7 +136,7 @@ class Analysis:
         """The same analysis, with the same parameters and priors, of a table like the first."""
         likelihood, summation = self.posterior.likelihood, self.summation
         if (prepared := self.prepared.for_table(table)) is None:
-            prepared = _prepared(self.model, replace(self.inputs, table=table), self.settings)
+            prepared = prepared_for(self.model, replace(self.inputs, table=table), self.settings)
             likelihood = Likelihood.of(prepared, likelihood.correction)
             summation = summation and summation.of_count(prepared.data.n_objects)
         if _labels_of(prepared).keys() != self.labels.keys() or any(
@@ -159,7 +159,7 @@ def analyse(
     model: Model, inputs: Inputs, settings: Settings, phrase: str | None = None
 ) -> Analysis:
     """Every check of the inputs and settings is made here. It needs JAX to be in float64."""
-    prepared = _prepared(model, inputs, settings)
+    prepared = prepared_for(model, inputs, settings)
     model, data = prepared.model, prepared.data
     if not model.is_density and (settings.evidence or settings.loo):
         raise InputError(
@@ -224,7 +224,7 @@ def analyse(
     return replace(analysis, blinding=Blinding.of(phrase, analysis.described, posterior, at_probes))
 
 
-def _prepared(model: Model, inputs: Inputs, settings: Settings) -> Prepared:
+def prepared_for(model: Model, inputs: Inputs, settings: Settings) -> Prepared:
     selected = bool(inputs.injections) or settings.selection not in (None, Selection())
     return prepare(model, inputs, settings.of_the_table, selected)
 

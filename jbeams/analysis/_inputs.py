@@ -28,7 +28,7 @@ from jbeams.tables._covariance import read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import Table, as_table
 
-FILE_KEYS = ("systematics", "cov", "sys_cov", "injections", "bao", "bao_cov")
+FILE_KEYS = ("systematics", "cov", "sys_cov", "injections", "simulations", "bao", "bao_cov")
 """The settings that can name a file. Those of BAO can name several."""
 INPUT_KEYS = (*FILE_KEYS, *SWITCHES, "terms")
 
@@ -43,6 +43,7 @@ class Inputs:
     injections: Table | None = None
     terms: Sequence[Term] = ()
     implied: tuple[str, ...] = ()
+    simulations: Table | None = None
 
     @classmethod
     def of(
@@ -57,6 +58,7 @@ class Inputs:
         bao_cov: Any = None,
         cmb: Any = None,
         bbn: Any = None,
+        simulations: Any = None,
     ) -> "Inputs":
         """From the arguments of `jbeams.fit`."""
         if cov is not None and sys_cov is not None:
@@ -75,6 +77,7 @@ class Inputs:
             matrix,
             None if injections is None else as_table(injections, "the injections"),
             terms_of(terms, bao, bao_cov, cmb=cmb, bbn=bbn),
+            simulations=None if simulations is None else as_table(simulations, "the simulations"),
         )
 
     @classmethod
@@ -94,6 +97,7 @@ class Inputs:
     def by_key(self) -> dict[str, Table | Covariance]:
         """Under the keys of the settings."""
         given = {"data": self.table, "systematics": self.systematics, "injections": self.injections}
+        given["simulations"] = self.simulations
         matrix = {"cov" if c.whole else "sys_cov": c for c in [self.covariance] if c is not None}
         return {key: table for key, table in given.items() if table is not None} | matrix
 

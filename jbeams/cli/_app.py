@@ -45,6 +45,7 @@ def fit(
     cov: Path | None = None,
     sys_cov: Path | None = None,
     injections: Path | None = None,
+    simulations: Path | None = None,
     bao: list[Path] | None = None,
     bao_cov: list[Path] | None = None,
     evidence: bool = False,
@@ -77,6 +78,8 @@ def fit(
         cov: The whole covariance of the measured column, in place of its errors.
         sys_cov: A covariance to add to the table's errors.
         injections: Detected simulated objects, with log_q. Set selection.injected too.
+        simulations: The survey's detected simulated supernovae, with SIM_DLMAG. They give each
+            sample's limit, and the error that is left in its distances.
         bao: A survey's file of BAO, to fit jointly. May be repeated. The settings cmb=true and
             bbn=true add those probes.
         bao_cov: Its covariance, if that does not lie beside it.
@@ -98,6 +101,7 @@ def fit(
         "cov": cov,
         "sys_cov": sys_cov,
         "injections": injections,
+        "simulations": simulations,
         "bao": bao,
         "bao_cov": bao_cov,
         "evidence": evidence or None,
@@ -145,6 +149,7 @@ def study(
     json: bool = False,
     method: Literal["nuts", "importance", "map"] | None = None,
     seed: int | None = None,
+    simulations: Path | None = None,
     bao: list[Path] | None = None,
     bao_cov: list[Path] | None = None,
     calibrate: bool = False,
@@ -173,6 +178,7 @@ def study(
         method: nuts (the default); importance, which is quicker where it works; or map, for the
             mode and its Laplace approximation.
         seed: Random seed, 0 by default.
+        simulations: A survey's own, which every run's fit learns from.
         bao: A survey's file of BAO, whose values are simulated too. May be repeated.
         bao_cov: Its covariance, if that does not lie beside it.
         calibrate: Draw each truth from the priors, and test that its rank is uniform.
@@ -184,7 +190,7 @@ def study(
     from jbeams.cli._commands import run_study
 
     flags: dict[str, object] = {"method": method, "seed": seed, "calibrate": calibrate or None}
-    flags |= {"bao": bao, "bao_cov": bao_cov}
+    flags |= {"simulations": simulations, "bao": bao, "bao_cov": bao_cov}
     return run_study(
         scenario,
         runs,

@@ -12,8 +12,9 @@ from jbeams import models
 from jbeams._errors import InputError, listing
 from jbeams._fit import analysis_of, run
 from jbeams._result import Result
-from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._inputs import FILE_KEYS, Inputs, opened
+from jbeams.analysis._learning import analysed
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_summary, print_truth
@@ -71,7 +72,9 @@ def run_fit(
     model, settings = model_and_settings(model_name, config)
     with jax.enable_x64():
         inputs = Inputs.for_model(model, **opened({"table": data, **given}))
-        analysis = analyse(model, inputs, settings, phrase)
+        if inputs.simulations is not None:
+            say(f"Fitting the {inputs.simulations.n_rows} simulated objects first")
+        analysis = analysed(model, inputs, settings, phrase)
     _announce(analysis)
     folder = destination.folder(model_name)
     result = _finish(analysis, folder, destination)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 
 from jbeams.models._contract import Data, Headers, Parameters
 from jbeams.tables._catalogue import Catalogue
@@ -234,6 +236,35 @@ class HasKeptShares(abc.ABC):
         self, parameters: Parameters, ranges: Mapping[str, Range], data: Data
     ) -> list[Array]:
         """In pure JAX: for each species, the share of its detected objects that is in range."""
+
+
+class Lessons(NamedTuple):
+    """A fit of simulations, as a normal about its mode.
+
+    Attributes:
+        mean, cov: Of `Learning.lessons`, flattened.
+        data: The simulations, as the model prepared them.
+    """
+
+    mean: NDArray[np.float64]
+    cov: NDArray[np.float64]
+    data: Data
+
+
+class Learning(abc.ABC):
+    """A model that takes the setting `simulations`. They are fitted first, then the catalogue."""
+
+    @abc.abstractmethod
+    def for_simulations(self) -> Self:
+        """The model that fits them, and reads their true values."""
+
+    @abc.abstractmethod
+    def lessons(self, parameters: Parameters) -> Array:
+        """Of that model, in pure JAX: the unbounded numbers that hold for the catalogue too."""
+
+    @abc.abstractmethod
+    def taught(self, lessons: Lessons | None) -> Self:
+        """This model with them, or without any."""
 
 
 class HasSurrogate(abc.ABC):

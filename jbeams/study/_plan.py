@@ -9,13 +9,14 @@ import numpy as np
 from scipy.special import softmax
 
 from jbeams._errors import InputError
-from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._fingerprint import digest, fingerprint
 from jbeams.analysis._fitting.estimation import explored
 from jbeams.analysis._fitting.marginal import doubts_about_mode
 from jbeams.analysis._fitting.search import target_of
 from jbeams.analysis._fitting.selection_errors import assess_selection, precision_at
 from jbeams.analysis._inputs import Inputs
+from jbeams.analysis._learning import analysed
 from jbeams.analysis._priors.joint_prior import weighted_draws
 from jbeams.analysis._selection.cut import Cut
 from jbeams.inference._checkpoint import Checkpoint
@@ -101,7 +102,7 @@ def _pilot(variant: Variant) -> tuple[Source, Analysis]:
     given = variant.given
     source = simulation._source(design, settings, given)
     table, _ = source.drawn(jax.random.key(settings.seed), design, truth)
-    pilot = analyse(
+    pilot = analysed(
         variant.model, Inputs.of(as_table(table, "the simulation"), **variant.given), settings
     )
     if isinstance(simulation, Replica):

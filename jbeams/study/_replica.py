@@ -10,12 +10,14 @@ from jax import Array
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._learning import analysed
 from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._selection.setup import measured_cuts
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._simulator import TRUE_SPECIES
 from jbeams.models._contract import Model, Parameters
 from jbeams.models._cosmological import QUANTITIES
+from jbeams.models._supernovae.simulations import PULLS
 from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import Origin
 from jbeams.study._source import Design, Source
@@ -58,7 +60,7 @@ class Replica:
         """`hints` are the study's settings, which may say where the fit's files are now."""
         origin, record = result._origin(hints), result._record
         with jax.enable_x64():
-            analysis = analyse(*origin[:3])
+            analysis = analysed(*origin[:3])
             _require_same_objects(analysis, record)
             means, hidden = posterior_means(analysis, result.summary()["mean"])
         doubts = {
@@ -99,7 +101,12 @@ class Replica:
         if kind is own:
             return found
         common = [base for base in kind.__mro__ if issubclass(base, Model) and base in own.__mro__]
-        found |= {key: getattr(self.model, key) for base in common for key in base.model_fields}
+        found |= {
+            key: getattr(self.model, key)
+            for base in common
+            for key, about in base.model_fields.items()
+            if not about.exclude
+        }
         other = kind(**{key: found[key] for key in kind.model_fields if key in found})
         known = {"columns": {"name", *(column.role for column in other.columns())}}
         for section, names in (known | dict.fromkeys(("fix", "prior"), QUANTITIES.keys())).items():
@@ -112,7 +119,11 @@ class Replica:
         return replace(self, changes=changes)
 
     def _drawn(self, rng: np.random.Generator) -> tuple[Design, dict[str, Any]]:
-        return {}, with_changes(self.model, self.means, self.changes, self.labels)
+        """Like systematics, what the simulations have left uncertain is drawn for each run."""
+        anew = {
+            name: rng.standard_normal(v.shape) for name, v in self.means.items() if name == PULLS
+        }
+        return {}, with_changes(self.model, self.means | anew, self.changes, self.labels)
 
     def _source(self, design: Design, settings: Settings, inputs: Mapping[str, Any]) -> Source:
         """Whatever is then fitted, the catalogues are like the fit's."""

@@ -11,7 +11,7 @@ from jbeams._errors import listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._selection.injections import Injections
-from jbeams.analysis._selection.integrals import ClosedForm
+from jbeams.analysis._selection.integrals import ClosedForm, OwnShares
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import at_each
 from jbeams.inference._lbfgs import Vector
@@ -29,7 +29,7 @@ _UNLIKELY = 1e-4
 def _value_and_variance(position: Array, posterior: Posterior) -> tuple[Array, Any]:
     correction, of = posterior.likelihood.integrand(posterior.transform.constrain(position)[0])
     value, *slopes = correction.sensitivity(of)
-    if isinstance(correction.integral, ClosedForm):
+    if isinstance(correction.integral, ClosedForm | OwnShares):
         return value, 0.0
     return value, correction.integral.variance(of, *slopes)
 

@@ -105,7 +105,8 @@ class Expansion(Cosmological, HasResiduals):
     def _fits_h0(self) -> bool:
         return bool(self.calibrators) or super()._fits_h0
 
-    def _with_calibrators(self, columns: Sequence[Column]) -> Sequence[Column]:
+    def _with_distances(self, columns: Sequence[Column]) -> Sequence[Column]:
+        """With the columns that distances need beside the redshift."""
         return with_calibrators(columns) if self.calibrators else columns
 
     def _for_redshifts(self, catalogue: Catalogue) -> Self:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from jbeams.models._capabilities import Axes
 from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors, merged
@@ -15,9 +16,9 @@ from jbeams.models._supernovae.expansion import (
     HELIOCENTRIC_REDSHIFT,
     HUBBLE_AXES,
     REDSHIFT,
-    Expansion,
 )
 from jbeams.models._supernovae.nodes import BLINDED_ROW
+from jbeams.models._supernovae.simulations import Taught
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, Formula
 from jbeams.tables._table import Table
@@ -30,7 +31,7 @@ _APPARENT = {"mu": "m_b_corr", "mu_err": "m_b_corr_err_DIAG"}
 _OF_BINS, _EMPTY_BIN = "MUDIFERR", 100.0
 
 
-class Hubble(OptionalMixture, NormalSpecies, Expansion):
+class Hubble(OptionalMixture, NormalSpecies, Taught):
     """Distance moduli of type Ia supernovae, and of others if there are weights for that.
 
     Without columns of probabilities and without the setting `weights`, every object is a Ia.
@@ -60,7 +61,7 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
             ),
             HELIOCENTRIC_REDSHIFT,
         ]
-        return [*self._with_calibrators(own), *super().columns()]
+        return [*self._with_distances(own), *super().columns()]
 
     def prepare(self, catalogue: Catalogue) -> Data:
         _warn_of_raw_magnitudes(catalogue)
@@ -82,6 +83,9 @@ class Hubble(OptionalMixture, NormalSpecies, Expansion):
 
     def residual_axes(self) -> Axes:
         return HUBBLE_AXES
+
+    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
+        return [*super().review_summary(summary, data), *Taught.review_summary(self, summary, data)]
 
     def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
         mean = self._moduli(parameters, data) + parameters[self._offset]

@@ -11,8 +11,8 @@ from jax import Array
 
 from jbeams.models._contract import Data, Guess, Parameters, Priors, merged
 from jbeams.models._cosmological import COSMOLOGY_GUESS
+from jbeams.models._supernovae.light_curves.base import LightCurveModel, Scatter
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
-from jbeams.models._supernovae.light_curves.model import LightCurveModel, Scatter
 from jbeams.models._supernovae.light_curves.table import (
     MEASURED,
     STEP_MASS,

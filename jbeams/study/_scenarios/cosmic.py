@@ -3,10 +3,13 @@
 from collections.abc import Collection
 from typing import Any, Self
 
+import jax
 import numpy as np
+import pandas as pd
 from pydantic import Field
 
 from jbeams._errors import InputError
+from jbeams.cosmology import distance_grid, distance_modulus
 from jbeams.models._cosmological import LCDM, Family
 from jbeams.study._scenarios.base import Scenario
 
@@ -35,6 +38,17 @@ class CosmicScenario(Scenario):
 
     def truth(self, rng: np.random.Generator) -> dict[str, Any]:
         return (LCDM if self._is_general else {}) | super().truth(rng)
+
+    def catalogue(self, seed: int) -> pd.DataFrame:
+        """With `true_mu`, so that it can serve as the simulations of another."""
+        table, truth = super().catalogue(seed), LCDM | self.model_dump(exclude_none=True)
+        omega_m, shape = truth["omega_m"], {name: truth[name] for name in ("w0", "wa")}
+        grid = distance_grid(table.get("true_z", table["z"]))
+        with jax.enable_x64():
+            moduli = distance_modulus(
+                grid, omega_m, omega_de=1 - omega_m - truth["omega_k"], **shape
+            )
+        return table.assign(true_mu=np.asarray(moduli))
 
     @property
     def _is_general(self) -> bool:

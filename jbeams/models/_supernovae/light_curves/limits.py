@@ -28,6 +28,7 @@ class Limit(NamedTuple):
 
     @classmethod
     def of(cls, p: Parameters, data: Data) -> "Limit":
+        p = data.shared.get("learned", p)
         edge = p["m_cut"][data["sample"]] - data["cut_offset"]
         return cls(edge, p["sigma_cut"][data["sample"]], data["cut_x1"], data["cut_color"])
 

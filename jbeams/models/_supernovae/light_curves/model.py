@@ -1,4 +1,4 @@
-"""The bases of the models of light-curve fits."""
+"""The base of both UNITY models."""
 
 import abc
 import functools
@@ -20,7 +20,6 @@ from jbeams.models._capabilities import (
     HasKeptShares,
     HasLatents,
     Range,
-    Reviewing,
     SelfSelecting,
     Weighted,
 )
@@ -28,16 +27,15 @@ from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors, merged
 from jbeams.models._cosmological import COSMOLOGY_GUESS
 from jbeams.models._mixture import Rule
 from jbeams.models._species import draw_species
-from jbeams.models._supernovae.calibrators import is_calibrator
-from jbeams.models._supernovae.expansion import Expansion
-from jbeams.models._supernovae.light_curves import contaminants, scatter, table
+from jbeams.models._supernovae.light_curves import contaminants, table
+from jbeams.models._supernovae.light_curves.base import LightCurveModel
 from jbeams.models._supernovae.light_curves.cuts import Blend, log_kept_share
+from jbeams.models._supernovae.light_curves.learned_limits import LearnedLimits
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
+from jbeams.models._supernovae.light_curves.peak import peak
 from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
-
-Scatter = Annotated[pydantic.FiniteFloat, pydantic.Field(ge=0)]
 
 _WEIGHT_ARRAYS = ("confirmed", "weights", "log_weights")
 
@@ -47,46 +45,8 @@ def uniform_in_angle(low: float, high: float) -> dist.Distribution:
     return dist.TruncatedCauchy(0.0, 1.0, low=math.tan(low), high=math.tan(high))
 
 
-class LightCurveModel(Expansion):
-    """A model of SALT fits: mB, x1 and c.
-
-    Attributes:
-        lensing: Scatter to add to mB, in magnitudes per unit of redshift. By default 0, but 0.055
-            for SNANA's mBERR, which lacks it.
-        peculiar_velocity: The same, in km/s. By default 0, but for mBERR the table's VPECERR, or
-            without that 300.
-        least_mass_err: A floor under the errors of host masses. By default 0, but 0.1 for SNANA's
-            HOST_LOGMASS_ERR, whose formal errors of 0.01 make the posterior of a step ragged.
-    """
-
-    lensing: Scatter | None = None
-    peculiar_velocity: Scatter | None = None
-    least_mass_err: Scatter | None = None
-
-    def columns(self) -> Sequence[Column]:
-        return self._with_calibrators(table.FIT_COLUMNS)
-
-    def prepare(self, catalogue: Catalogue) -> Data:
-        chosen = self._scatter(catalogue)
-        extra = scatter.added_variance(catalogue, chosen["lensing"], chosen["peculiar_velocity"])
-        if self.calibrators:  # whose motion does not change their distances
-            lensed = scatter.external_variance(catalogue["z"], chosen["lensing"], 0.0)
-            extra = np.where(is_calibrator(catalogue), lensed, extra)
-        objects = table.measurements(catalogue, extra)
-        objects |= table.hosts(catalogue, chosen["least_mass_err"])
-        return merged(Data(objects | {"z": catalogue["z"]}), self._distances(catalogue))
-
-    def _scatter(self, catalogue: Catalogue) -> dict[str, Any]:
-        given = self.model_dump(include=set(scatter.SETTINGS), exclude_none=True)
-        return scatter.default_scatter(catalogue) | given
-
-    def for_catalogue(self, catalogue: Catalogue) -> Self:
-        scatter.warn_of_bare_errors(catalogue, self.peculiar_velocity)
-        return self._for_redshifts(catalogue).model_copy(update=self._scatter(catalogue))
-
-
 class SupernovaModel(
-    LightCurveModel, Weighted, SelfSelecting, HasKeptShares, HasLatents, Reviewing
+    LightCurveModel, LearnedLimits, Weighted, SelfSelecting, HasKeptShares, HasLatents
 ):
     """Populations of type Ia supernovae and their outliers, in magnitude-limited surveys.
 
@@ -161,7 +121,7 @@ class SupernovaModel(
     def priors(self, data: Data) -> Priors:
         others = self._contaminants.priors(data) if self._is_photometric(data) else {}
         priors = {**self._cosmology_priors(data), **self._ia_priors(data), **others}
-        if self.magnitude_limits:
+        if self.magnitude_limits and self.learned is None:
             return priors
         return {name: p for name, p in priors.items() if name not in {"m_cut", "sigma_cut"}}
 
@@ -259,7 +219,8 @@ class SupernovaModel(
         return self.contamination and doubtful
 
     def _placed(self, p: Parameters, data: Data) -> Data:
-        return merged(data, Data({"ia_magnitude": p["abs_mag"] + self._moduli(p, data)}))
+        learned = {} if self.learned is None else {"learned": self._learned_values(p)}
+        return merged(data, Data({"ia_magnitude": p["abs_mag"] + self._moduli(p, data)}, learned))
 
     def _limit(self, p: Parameters, data: Data) -> Limit | None:
         return Limit.of(p, data) if self.magnitude_limits else None
@@ -275,9 +236,8 @@ class SupernovaModel(
         return [*(self.species_names() or ()), *others]
 
     def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
-        return (
-            self._contaminants.review_summary(summary, data) if self._is_photometric(data) else []
-        )
+        own = self._contaminants.review_summary(summary, data) if self._is_photometric(data) else []
+        return [*own, *super().review_summary(summary, data)]
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         data = self._placed(parameters, data)
@@ -289,7 +249,7 @@ class SupernovaModel(
             return functools.reduce(jnp.logaddexp, terms[:count])
 
         rough = data["ia_magnitude"] - 0.14 * data["x1"] + 3 * data["c"]
-        likeliest, error = _peak(log_density, rough)
+        likeliest, error = peak(log_density, rough)
         fitted = data["ia_magnitude"] - parameters["abs_mag"]
         return {"fitted": fitted, "residual": data["mB"] - likeliest, "error": error}
 
@@ -310,17 +270,3 @@ class SupernovaModel(
 
     def _has_hosts(self, data: Data) -> bool:
         return self.host != "none" and bool(np.ptp(data["p_high_mass"]))
-
-
-def _peak(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """Where each object's density is highest, and its width there, by parabolas."""
-    step = 0.1
-
-    def improve(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        points = found[0][None] + step * jnp.array([-1, 0, 1])[:, None]
-        low, middle, high = jax.lax.map(log_density, points)
-        curvature = jnp.maximum((2 * middle - low - high) / step**2, 0.25)
-        move = jnp.clip((high - low) / (2 * step * curvature), -0.5, 0.5)
-        return found[0] + move, jax.lax.rsqrt(curvature)
-
-    return jax.lax.fori_loop(0, 6, improve, (start, start))

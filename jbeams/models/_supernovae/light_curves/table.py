@@ -14,6 +14,7 @@ from jbeams.densities._trivariate import Covariance, Factors
 from jbeams.models._contract import Data
 from jbeams.models._supernovae.expansion import HELIOCENTRIC_REDSHIFT, REDSHIFT
 from jbeams.models._supernovae.light_curves.scatter import REDSHIFT_ERRORS
+from jbeams.models._supernovae.simulations import PLANE, SAMPLE, samples_of
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, Formula
 
@@ -71,10 +72,10 @@ FIT_COLUMNS = (
     Column("p_high_mass", required=False, within=(0, 1)),
 )
 SURVEY_COLUMNS = (
-    Column("sample", kind="text", required=False, aliases=("IDSURVEY", "set")),
+    SAMPLE,
     Column("m_cut", required=False, within=M_CUT_RANGE),
     Column("sigma_cut", required=False, above=0),
-    *(Column(role, required=False) for role in ("cut_offset", "cut_x1", "cut_color")),
+    *(Column(role, required=False) for role in PLANE),
 )
 
 
@@ -180,7 +181,7 @@ def hosts(catalogue: Catalogue, least_error: float) -> Columns:
 def surveys(catalogue: Catalogue) -> Data:
     """Each object's sample and plane of selection; each sample's limit and its softness."""
     zeros = np.zeros_like(catalogue["z"])
-    objects = {role: catalogue.get(role, zeros) for role in ("cut_offset", "cut_x1", "cut_color")}
+    objects = {role: catalogue.get(role, zeros) for role in PLANE}
     selected = catalogue["mB"] + objects["cut_offset"]
     for role, coefficient in (("x1", "cut_x1"), ("c", "cut_color")):
         catalogue.reject(
@@ -189,7 +190,7 @@ def surveys(catalogue: Catalogue) -> Data:
             f"selects on {role}, which this row lacks. Make it 0, or fill in {role}.",
         )
         selected = selected + objects[coefficient] * np.nan_to_num(catalogue[role])
-    sample, names = pd.factorize(catalogue.get("sample", np.full(zeros.size, "all")), sort=True)
+    sample, names = samples_of(catalogue)
 
     faint_end = pd.Series(selected).groupby(sample).quantile(0.8).to_numpy()
     limits = {"m_cut": faint_end, "sigma_cut": np.full_like(faint_end, 0.5)}
@@ -203,5 +204,5 @@ def surveys(catalogue: Catalogue) -> Data:
                 "differs from the first row of its sample. Give each sample one value, and put "
                 "differences between objects into cut_offset.",
             )
-    labels = dict.fromkeys(("sample", "sigma_int", "m_cut", "sigma_cut"), tuple(names))
+    labels = dict.fromkeys(("sample", "sigma_int", "m_cut", "sigma_cut"), names)
     return Data(objects | {"sample": sample}, limits, labels)

@@ -1,0 +1,108 @@
+"""The first step of a fit with `simulations`: they are fitted, and the model takes the result."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbeams._errors import InputError
+from jbeams.analysis._analysis import Analysis, analyse, prepared_for
+from jbeams.analysis._fitting.estimation import explored
+from jbeams.analysis._inputs import Inputs
+from jbeams.analysis._priors.parameters import element_names, shape_of
+from jbeams.analysis._settings import Settings
+from jbeams.inference._checkpoint import Checkpoint
+from jbeams.inference._laplace import Mode
+from jbeams.inference._progress import Silent
+from jbeams.models._capabilities import Learning, Lessons
+from jbeams.models._contract import Model
+from jbeams.models._species import name_of
+from jbeams.tables._table import Table
+
+_STARTS = 2
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True)
+class _Task:
+    """Equal tasks have the same lessons, which a study and its sweeps need many times."""
+
+    model: Model
+    identity: tuple[str, str]
+    table: Table = field(compare=False)
+    settings: Settings = field(compare=False)
+
+
+def analysed(
+    model: Model, inputs: Inputs, settings: Settings, phrase: str | None = None
+) -> Analysis:
+    """As `analyse`, after any lessons."""
+    model = model.taught(None) if isinstance(model, Learning) else model
+    if (table := inputs.simulations) is None:
+        return analyse(model, inputs, settings, phrase)
+    if not isinstance(model, Learning):
+        raise InputError(
+            f"The model {name_of(model)} takes no simulations; those of supernovae do. To "
+            "describe a selection by simulated objects, give them as injections."
+        )
+    if inputs.injections is not None:
+        raise InputError("Simulations and injections both describe the selection. Give one.")
+    settled = prepared_for(model, inputs, settings).model  # and its faults show before the wait
+    assert isinstance(settled, Learning)
+    pupil = settled.for_simulations()
+    own = _settings_for(pupil, table, settings)
+    lessons, doubts = _learn(_Task(pupil, (table.sha256(), repr(own)), table, own))
+    analysis = analyse(model.taught(lessons), inputs, settings, phrase)
+    for doubt in doubts:
+        analysis.catalogue.warn(f"In the simulations: {doubt}")
+    return analysis
+
+
+def _settings_for(model: Model, table: Table, settings: Settings) -> Settings:
+    """The catalogue's, as far as they apply."""
+    headers = {role: header for role, header in settings.columns.items() if header in table}
+    roles = {column.role for column in model.columns()}
+    own = Settings(
+        method="map",
+        starts=_STARTS,
+        columns={role: header for role, header in headers.items() if role in roles},
+        cuts=settings.cuts,
+        drop_incomplete=settings.drop_incomplete,
+    )
+    if (selection := settings.selection) is not None:
+        exact = selection.model_copy(update={"reweight": False, "approximation": None})
+        own = own.model_copy(update={"selection": exact})
+    if not (settings.fix or settings.prior):
+        return own
+    prepared = prepared_for(model, Inputs(table), own)
+    priors, labels = prepared.model.priors(prepared.data), prepared.data.labels
+    names = {
+        *priors,
+        *(e for n, p in priors.items() for e in element_names(n, shape_of(p), labels)),
+    }
+    chosen: dict[str, dict[str, Any]] = {"fix": settings.fix, "prior": settings.prior}
+    return own.model_copy(
+        update={key: {n: v for n, v in each.items() if n in names} for key, each in chosen.items()}
+    )
+
+
+@functools.lru_cache(maxsize=4)
+def _learn(task: _Task) -> tuple[Lessons, list[str]]:
+    analysis = analyse(task.model, Inputs(task.table), task.settings)
+    analysis, (mode, *_) = explored(analysis, np.random.default_rng(0), Silent(), Checkpoint())
+    doubts = list(analysis.catalogue.warnings)
+    if not mode.settled:
+        doubts.append("their fit found no clear maximum, so its uncertainties are rough.")
+    return _linearised(analysis, mode), doubts
+
+
+def _linearised(analysis: Analysis, mode: Mode) -> Lessons:
+    assert isinstance(analysis.model, Learning)
+    steps = _NUDGE * mode.basis.T
+    values = analysis.quantities(mode.position + np.vstack([0 * steps[0], steps, -steps]))
+    found = np.asarray(jax.vmap(analysis.model.lessons)(jax.device_put(values)))
+    centre, above, below = np.split(found.reshape(len(found), -1), [1, 1 + len(steps)])
+    slopes = (above - below) / (2 * _NUDGE)
+    return Lessons(centre[0], slopes.T @ slopes, analysis.data)

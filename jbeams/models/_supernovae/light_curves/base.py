@@ -1,0 +1,55 @@
+"""The base of all models of light-curve fits."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pydantic
+
+from jbeams.models._capabilities import Reviewing
+from jbeams.models._contract import Data, merged
+from jbeams.models._supernovae.calibrators import is_calibrator
+from jbeams.models._supernovae.light_curves import scatter, table
+from jbeams.models._supernovae.simulations import Taught
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+
+Scatter = Annotated[pydantic.FiniteFloat, pydantic.Field(ge=0)]
+
+
+class LightCurveModel(Taught, Reviewing):
+    """A model of SALT fits: mB, x1 and c.
+
+    Attributes:
+        lensing: Scatter to add to mB, in magnitudes per unit of redshift. By default 0, but 0.055
+            for SNANA's mBERR, which lacks it.
+        peculiar_velocity: The same, in km/s. By default 0, but for mBERR the table's VPECERR, or
+            without that 300.
+        least_mass_err: A floor under the errors of host masses. By default 0, but 0.1 for SNANA's
+            HOST_LOGMASS_ERR, whose formal errors of 0.01 make the posterior of a step ragged.
+    """
+
+    lensing: Scatter | None = None
+    peculiar_velocity: Scatter | None = None
+    least_mass_err: Scatter | None = None
+
+    def columns(self) -> Sequence[Column]:
+        return self._with_distances(table.FIT_COLUMNS)
+
+    def prepare(self, catalogue: Catalogue) -> Data:
+        chosen = self._scatter(catalogue)
+        extra = scatter.added_variance(catalogue, chosen["lensing"], chosen["peculiar_velocity"])
+        if self.calibrators:  # whose motion does not change their distances
+            lensed = scatter.external_variance(catalogue["z"], chosen["lensing"], 0.0)
+            extra = np.where(is_calibrator(catalogue), lensed, extra)
+        objects = table.measurements(catalogue, extra)
+        objects |= table.hosts(catalogue, chosen["least_mass_err"])
+        return merged(Data(objects | {"z": catalogue["z"]}), self._distances(catalogue))
+
+    def _scatter(self, catalogue: Catalogue) -> dict[str, Any]:
+        given = self.model_dump(include=set(scatter.SETTINGS), exclude_none=True)
+        return scatter.default_scatter(catalogue) | given
+
+    def for_catalogue(self, catalogue: Catalogue) -> Self:
+        scatter.warn_of_bare_errors(catalogue, self.peculiar_velocity)
+        return self._for_redshifts(catalogue).model_copy(update=self._scatter(catalogue))
