@@ -11,7 +11,7 @@ from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._summation import FEW_OBJECTS, Summation
 from jbeams.models._contract import Parameters
-from jbeams.models._species import measured_roles
+from jbeams.models._species import measured_roles, quadrature_size
 
 _PROBE = 64
 _MOST_DIGITS, _RANGE = 1e4, 1e9  # gradients hold the fourth power of a scale
@@ -37,10 +37,11 @@ def summation_for(
         )
     if settings.precision == "float32":
         _require_few_digits(likelihood)
-    if not settings.needs_blocks and n_objects <= FEW_OBJECTS:
+    nodes = quadrature_size(likelihood.model, likelihood.data)
+    if not settings.needs_blocks and n_objects * max(nodes, 1) <= FEW_OBJECTS:
         return None
     if _goes_by_object(likelihood, parameters):
-        return Summation.of(n_objects, devices=available[: settings.devices])
+        return Summation.of(n_objects, devices=available[: settings.devices], nodes=nodes)
     if settings.needs_blocks:
         raise InputError(
             "The settings devices and precision need a likelihood that goes object by object, "

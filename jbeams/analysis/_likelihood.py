@@ -1,5 +1,6 @@
 """The catalogue's term of the likelihood: a model and its data, with all that acts on them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,9 +18,12 @@ from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection.correction import Correction
 from jbeams.analysis._selection.integrals import Integrand
 from jbeams.analysis._summation import Summation
-from jbeams.mixture import membership
+from jbeams.mixture import log_likelihoods, membership
+from jbeams.mixture._nodes import log_weighted_sum
 from jbeams.mixture._sums import total_log_likelihood
+from jbeams.models._capabilities import HasQuadrature, Quadrature
 from jbeams.models._contract import Data, Model, Parameters
+from jbeams.models._species import quadrature_size
 
 
 @jax.tree_util.register_dataclass
@@ -72,12 +76,42 @@ class Likelihood:
     def object_terms(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
         """Objects × species, for all objects or a block of them."""
         (parameters, sums), model, correction = common, self.model, self.correction
+        if quadrature_size(model, self.data):
+            weights, by_species = self._by_node(common, offsets)
+            return jnp.stack([log_weighted_sum(terms, weights) for terms in by_species], axis=-1)
         if correction is not None:
             of = correction.integrand(model, parameters, self.data, offsets)
             return correction.log_terms(of, correction.integral.log_shares(of, sums))
         if self.dense is not None:
             return self.dense.log_terms(model, parameters, shifted(self.data, offsets))
         return ranges.log_terms(model, parameters, shifted(self.data, offsets))
+
+    def quadrature(self, parameters: Parameters) -> Quadrature:
+        assert isinstance(self.model, HasQuadrature)
+        return self.model.quadrature(parameters, self.data)
+
+    def at_node(self, objects: Mapping[str, Array]) -> "Likelihood":
+        data, correction = self.data.with_objects(objects), self.correction
+        return replace(self, data=data, correction=correction and correction.at_node(data))
+
+    def at_drawn_nodes(self, key: Array, parameters: Parameters, given_data: bool) -> "Likelihood":
+        """With a node for each object, drawn by its weight, or `given_data` by its posterior."""
+        if not quadrature_size(self.model, self.data):
+            return self
+        weights, objects = self.quadrature(parameters)
+        odds = jnp.log(weights)
+        if given_data:
+            by_species = self._by_node(self.common(parameters), self.offsets(parameters))[1]
+            odds += log_likelihoods(jnp.stack(by_species, axis=-1))
+        chosen = jax.random.categorical(key, odds, axis=0)[None]
+        return self.at_node({n: jnp.take_along_axis(v, chosen, 0)[0] for n, v in objects.items()})
+
+    def _by_node(self, common: tuple[Parameters, Any], offsets: Offsets) -> tuple[Array, Any]:
+        """The weights, and each species' terms. `vmap` computes only once what no node changes."""
+        weights, objects = self.quadrature(common[0])
+        return weights, jax.vmap(
+            lambda node: jnp.unstack(self.at_node(node).object_terms(common, offsets), axis=-1)
+        )(objects)
 
     def log_terms(self, parameters: Parameters) -> Array:
         return self.object_terms(self.common(parameters), self.offsets(parameters))
@@ -94,6 +128,12 @@ class Likelihood:
 
     def completed(self, key: Array, parameters: Parameters) -> tuple[Array, "Likelihood"]:
         """A draw of each object's species; and this, with a draw in place of each limit."""
+        if quadrature_size(self.model, self.data) and ranges.has_limits(self.data):
+            role = ranges.role_of(self.model)
+            at = self.at_drawn_nodes(jax.random.fold_in(key, 2), parameters, given_data=True)
+            kinds, there = at.completed(key, parameters)
+            here = {role: there.data[role] - at.data[role] + self.data[role]}
+            return kinds, replace(self, data=ranges.without_limits(self.data).with_objects(here))
         species_key, value_key = jax.random.split(key)
         kinds = jax.random.categorical(species_key, self.log_terms(parameters))
         if not ranges.has_limits(self.data):

@@ -32,6 +32,7 @@ INJECTION = "injection"
 
 # A probability of detection of 1e-4 needs a tenth of these.
 MOST_ATTEMPTS = 100_000
+_AT_ONE_NODE = 1000
 _METROPOLIS_STEPS = 100
 _WORK, _LEAST_ATTEMPTS = 50_000, 20
 
@@ -44,6 +45,8 @@ def attempts_for(n_objects: int) -> int:
 @jax.jit
 def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Likelihood) -> Columns:
     """The measured columns. They are NaN for an object that so many `attempts` never detect."""
+    if species.quadrature_size(likelihood.model, likelihood.data):
+        return _by_way_of_nodes(key, parameters, attempts, likelihood)
     model, data = likelihood.model, merged(likelihood.data, Data({}, {ATTEMPTS: attempts}))
     likelihood = replace(likelihood, data=data)
     if likelihood.correction is not None:
@@ -78,6 +81,43 @@ def log_detected(correction: Correction, of: Integrand, columns: Mapping[str, Ar
 
 def _as_measured(drawn: Mapping[str, Array], offsets: Offsets) -> Columns:
     return {role: v - offsets[role] if role in offsets else v for role, v in drawn.items()}
+
+
+def _by_way_of_nodes(
+    key: Array, parameters: Parameters, attempts: Any, likelihood: Likelihood
+) -> Columns:
+    """An object keeps its node until it is detected, and gets another if a cut then removes it.
+    So it does at a node where it is hardly ever detected."""
+    correction, data = likelihood.correction, likelihood.data
+    cuts = correction.kept if correction else ()
+    detects = correction is not None and (correction.cut or correction.function) is not None
+    uncut = replace(likelihood, correction=replace(correction, kept=()) if detects else None)  # type: ignore[type-var]
+    patience, first = (
+        jnp.minimum(attempts, _AT_ONE_NODE),
+        species.measured_roles(likelihood.model)[0],
+    )
+
+    def draw(key: Array) -> Columns:
+        node_key, key = jax.random.split(key)
+        at = uncut.at_drawn_nodes(node_key, parameters, given_data=False)
+        drawn = simulate(key, parameters, patience, at)
+        return {r: v - (at.data[r] - data[r]) if r in data else v for r, v in drawn.items()}
+
+    def attempt(state: tuple[Array, Array, Columns]) -> tuple[Array, Array, Columns]:
+        number, done, found = state
+        trial = draw(jax.random.fold_in(key, number))
+        kept = sum((cut.log_passing(trial) for cut in cuts), jnp.zeros(done.shape)) == 0
+        kept = jnp.where(jnp.isnan(trial[first]), attempts == patience, kept)
+        found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, trial)
+        return number + 1, done | kept, found
+
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, key))
+    _, done, found = jax.lax.while_loop(
+        lambda state: (state[0] < patience) & ~state[1].all(),
+        attempt,
+        (jnp.array(0), jnp.zeros(data.n_objects, bool), empty),
+    )
+    return {r: v if r == TRUE_SPECIES else jnp.where(done, v, jnp.nan) for r, v in found.items()}
 
 
 def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any) -> Columns:

@@ -49,16 +49,22 @@ class Summation:
     block: int
     float32: bool = False
     mesh: Mesh | None = None
+    nodes: int = 0
 
     @classmethod
-    def of(cls, n_objects: int, float32: bool = False, devices: Any = None) -> "Summation":
+    def of(
+        cls, n_objects: int, float32: bool = False, devices: Any = None, nodes: int = 0
+    ) -> "Summation":
+        """With the `nodes` of a quadrature, each object counts as so many."""
         mesh = Mesh(np.array(devices), (AXIS,)) if devices and len(devices) > 1 else None
         each = math.ceil(n_objects / (mesh.size if mesh else 1))
         block = _BLOCK.get(jax.default_backend(), _ACCELERATOR_BLOCK)
-        return cls(n_objects, min(block, each), float32, mesh)
+        block = min(block, 8 * max(block // (8 * nodes), 1)) if nodes else block
+        return cls(n_objects, min(block, each), float32, mesh, nodes)
 
     def of_count(self, n_objects: int) -> "Summation":
-        return Summation.of(n_objects, self.float32, self.mesh and list(self.mesh.devices))
+        devices = self.mesh and list(self.mesh.devices)
+        return Summation.of(n_objects, self.float32, devices, self.nodes)
 
     def placed(self, terms: Summed) -> Summed:
         """With the objects' arrays in this precision, and each device holding only its own."""

@@ -238,6 +238,33 @@ class HasKeptShares(abc.ABC):
         """In pure JAX: for each species, the share of its detected objects that is in range."""
 
 
+class Quadrature(NamedTuple):
+    """All arrays go by node and object.
+
+    Attributes:
+        weights: Each node's share of the integral, times any density of its own.
+        objects: What stands in `Data.objects` at that node. A measured column may be among them.
+    """
+
+    weights: Array
+    objects: Mapping[str, Array]
+
+
+class HasQuadrature(abc.ABC):
+    """A model with one unknown value for each object, which jbeams integrates out on nodes.
+
+    Its `log_terms` and `simulate` are for data at one node. A selection acts on those.
+    """
+
+    @abc.abstractmethod
+    def quadrature_size(self, data: Data) -> int:
+        """The number of nodes. Zero if there is nothing to integrate, as for data at a node."""
+
+    @abc.abstractmethod
+    def quadrature(self, parameters: Parameters, data: Data) -> Quadrature:
+        """In pure JAX."""
+
+
 class Lessons(NamedTuple):
     """A fit of simulations, as a normal about its mode.
 

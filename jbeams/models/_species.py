@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbeams.models._capabilities import Weighted
+from jbeams.models._capabilities import HasQuadrature, Weighted
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.tables._columns import Column
 
@@ -40,6 +40,10 @@ def follows(model: Model, method: str, source: str) -> bool:
 
 def species_of(model: Model, data: Data) -> Sequence[str] | None:
     return model.all_species(data) if isinstance(model, Weighted) else model.species_names()
+
+
+def quadrature_size(model: Model, data: Data) -> int:
+    return model.quadrature_size(data) if isinstance(model, HasQuadrature) else 0
 
 
 def log_weights(model: Model, parameters: Parameters, data: Data) -> list[Array]:

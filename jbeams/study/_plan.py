@@ -22,6 +22,7 @@ from jbeams.analysis._selection.cut import Cut
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._laplace import Mode
 from jbeams.inference._workers import Progress
+from jbeams.models._species import quadrature_size
 from jbeams.study._replica import Replica
 from jbeams.study._scenarios import Scenario
 from jbeams.study._settings import Variant
@@ -105,6 +106,11 @@ def _pilot(variant: Variant) -> tuple[Source, Analysis]:
     pilot = analysed(
         variant.model, Inputs.of(as_table(table, "the simulation"), **variant.given), settings
     )
+    if settings.calibrate and quadrature_size(pilot.model, pilot.data):
+        raise InputError(
+            "A calibration cannot go with photo_z, since the measured redshifts are not drawn from "
+            "the model. Run the study without it, for the bias and coverage."
+        )
     if isinstance(simulation, Replica):
         return source, _after_a_fit(pilot, simulation, source, truth)
     if settings.calibrate and isinstance(variant.source, Scenario):

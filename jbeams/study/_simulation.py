@@ -26,7 +26,7 @@ class Simulation:
         model: Its `simulate` draws the measured columns.
         design: A table of all other columns, or a function of a NumPy generator that gives one,
             always of the same shape. A column `true_ROLE` is simulated from in place of `ROLE`,
-            which is left for the fit to read.
+            which is left for the fit to read. `true_bias_ROLE` is added to what is simulated.
         truth: The model's parameters, or a function of a NumPy generator that gives them.
         selection, systematics: As for `jbeams.fit`. By default a study simulates with those that
             it fits with. Give them here to simulate with others, or False for none.

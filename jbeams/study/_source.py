@@ -37,6 +37,8 @@ from jbeams.tables._table import Table, as_table
 Design = dict[str, Any]
 
 _HIDDEN = "true_"
+BIAS = "true_bias_"
+"""Starts the name of a design's column that is added to a measured one, after selection."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Source:
         if not isinstance(model, Model):
             raise InputError(f"Simulate with a model such as jbeams.models.Line(), not {model!r}.")
         absent, kept = _absent_columns(model, design), selecting.measured_cuts(model, settings.cuts)
+        if any(name.startswith(BIAS) for name in design):
+            kept = ()  # the fit's own cuts then remove rows
         inputs = Inputs.of(_true_table(design, absent), **given)
         own = TableSettings(cov_form=settings.cov_form)
         prepared = prepare(model, inputs, own, bool(selection or kept or inputs.injections))
@@ -106,6 +110,8 @@ class Source:
         """The table that a fit gets, and the truth with the systematics that were drawn."""
         measured, whole = self._measured(key, truth)
         catalogue = self.prepared.catalogue
+        for role in (name.removeprefix(BIAS) for name in design if name.startswith(BIAS)):
+            measured[role] = measured[role] + design[BIAS + role][catalogue.rows]
         if self.injected is not None:
             measured = {catalogue.headers.get(role, role): v for role, v in measured.items()}
         seen = {n: v[catalogue.rows] for n, v in design.items() if not n.startswith(_HIDDEN)}

@@ -16,7 +16,7 @@ from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.mixture._rules import Floats
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._normal_species import NormalSpecies, is_plainly_normal
-from jbeams.models._species import measured_roles, species_of
+from jbeams.models._species import measured_roles, quadrature_size, species_of
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +54,8 @@ class DenseNormal:
 
 def has_only_errors(model: Model, data: Data, errors: Floats) -> bool:
     """Whether it has one normal species, whose variance is that of the errors at any parameters."""
-    if has_limits(data) or not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
+    is_integral = has_limits(data) or quadrature_size(model, data)
+    if is_integral or not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
         return False
     unknown = {name: np.full(shape_of(prior), np.nan) for name, prior in model.priors(data).items()}
     return np.allclose(_normal(model, unknown, data)[1], errors**2, rtol=1e-6, atol=0)

@@ -135,7 +135,10 @@ def _sweep(analysis: Analysis, rows: Matrix, kept: slice, stride: int) -> tuple[
 def _latents(key: Array, position: Array, posterior: Posterior) -> dict[str, Array]:
     (parameters, _), model = posterior.transform.constrain(position), posterior.model
     assert isinstance(model, HasLatents)
-    kinds, whole = posterior.likelihood.completed(jax.random.fold_in(key, 1), parameters)
+    at = posterior.likelihood.at_drawn_nodes(
+        jax.random.fold_in(key, 2), parameters, given_data=True
+    )
+    kinds, whole = at.completed(jax.random.fold_in(key, 1), parameters)
     data = whole.shifted_data(parameters).with_objects({"drawn_species": kinds})
     return dict(model.draw_latents(key, parameters, data))
 

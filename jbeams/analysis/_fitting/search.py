@@ -14,7 +14,7 @@ from jbeams.analysis._fitting.reweighting import approximated, weigh
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._settings import MANY_OBJECTS
-from jbeams.analysis._summation import Summation
+from jbeams.analysis._summation import FEW_OBJECTS, Summation
 from jbeams.analysis._symmetry import images
 from jbeams.inference._density import Positions
 from jbeams.inference._laplace import Mode
@@ -41,9 +41,10 @@ def target_of(analysis: Analysis) -> Target:
         density = density.but(marginal=True)
     surrogate = None
     # A surrogate's error grows with the number of objects.
-    if isinstance(analysis.model, HasSurrogate) and settings.method == "nuts" and not summation:
+    few = summation is None or (analysis.n_objects <= FEW_OBJECTS and not settings.needs_blocks)
+    if isinstance(analysis.model, HasSurrogate) and settings.method == "nuts" and few:
         cheaper = analysis.model.surrogate()
-        surrogate = cheaper and posterior.but(model=cheaper)
+        surrogate = cheaper and laid_out(posterior.but(model=cheaper), summation)
     rows = analysis.reported.items()
     return Target(
         density,
@@ -91,7 +92,9 @@ def search(
         return modes_from(target, starts, basis, progress)
     # A random part of a large catalogue has the same modes, only wider.
     part = posterior.likelihood.of_some(np.sort(rng.choice(n_objects, _SKETCH, replace=False)))
-    part = jax.device_put(replace(part, summation=Summation.of(_SKETCH)))
+    part = jax.device_put(
+        replace(part, summation=Summation.of(_SKETCH, nodes=analysis.summation.nodes))
+    )
     rough = replace(target, density=replace(posterior, likelihood=part))
     narrowing = np.sqrt(n_objects / _SKETCH)
     return find_modes_from_rough(target, rough, narrowing, starts, basis, progress)

@@ -59,6 +59,14 @@ class Correction:
         found = _log_passing(self.cut, {role: data[role] for role in self.cut.roles})
         return replace(self, by_object=self.by_object | {"log_detection": found})
 
+    def at_node(self, data: Data) -> "Correction":
+        """In pure JAX, for a quadrature, which moves the measured values."""
+        if self.cut is None:
+            return self
+        return replace(
+            self, by_object=self.by_object | {"log_detection": self.cut.log_passing(data)}
+        )
+
     def narrowed(self, data: Data) -> Data:
         if not has_limits(data):
             return data

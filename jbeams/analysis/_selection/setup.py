@@ -27,6 +27,7 @@ from jbeams.models._species import (
     measured_roles,
     name_of,
     normal_names,
+    quadrature_size,
     response_of,
     species_of,
 )
@@ -73,6 +74,10 @@ def resolved(
         ),
         "selection.reweight needs a cut to sample under. Give a rough one, as in "
         "selection.approximation.lower=VALUE.": selection.reweight and not approximate,
+        "Injections and selection.reweight do not go with photo_z, or any other quadrature. Give "
+        "selection.upper, or simulations.": (
+            (has_injections or selection.reweight) and quadrature_size(model, data)
+        ),
         "selection.approximation is used only with selection.reweight=true.": (
             selection.approximation is not None and not selection.reweight
         ),
@@ -215,6 +220,8 @@ def _cut_of(edges: Edges, model: Model, key: str) -> Cut:
 def _obstacle_to_cuts(
     selection: Selection | None, kept: Window, model: Model, parameters: Parameters, data: Data
 ) -> str | None:
+    if quadrature_size(model, data):
+        return "With photo_z, only the cuts on x1 and c are, and only without selection.*."
     if selection is not None and selection.method != "closed-form":
         return None
     if selection is None:

@@ -123,19 +123,27 @@ class Expansion(Cosmological, HasResiduals):
             )
         return self.model_copy(update={"nodes": nodes})
 
+    def _as_modelled(self, catalogue: Catalogue) -> Catalogue:
+        """The first step of `prepare`."""
+        return catalogue
+
     def _distances(self, catalogue: Catalogue) -> Data:
         if catalogue.headers.get("z", "").lower() == "redshift" and catalogue["z"].min() < _NEARBY:
             catalogue.warn(
                 f"Column {catalogue.headers['z']} is taken to be in the frame of the CMB. If it is "
                 "heliocentric, convert it: that moves the distances of nearby supernovae."
             )
-        z, count = catalogue["z"], _NODES.get(self.cosmology, _NODES["flat-lcdm"])
-        grid = distance_grid(z, catalogue.get("z_hel"), nodes=count)
+        data = self._distances_to(catalogue["z"], catalogue.get("z_hel"))
+        if not self.calibrators:
+            return data
+        chosen = is_calibrator(catalogue)
+        known = np.where(chosen, catalogue[DISTANCE], data["rough_modulus"])
+        return data.with_objects({"rough_modulus": known, "calibrates": chosen})
+
+    def _distances_to(self, z: NDArray[np.float64], z_hel: Any = None) -> Data:
+        count = _NODES.get(self.cosmology, _NODES["flat-lcdm"])
+        grid = distance_grid(z, z_hel, nodes=count)
         objects: dict[str, Any] = {"rough_modulus": rough_moduli(grid)}
-        if self.calibrators:
-            chosen = is_calibrator(catalogue)
-            known = np.where(chosen, catalogue[DISTANCE], objects["rough_modulus"])
-            objects = {"rough_modulus": known, "calibrates": chosen}
         if self.cosmology != "binned":
             objects |= {"distance_weights": grid.weights, "distance_zero_point": grid.zero_point}
             return Data(objects, {"distance_nodes": grid.nodes})

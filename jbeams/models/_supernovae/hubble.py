@@ -1,11 +1,12 @@
 """The Hubble diagram: cosmology from distance moduli."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from jax import Array
 
 from jbeams.models._capabilities import Axes
 from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors, merged
@@ -18,6 +19,7 @@ from jbeams.models._supernovae.expansion import (
     REDSHIFT,
 )
 from jbeams.models._supernovae.nodes import BLINDED_ROW
+from jbeams.models._supernovae.redshifts.model import PhotometricRedshifts, widened
 from jbeams.models._supernovae.simulations import Taught
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, Formula
@@ -31,7 +33,7 @@ _APPARENT = {"mu": "m_b_corr", "mu_err": "m_b_corr_err_DIAG"}
 _OF_BINS, _EMPTY_BIN = "MUDIFERR", 100.0
 
 
-class Hubble(OptionalMixture, NormalSpecies, Taught):
+class Hubble(OptionalMixture, NormalSpecies, PhotometricRedshifts):
     """Distance moduli of type Ia supernovae, and of others if there are weights for that.
 
     Without columns of probabilities and without the setting `weights`, every object is a Ia.
@@ -67,6 +69,7 @@ class Hubble(OptionalMixture, NormalSpecies, Taught):
         _warn_of_raw_magnitudes(catalogue)
         if str(catalogue["name"][0]).startswith(BLINDED_ROW):
             catalogue.mark_blinded()
+        catalogue = self._as_modelled(catalogue)
         return merged(super().prepare(catalogue), self._distances(catalogue))
 
     def priors(self, data: Data) -> Priors:
@@ -80,6 +83,9 @@ class Hubble(OptionalMixture, NormalSpecies, Taught):
     def guess(self, data: Data) -> Guess:
         others = {"non_ia_shift": 0.5, "non_ia_sigma": 1.0, "fraction": 0.8, "shift": 0.0}
         return COSMOLOGY_GUESS | others | {self._offset: _rough_offset(data)}
+
+    def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        return widened(super().residuals(parameters, data), data)
 
     def residual_axes(self) -> Axes:
         return HUBBLE_AXES

@@ -40,9 +40,11 @@ class CosmicScenario(Scenario):
         return (LCDM if self._is_general else {}) | super().truth(rng)
 
     def catalogue(self, seed: int) -> pd.DataFrame:
-        """With `true_mu`, so that it can serve as the simulations of another."""
+        """With `true_mu` and any `true_z`, so that it can serve as the simulations of another."""
         table, truth = super().catalogue(seed), LCDM | self.model_dump(exclude_none=True)
         omega_m, shape = truth["omega_m"], {name: truth[name] for name in ("w0", "wa")}
+        if "true_z" in (design := self.design(np.random.default_rng(seed))):
+            table = table.assign(true_z=design["true_z"])
         grid = distance_grid(table.get("true_z", table["z"]))
         with jax.enable_x64():
             moduli = distance_modulus(

@@ -10,7 +10,7 @@ from jbeams.models import UnityDust
 from jbeams.models._contract import Model
 from jbeams.models._supernovae.light_curves.table import MEASURED
 from jbeams.study._scenarios.base import Share, Shift, classified
-from jbeams.study._scenarios.cosmic import CosmicScenario
+from jbeams.study._scenarios.redshifts import RedshiftScenario
 from jbeams.study._simulation import Simulation
 from jbeams.study._source import Design
 
@@ -73,7 +73,7 @@ def simulate_survey(n_objects: int, seed: int) -> pd.DataFrame:
     ).catalogue(seed)
 
 
-class PhotometricScenario(CosmicScenario):
+class PhotometricScenario(RedshiftScenario):
     """The local tier is confirmed. `fraction` is the share of type Ia in the whole survey."""
 
     model = UnityDust()

@@ -17,7 +17,7 @@ from jbeams.study._scenarios.base import (
     Width,
     classified,
 )
-from jbeams.study._scenarios.cosmic import CosmicScenario
+from jbeams.study._scenarios.redshifts import RedshiftScenario
 from jbeams.study._source import Design
 
 
@@ -74,7 +74,7 @@ class LineScenario(Scenario):
         return {"prior": {name: f"uniform{ends}" for name, ends in ranges.items()}}
 
 
-class HubbleScenario(CosmicScenario):
+class HubbleScenario(RedshiftScenario):
     """Distances in flat ΛCDM, of which a tenth are of fainter supernovae of other types."""
 
     model = Hubble(weights="given")

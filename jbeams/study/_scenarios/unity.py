@@ -18,7 +18,7 @@ from jbeams.models import Unity
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._supernovae.light_curves.scatter import external_variance
 from jbeams.study._scenarios.base import Count, Scatter, Share
-from jbeams.study._scenarios.cosmic import CosmicScenario
+from jbeams.study._scenarios.redshifts import RedshiftScenario
 from jbeams.study._source import Design
 
 
@@ -68,7 +68,7 @@ class _Survey(Unity):
         return is_outlier.astype(int), draw
 
 
-class UnityScenario(CosmicScenario):
+class UnityScenario(RedshiftScenario):
     """`n` is shared among the four samples as in the paper."""
 
     model = Unity()

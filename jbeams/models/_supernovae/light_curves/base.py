@@ -37,7 +37,7 @@ class LightCurveModel(Taught, Reviewing):
         return self._with_distances(table.FIT_COLUMNS)
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        chosen = self._scatter(catalogue)
+        chosen, catalogue = self._scatter(catalogue), self._as_modelled(catalogue)
         extra = scatter.added_variance(catalogue, chosen["lensing"], chosen["peculiar_velocity"])
         if self.calibrators:  # whose motion does not change their distances
             lensed = scatter.external_variance(catalogue["z"], chosen["lensing"], 0.0)

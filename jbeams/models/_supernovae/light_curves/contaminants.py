@@ -15,6 +15,7 @@ from jbeams.models._contract import Data, Parameters, Priors
 from jbeams.models._mixture import MixtureModel
 from jbeams.models._supernovae.light_curves.limits import Limit, observed
 from jbeams.models._supernovae.light_curves.table import MEASURED, measured_covariance
+from jbeams.models._supernovae.redshifts.model import NODE_Z
 from jbeams.tables._columns import Column
 
 GUESS = {"non_ia_shift": 0.5, "non_ia_sd_mB": 0.7, "fraction": 0.9, "shift": 0.0}
@@ -87,7 +88,7 @@ class Contaminants(MixtureModel):
 
     def clouds(self, p: Parameters, data: Data) -> list[Cloud]:
         """One for each species after the first."""
-        offset = p["non_ia_shift"] + p["non_ia_trend"] * data["z"]
+        offset = p["non_ia_shift"] + p["non_ia_trend"] * data.objects.get(NODE_Z, data["z"])
         mean = (data["ia_magnitude"] + offset, p["non_ia_mean_x1"], p["non_ia_mean_c"])
         clouds = [Cloud.of(mean, [p[f"non_ia_sd_{role}"] for role in MEASURED], data)]
         if self._catches_all(p):

@@ -33,6 +33,12 @@ from jbeams.models._supernovae.light_curves.cuts import Blend, log_kept_share
 from jbeams.models._supernovae.light_curves.learned_limits import LearnedLimits
 from jbeams.models._supernovae.light_curves.limits import Limit, until_detected
 from jbeams.models._supernovae.light_curves.peak import peak
+from jbeams.models._supernovae.redshifts.model import (
+    NODE_Z,
+    PhotometricRedshifts,
+    at_measured_redshifts,
+    widened,
+)
 from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
@@ -46,7 +52,13 @@ def uniform_in_angle(low: float, high: float) -> dist.Distribution:
 
 
 class SupernovaModel(
-    LightCurveModel, LearnedLimits, Weighted, SelfSelecting, HasKeptShares, HasLatents
+    LightCurveModel,
+    PhotometricRedshifts,
+    LearnedLimits,
+    Weighted,
+    SelfSelecting,
+    HasKeptShares,
+    HasLatents,
 ):
     """Populations of type Ia supernovae and their outliers, in magnitude-limited surveys.
 
@@ -87,6 +99,10 @@ class SupernovaModel(
     @abc.abstractmethod
     def _ia_blends(self, p: Parameters, data: Data) -> list[Blend]:
         """Each of `species_names` as a sum of normals."""
+
+    @abc.abstractmethod
+    def _true_values(self, key: Array, p: Parameters, data: Data) -> dict[str, Array]:
+        """One draw for each object, as a normal supernova."""
 
     @abc.abstractmethod
     def _grouped(self, data: Data, survey: Data) -> Data:
@@ -168,11 +184,18 @@ class SupernovaModel(
     def log_kept_shares(
         self, parameters: Parameters, ranges: Mapping[str, Range], data: Data
     ) -> list[Array]:
-        data = self._placed(parameters, data)
+        data = self._placed(parameters, at_measured_redshifts(data))
+        if "z_slopes" in data:  # the error of a redshift scatters the values that are cut on
+            blur = {role: data["z_slopes"][role] * data["z_err"] for role in ranges}
+            ranges = {role: own._replace(width=blur[role]) for role, own in ranges.items()}
         blends, limit = self._ia_blends(parameters, data), self._limit(parameters, data)
         if self._is_photometric(data):
             blends += [Blend(1.0, c, limit) for c in self._contaminants.clouds(parameters, data)]
         return [log_kept_share(blend, ranges, data) for blend in blends]
+
+    def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        drawn = self._true_values(key, parameters, self._placed(parameters, data))
+        return drawn | ({"z": data[NODE_Z]} if NODE_Z in data else {})
 
     def own_selection(self) -> str | None:
         return "magnitude_limits" if self.magnitude_limits else None
@@ -251,7 +274,7 @@ class SupernovaModel(
         rough = data["ia_magnitude"] - 0.14 * data["x1"] + 3 * data["c"]
         likeliest, error = peak(log_density, rough)
         fitted = data["ia_magnitude"] - parameters["abs_mag"]
-        return {"fitted": fitted, "residual": data["mB"] - likeliest, "error": error}
+        return widened({"fitted": fitted, "residual": data["mB"] - likeliest, "error": error}, data)
 
     def detection_limits(
         self, parameters: Mapping[str, Any], data: Data

@@ -228,9 +228,8 @@ class Unity(SupernovaModel, HasSurrogate):
 
         return is_outlier.astype(int), draw
 
-    def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        population = self._population(parameters, self._placed(parameters, data))
-        return density.draw_true_values(key, observed(data), population)
+    def _true_values(self, key: Array, p: Parameters, data: Data) -> dict[str, Array]:
+        return density.draw_true_values(key, observed(data), self._population(p, data))
 
 
 class _RoughUnity(Unity):

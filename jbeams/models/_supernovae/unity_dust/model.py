@@ -105,9 +105,8 @@ class UnityDust(SupernovaModel):
     ) -> tuple[Array, Callable[[Array], Array]]:
         return simulator.sampler(key, p, data, self._surroundings(p, data))
 
-    def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        place = self._surroundings(parameters, self._placed(parameters, data))
-        return simulator.draw_true_values(key, parameters, data, place)
+    def _true_values(self, key: Array, p: Parameters, data: Data) -> dict[str, Array]:
+        return simulator.draw_true_values(key, p, data, self._surroundings(p, data))
 
     def _surroundings(self, p: Parameters, data: Data) -> populations.Surroundings:
         return populations.surroundings(p, data, self._limit(p, data), self.host != "none")
