@@ -21,7 +21,7 @@ from jbeams.models._supernovae.redshifts.table import (
 )
 from jbeams.tables._catalogue import Catalogue
 
-_STEP = 1.7  # in the integrand's standard deviations, which leaves an error of 0.2 % at worst
+_STEP = 1.4  # in a typical integrand's standard deviations; some are narrower
 _LEAST_SHARPNESS = 8.0  # where the slopes follow the Hubble diagram, its bend still counts
 _WIDTHS = {"mB": 0.13, "x1": 0.8, "c": 0.08}  # of supernovae at one redshift; mB is standardised
 _NEAREST = 0.02
