@@ -29,7 +29,8 @@ class SampleLessons:
     plane: tuple[str, ...]
 
     def at(self, pulls: Array) -> Array:
-        return jnp.matmul(self.root, pulls).reshape(self.mean.shape) + self.mean
+        # Copies, since JAX remembers an array in the precision in which it first met it.
+        return jnp.matmul(self.root.copy(), pulls).reshape(self.mean.shape) + self.mean.copy()
 
     def for_samples(self, names: Sequence[str], mean: Floats, sd: Floats) -> "SampleLessons":
         """A sample that was not simulated gets its row of `mean` and `sd`."""
