@@ -1,0 +1,206 @@
+"""Photometric redshifts, against the integral over the true one written out on a fine grid."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.cosmology import FlatLambdaCDM
+from jax.flatten_util import ravel_pytree
+from scipy import integrate, interpolate, special, stats
+
+import jbeams
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate
+from jbeams.models import Hubble, Unity, UnityDust
+from jbeams.study._scenarios import HubbleScenario, PhotometricScenario, UnityScenario
+from jbeams.study._truth import posterior_means
+from jbeams.tables._table import as_table
+from tests.support import SIGMAS, analysed, fit_quietly
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+ENDS = (0.02, 1.8)
+VALUES = {
+    "omega_m": 0.3,
+    "offset": 0.0,
+    "non_ia_shift": 1.0,
+    "non_ia_sigma": 0.8,
+    "wrong_host_fraction": 0.1,
+    "wrong_host_mean": 0.6,
+    "wrong_host_sd": 0.25,
+    "redshift_density": np.linspace(-0.5, 0.4, 7) ** 2,
+}
+LIMIT = {"upper": 44.0, "width": 0.4}
+log_terms = jax.jit(Likelihood.log_terms)
+
+
+@pytest.fixture(scope="module")
+def table():
+    rows = HubbleScenario(n=30, photo_z=0.04, wrong_host_fraction=0.1).catalogue(seed=1)
+    assert 0 < np.sum(rows["z_err"] == 0) < 10
+    return rows
+
+
+def brute_force(table, shift=0.0, limit=None, least_z=0.0):
+    """Objects × species."""
+    z, p = np.geomspace(*ENDS, 3000), VALUES
+    moduli, far = FlatLambdaCDM(70, 0.3).distmod, table[table["z_err"] > 0]
+    centre, width = far["z"].median(), stats.iqr(far["z"], scale="normal")
+    knots = centre + width * np.linspace(-2.1, 2.1, 8)
+    spline = interpolate.CubicSpline(
+        knots, np.insert(p["redshift_density"], 3, 0), bc_type="natural"
+    )
+    inside = z.clip(knots[0], knots[-1])
+    n = z**2 * np.exp(-2 * z / centre + spline(inside) + spline(inside, 1) * (z - inside))
+    n *= stats.norm.pdf(z, centre, width)
+    right, wrong, f = stats.norm(z, 0.04 * (1 + z)), stats.norm(0.6, 0.25), p["wrong_host_fraction"]
+    total = integrate.trapezoid(n * ((1 - f) * right.sf(least_z) + f * wrong.sf(least_z)), z)
+    on_grid, terms = moduli(z).value, []
+    for row in table.itertuples():
+        true, fitted = (z, on_grid) if row.z_err else (row.z, moduli(row.z).value)
+        mu = row.mu + row.dmu_dz * (true - row.z)
+        for weight, mean, sd in (
+            (row.prob, fitted, row.mu_err),
+            (1 - row.prob, fitted + 1.0, np.hypot(row.mu_err, 0.8)),
+        ):
+            density = weight * stats.norm.pdf(mu + shift, mean, sd)
+            if limit:
+                density *= stats.norm.cdf(limit["upper"], mu, limit["width"])
+                density /= stats.norm.cdf(
+                    limit["upper"], mean - shift, np.hypot(sd, limit["width"])
+                )
+            if row.z_err:
+                measured = (1 - f) * right.pdf(row.z) + f * wrong.pdf(row.z)
+                density = integrate.trapezoid(n * measured * density, z) / total
+            terms.append(density)
+    with np.errstate(divide="ignore"):
+        return np.log(terms).reshape(-1, 2)
+
+
+def test_each_object_matches_brute_force(table):
+    """With contamination, a selection, a systematic, a cut and some exact redshifts."""
+    table = table[table["z"] > 0.03]
+    shifts = pd.DataFrame({"name": table["name"], "systematic": "a", "d_mu": 0.1})
+    model = Hubble(photo_z=True, photo_z_range=ENDS)
+    analysis = analysed(model, table, shifts, selection=LIMIT, cuts={"z": (0.03, 9)})
+    found = log_terms(analysis.posterior.likelihood, VALUES | {"systematics": np.array([0.7])})
+    exact = brute_force(table, 0.07, LIMIT, 0.03)
+    np.testing.assert_allclose(*(special.logsumexp(t, axis=1) for t in (found, exact)), 0, 5e-3)
+    np.testing.assert_allclose(*(special.softmax(t, axis=1) for t in (found, exact)), 0, 5e-3)
+    backwards = brute_force(table.assign(dmu_dz=-table["dmu_dz"]), 0.07, LIMIT, 0.03)
+    assert np.abs(backwards - exact).max() > 1
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize(
+    ("kind", "scenario"),
+    [(UnityDust, PhotometricScenario), pytest.param(Unity, UnityScenario, marks=pytest.mark.slow)],
+)
+def test_light_curves_match_a_sum_over_tables_at_exact_redshifts(kind, scenario):
+    """Without a fading step or drift, which go by the measured redshift."""
+    rows = scenario(n=40, photo_z=0.04).catalogue(seed=0)
+    settings = {"host": "constant", **({"drift": False} if kind is Unity else {})}
+    analysis = analysed(kind(photo_z=True, **settings), rows)
+    values, _ = posterior_means(analysis, pd.Series())
+    found = special.logsumexp(log_terms(analysis.posterior.likelihood, values), axis=1)
+
+    fine = analysis.model.model_copy(update={"photo_z_nodes": 400})
+    weights, nodes = jax.jit(fine.quadrature)(values, fine.prepare(analysis.catalogue))
+    true = np.asarray(nodes["node_z"]).ravel()
+    each = pd.concat([rows] * 400, ignore_index=True).drop(columns=["name", "z_err"])
+    moved = {r: each[r] + each[f"d{r}_dz"] * (true - each["z"]) for r in ("mB", "x1", "c")}
+    model = kind(**settings)
+    data = model.prepare(
+        jbeams.Catalogue(as_table(each.assign(z=true, **moved), ""), model.columns())
+    )
+    if kind is UnityDust:
+        data = data.with_objects({"environment": np.tile(analysis.data["environment"], (400, 1))})
+    terms = special.logsumexp(jax.jit(model.log_terms)(values, data), axis=1).reshape(400, -1)
+    np.testing.assert_allclose(found, special.logsumexp(terms, b=weights, axis=0), 0, 0.02)
+
+
+@pytest.mark.integration
+def test_the_simulator_and_the_likelihood_are_one_model(table):
+    """The mean score is zero for the parameters that the measured redshifts say nothing of."""
+    likelihood = analysed(Hubble(photo_z=True), table, selection=LIMIT).posterior.likelihood
+    free = {name: np.array(VALUES[name]) for name in ("omega_m", "offset", "non_ia_shift")}
+
+    @jax.jit
+    def scores(keys, truth):
+        def score(key):
+            drawn = simulate(key, truth, MOST_ATTEMPTS, likelihood)
+            other = replace(likelihood, data=likelihood.data.with_objects({"mu": drawn["mu"]}))
+            return ravel_pytree(jax.grad(lambda p: other.total(VALUES | p))(free))[0]
+
+        return jax.lax.map(score, keys)
+
+    keys = jax.random.split(jax.random.key(0), 500)
+    right, wrong = (
+        stats.ttest_1samp(
+            scores(keys, VALUES | {"wrong_host_fraction": f, "offset": o}), 0
+        ).statistic
+        for f, o in ((0.1, 0.0), (0.1, 0.02))
+    )
+    assert np.abs(right).max() < SIGMAS < np.abs(wrong).max()
+
+
+@pytest.mark.parametrize(
+    ("model", "change", "words"),
+    [
+        (Hubble(photo_z=True), lambda t: t.drop(columns="dmu_dz"), "dmu_dz = 5.3"),
+        (Hubble(photo_z=True), lambda t: t.assign(dmu_dz=np.nan), "lack dmu_dz, and get 5.3"),
+        (Hubble(photo_z=True), lambda t: t.assign(z_err=1e-4), "it only adds scatter"),
+        (Hubble(photo_z=True, photo_z_nodes=12), lambda t: t, "is too few for these errors"),
+        (Hubble(photo_z=True, photo_z_range=(0.02, 0.5)), lambda t: t, "beyond photo_z_range"),
+        (Hubble(), lambda t: t, "Set photo_z=true"),
+    ],
+)
+def test_doubts_get_a_warning(table, model, change, words):
+    catalogue = jbeams.Catalogue(as_table(change(table), "the table"), model.columns())
+    model.for_catalogue(catalogue).prepare(catalogue)
+    assert any(words in warning for warning in catalogue.warnings)
+
+
+def test_a_small_error_adds_scatter(table):
+    model, rows = Hubble(photo_z=True), table.assign(z_err=np.where(table["z_err"], 0.04, 0.002))
+    data = model.prepare(jbeams.Catalogue(as_table(rows, "the table"), model.columns()))
+    near = rows[rows["z_err"] < 0.01]
+    slope = np.diff(
+        FlatLambdaCDM(70, 0.3).distmod(np.add.outer(near["z"].to_numpy(), [0, 1e-6])).value
+    )
+    expected = np.hypot(0.15, (slope[:, 0] * 1e6 - near["dmu_dz"]) * 0.002)
+    np.testing.assert_allclose(data["mu_err"][near.index], expected, rtol=1e-3)
+    np.testing.assert_array_equal(np.delete(data["mu_err"], near.index), 0.15)
+
+
+def test_snanas_redshift_error_does_not_count_twice():
+    design = PhotometricScenario(n=20, photo_z=0.04).design(np.random.default_rng(0))
+    rows = pd.DataFrame(design).assign(mB=np.linspace(16, 25, 20))
+    model = UnityDust(photo_z=True, lensing=0, peculiar_velocity=0)
+    snana = as_table(rows.rename(columns={"z_err": "zHDERR", "mB_err": "mBERR"}), "the table")
+    data = model.prepare(jbeams.Catalogue(snana, model.columns()))
+    np.testing.assert_allclose(data["mB_err"], rows["mB_err"])
+    np.testing.assert_array_equal(data["z_is_photometric"], rows["z_err"] > 0)
+
+
+def test_what_cannot_go_with_it_says_so(table):
+    model = Hubble(photo_z=True)
+    with pytest.raises(jbeams.InputError, match="do not go with photo_z"):
+        analysed(model, table, injections=table.assign(log_q=0.0), selection={"injected": 99})
+    warnings = analysed(model, table, cuts={"mu": (30, 44)}).catalogue.warnings
+    assert any("does not correct for it" in warning for warning in warnings)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_the_truth_where_exact_redshifts_would_not():
+    rows = HubbleScenario(n=3000, photo_z=0.04).catalogue(seed=0)
+    rows["mu"] -= rows.pop("dmu_dz") * (rows["z"] - rows["true_z"])
+    found, naive = (
+        fit_quietly(Hubble(photo_z=on), rows.assign(dmu_dz=0.0), method="map", starts=1).summary()
+        for on in (True, False)
+    )
+    for name, truth in (("omega_m", 0.3), ("wrong_host_fraction", 0.03)):
+        assert abs(found.loc[name, "mean"] - truth) < SIGMAS * found.loc[name, "sd"]
+    assert abs(naive.loc["omega_m", "mean"] - 0.3) > SIGMAS * naive.loc["omega_m", "sd"]
