@@ -7,7 +7,7 @@ DATA ?= $(or $(JBEAMS_TEST_DATA),$(wildcard ../shared/data),.test-data)
 
 .PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
 	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \
-	bench-mixture bench-probes bench-regression calibrate-goodness test-data fuzz
+	bench-mixture bench-probes bench-regression bench-redshifts bench-mocks calibrate-goodness test-data fuzz
 
 demo: $(VENV)/.installed
 	$(BIN)/jbeams demo
@@ -69,10 +69,13 @@ bench-probes: $(VENV)/.installed
 bench-regression: $(VENV)/.installed
 	$(BIN)/python benchmarks/regression.py $(DATA)
 
+bench-mocks: $(VENV)/.installed
+	$(BIN)/python benchmarks/mocks.py $(DATA) $(ARGS)
+
 bench-cache: $(VENV)/.installed
 	$(BIN)/python benchmarks/compile_cache.py
 
-bench-scale bench-reading bench-injections bench-mixture: bench-%: $(VENV)/.installed
+bench-scale bench-reading bench-injections bench-mixture bench-redshifts: bench-%: $(VENV)/.installed
 	$(BIN)/python benchmarks/$*.py $(ARGS)
 
 $(BIN)/python:
