@@ -38,7 +38,7 @@ from jbeams.analysis._symmetry import symmetries
 from jbeams.analysis._terms import MeasuredTerm
 from jbeams.inference._density import Positions, mapped
 from jbeams.inference._lbfgs import Matrix
-from jbeams.models._capabilities import Described, Quantity
+from jbeams.models._capabilities import PULLS, Described, Quantity
 from jbeams.models._contract import Data, Model, Priors
 from jbeams.models._species import name_of, species_of
 from jbeams.tables._catalogue import Catalogue
@@ -46,6 +46,9 @@ from jbeams.tables._table import Table
 
 LOO_OBJECTS = 5000
 """How many objects' log-likelihoods are held at once. Larger catalogues get no LOO unasked."""
+
+MEASURED_NORMALS = (COEFFICIENTS, PULLS)
+"""Parameters whose unit normal priors stand for measurements."""
 
 _PROBES = 8
 
@@ -97,12 +100,12 @@ class Analysis:
 
     @property
     def n_free(self) -> int:
-        """Without the systematics, or the coordinates of elements that a setting overwrites."""
+        """Without `MEASURED_NORMALS`, or the coordinates of elements that a setting overwrites."""
         transform, resolved = self.posterior.transform, self.parameters
         shadowed = [n for n, _ in resolved.elements.values() if n in resolved.free]
-        apart = sum(resolved.elements.get(e, ("",))[0] == COEFFICIENTS for e in resolved.free)
-        idle = len(shadowed) - shadowed.count(COEFFICIENTS) + apart
-        return transform.size - transform.places_of(COEFFICIENTS).size - idle
+        apart = sum(resolved.elements.get(e, ("",))[0] in MEASURED_NORMALS for e in resolved.free)
+        idle = sum(name not in MEASURED_NORMALS for name in shadowed) + apart
+        return transform.size - sum(transform.places_of(n).size for n in MEASURED_NORMALS) - idle
 
     @property
     def secret(self) -> frozenset[str]:

@@ -265,6 +265,10 @@ class HasQuadrature(abc.ABC):
         """In pure JAX."""
 
 
+PULLS = "simulation_pull"
+"""A taught model's parameter: unit normals, which carry the uncertainty of its lessons."""
+
+
 class Lessons(NamedTuple):
     """A fit of simulations, as a normal about its mode.
 

@@ -15,9 +15,9 @@ from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._selection.setup import measured_cuts
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._simulator import TRUE_SPECIES
+from jbeams.models._capabilities import PULLS
 from jbeams.models._contract import Model, Parameters
 from jbeams.models._cosmological import QUANTITIES
-from jbeams.models._supernovae.simulations import PULLS
 from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import Origin
 from jbeams.study._source import Design, Source

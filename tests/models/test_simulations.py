@@ -61,6 +61,16 @@ def test_the_error_includes_that_of_the_simulations(taught):
     assert expected > 1.3 * np.sqrt(np.linalg.inv(precision[:2, :2])[0, 0])
 
 
+def test_their_uncertainty_counts_as_a_measurement_in_chi2(taught):
+    """Or the distance errors could take the place of w0, and nested fits would be equally good."""
+    held = {"method": "map", "starts": 1, "fix": {"omega_m": 0.3, "w0": -0.85}}
+    simpler = fit_quietly(MODEL, survey(-0.8), simulations=survey(-1.0), **held)
+    mean, sd = taught.summary().loc["w0", ["mean", "sd"]]
+    found = jbeams.compare({"free": taught, "held": simpler}).loc["free", "delta_chi2"]
+    assert found == pytest.approx(-(((mean + 0.85) / sd) ** 2), rel=0.1)
+    assert taught._record["diagnostics"]["goodness_of_fit"]["dof"] == 400 - 2
+
+
 def test_data_unlike_their_simulations_get_a_warning(taught):
     bent = survey(-0.8)
     bent["mu"] += 0.3 * (bent["z"] < 0.06)

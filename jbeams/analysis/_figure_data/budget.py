@@ -1,4 +1,4 @@
-"""How much of each headline parameter's variance the systematics account for."""
+"""How much of each headline parameter's variance the systematics and simulations account for."""
 
 import re
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.inference._laplace import Mode
 
@@ -23,15 +23,16 @@ def error_budget(analysis: Analysis, mode: Mode) -> xr.Dataset | None:
     names = [
         n for n, quantity in described if quantity.rank == "headline" and n in analysis.reported
     ]
-    if not names or COEFFICIENTS not in analysis.labels:
+    if not names or not (sources := [n for n in MEASURED_NORMALS if n in analysis.labels]):
         return None
     above, below = (
         analysis.quantities(mode.position + s * mode.basis.T) for s in (_NUDGE, -_NUDGE)
     )
     own = np.column_stack([above[name] - below[name] for name in names]) / (2 * _NUDGE)
-    coefficients = (above[COEFFICIENTS] - below[COEFFICIENTS]) / (2 * _NUDGE)
+    coefficients = np.hstack([above[name] - below[name] for name in sources]) / (2 * _NUDGE)
     each = pd.DataFrame((coefficients.T @ own) ** 2 / np.sum(own**2, axis=0), columns=names)
-    groups = each.groupby([group_of(label) for label in analysis.labels[COEFFICIENTS]]).sum()
+    kinds = [group_of(label) for label in analysis.labels.get(COEFFICIENTS, ())]
+    groups = each.groupby(kinds + ["simulations"] * (len(each) - len(kinds))).sum()
     return xr.Dataset(
         {"share": (("group", "parameter"), groups.to_numpy())},
         {"group": groups.index.to_numpy(object), "parameter": np.array(names, object)},

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from jbeams._errors import shortened
-from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._correlations.dense import has_only_errors
-from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._fitting.predictive import CATALOGUES, compile_simulator, predicted
 from jbeams.analysis._fitting.probes import misses_at
 from jbeams.analysis._likelihood import Likelihood
@@ -57,8 +56,9 @@ def goodness_of_fit(analysis: Analysis, mode: Mode, best: Vector, positions: Pos
     if (normaliser := _log_normaliser(analysis)) is None:
         return _with_parts(_without_chi2(analysis, mode, positions), parts)
     # Each systematic adds its coefficient's square, and takes no degree of freedom.
-    coefficients = analysis.quantities(best).get(COEFFICIENTS, np.zeros(0))
-    chi2 = max(chi2_at(analysis, best, normaliser) + float(np.sum(coefficients**2)), 0)
+    values = analysis.quantities(best)
+    squares = sum(float(np.sum(values.get(name, 0.0) ** 2)) for name in MEASURED_NORMALS)
+    chi2 = max(chi2_at(analysis, best, normaliser) + squares, 0)
     every = [{"name": _CATALOGUE, "chi2": chi2, "count": analysis.n_objects}, *parts]
     return _with_parts(_by_chi2(every, analysis.n_free), every if parts else [])
 

@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Uniform
 
-from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._correlations.tiles import COEFFICIENTS
+from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._priors.transform import Transform
 from jbeams.inference._density import compiled_potential
@@ -21,8 +20,8 @@ _TOLERANCE = 1e-5
 
 
 class Maximum(NamedTuple):
-    """A `gaussian_prior` and the systematics' priors stand for measurements, so their −χ²/2 are in
-    the `log_likelihood`."""
+    """A `gaussian_prior`, and the priors of systematics and from simulations, stand for
+    measurements. So their −χ²/2 are in the `log_likelihood`."""
 
     position: Vector
     log_likelihood: float
@@ -35,7 +34,7 @@ class _Priors(NamedTuple):
 
     def log_density(self, position: Array) -> Array:
         parameters, log_prior = self.transform.constrain(position)
-        return log_prior + jnp.sum(parameters.get(COEFFICIENTS, 0.0) ** 2) / 2
+        return log_prior + sum(jnp.sum(parameters.get(n, 0.0) ** 2) for n in MEASURED_NORMALS) / 2
 
 
 def compile_maximum(analysis: Analysis) -> None:
@@ -62,5 +61,5 @@ def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
 def best_fit(analysis: Analysis, mode: Mode, maximum: Maximum) -> Vector:
     """Where to take χ². A prior that is not flat has a say, so that a conflict with it shows."""
     priors = analysis.parameters.free.items()
-    flat = all(isinstance(p, Uniform) for name, p in priors if name != COEFFICIENTS)
+    flat = all(isinstance(p, Uniform) for name, p in priors if name not in MEASURED_NORMALS)
     return maximum.position if flat else mode.position

@@ -18,15 +18,13 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing
 from jbeams.cosmology._distances import distance_grid
-from jbeams.models._capabilities import Learning, Lessons, Quantity
+from jbeams.models._capabilities import PULLS, Learning, Lessons, Quantity
 from jbeams.models._contract import Data, Parameters, merged
 from jbeams.models._supernovae.expansion import Expansion, rough_moduli
 from jbeams.models._supernovae.lessons import Floats, SampleLessons, root_of
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
-PULLS = "simulation_pull"
-"""Unit normals, which carry the uncertainty of the lessons into the catalogue's fit."""
 ERRORS = "distance_error"
 
 SAMPLE = Column("sample", kind="text", required=False, aliases=("IDSURVEY", "set"))
