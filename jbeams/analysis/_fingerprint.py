@@ -10,7 +10,7 @@ import pydantic
 
 from jbeams.analysis._analysis import Analysis, probes_of
 from jbeams.analysis._posterior import Posterior
-from jbeams.models._species import measured_roles, name_of
+from jbeams.models._species import measured_roles, name_of, quadrature_size
 from jbeams.probes._settings import as_settings
 from jbeams.probes._term import FunctionTerm
 
@@ -60,8 +60,10 @@ def data_fingerprint(analysis: Analysis) -> dict[str, Any]:
     prepared, columns = analysis.prepared, dict(analysis.catalogue)
     if prepared.error_role is not None:
         columns[prepared.error_role] = prepared.given_errors
+    # A quadrature's weights are a density of further columns, such as measured redshifts.
+    beyond = ["quadrature"] * bool(quadrature_size(analysis.model, analysis.data))
     return {
-        "measured": list(measured_roles(analysis.model)),
+        "measured": [*measured_roles(analysis.model), *beyond],
         "hashes": {
             role: digest(values)
             for role, values in columns.items()

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import integrate, interpolate, special, stats
 
 import jbeams
+from jbeams.analysis._fingerprint import data_fingerprint
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate
 from jbeams.models import Hubble, Unity, UnityDust
@@ -191,6 +192,8 @@ def test_what_cannot_go_with_it_says_so(table):
         analysed(model, table, injections=table.assign(log_q=0.0), selection={"injected": 99})
     warnings = analysed(model, table, cuts={"mu": (30, 44)}).catalogue.warnings
     assert any("does not correct for it" in warning for warning in warnings)
+    with_z, without = (data_fingerprint(analysed(m, table)) for m in (model, Hubble()))
+    assert with_z["measured"] != without["measured"]  # so compare refuses them
 
 
 @pytest.mark.slow
