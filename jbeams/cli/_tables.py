@@ -38,7 +38,7 @@ def print_summary(result: Result) -> None:
     if result._record.get("blinded"):
         print("BLINDED: the cosmological parameters are shifted by hidden amounts.")
     if "chi2" in (diagnostics := result._record["diagnostics"]):
-        print(f"chi2 at the mode: {diagnostics['chi2']:.1f}")
+        print(f"chi2 at the best fit: {diagnostics['chi2']:.1f}")
     if parts := diagnostics.get("goodness_of_fit", {}).get("parts"):
         each = (
             f"{part['chi2']:.1f} for {part['count']} values of {part['name']}" for part in parts

@@ -132,7 +132,7 @@ def _about_fit(result: FitNumbers) -> dict[str, Any]:
             f"R-hat is at most {summary['rhat'].max():.3f}, and each parameter has "
             f"{summary['ess'].min():,.0f} effective draws or more."
         )
-    notes = [f"χ² at the mode: {diagnostics['chi2']:.1f}"] if "chi2" in diagnostics else []
+    notes = [f"χ² at the best fit: {diagnostics['chi2']:.1f}"] if "chi2" in diagnostics else []
     if result._goodness:
         notes = [result._goodness.replace("chi2", "χ²")]
     if (evidence := result.log_evidence) and None not in evidence:
