@@ -45,7 +45,8 @@ def predictions(
         if role == roles[0] and shown.attrs["x_role"] not in {"", *roles} and not injected:
             if "fitted" not in shown:
                 continue
-            label, base = f"{role} − fitted {shown.attrs['y_label']}", shown["fitted"].values[fair]
+            if np.ptp(fitted := shown["fitted"].values[fair]):  # unless it is shown as a ratio
+                label, base = f"{role} − fitted {shown.attrs['y_label']}", fitted
         seen = analysis.catalogue[role][rows]
         if has_limits(part.data) and role == role_of(part.model):
             label, seen = f"{label}, limits filled in", np.asarray(padded.data[role])[places]
