@@ -187,6 +187,9 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         for role in self.headers:
             if (rule := declared[role].overrule) is not None:
                 self._overruled[role] = chosen = ~np.isnan(values := rule(self))
+                # A cell that cannot be read is left for the checks to report.
+                unread = np.flatnonzero(chosen & np.isnan(self.table.numbers(self.headers[role])))
+                chosen[unread] = self.table._is_blank(self.headers[role], unread)
                 self._values[role] = np.where(chosen, values, self[role])
 
     def _drop_incomplete(self, declared: Mapping[str, Column]) -> None:

@@ -142,6 +142,13 @@ def test_limits_that_mean_nothing(model, table, settings, message):
         analysed(model, table, **settings)
 
 
+def test_a_limits_error_may_be_blank_but_not_unreadable():
+    table = {"y": [1.0, 2.0, 3.0], "upper_limit": [1, 0, 0]}
+    assert analysed(Selected(), table | {"y_err": ["", "0.1", "0.1"]}).n_objects == 3
+    with pytest.raises(jbeams.InputError, match=r"row 1.*'0\.l'"):
+        analysed(Selected(), table | {"y_err": ["0.l", "0.1", "0.1"]})
+
+
 def test_a_cut_that_a_limit_straddles_is_warned_of():
     warnings = analysed(Selected(), TABLE, cuts={"y": (0, 100)}).catalogue.warnings
     assert "1 limits or blanks could lie on either side" in str(warnings)
