@@ -1,15 +1,18 @@
 """Cuts on x1 and c, against the share of simulated supernovae that pass them."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.models import Unity, UnityDust
 from jbeams.models._capabilities import Range
+from jbeams.models._supernovae.light_curves.cuts import _truncated
 from tests.models import test_unity_density as unity
 from tests.models import test_unity_dust_density as dust
-from tests.support import SIGMAS, analysed
+from tests.support import SIGMAS, analysed, finite_differences
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -41,6 +44,21 @@ def test_the_kept_share_is_that_of_simulations(name):
             # The approximation is good to a tenth of what is cut.
             slack = 0.1 * min(1 - share, 0.1) + SIGMAS * np.sqrt(share * (1 - share) / own.size)
             assert own.mean() == pytest.approx(share, abs=slack)
+
+
+@pytest.mark.parametrize("ends", [(-0.7, 1.3), (None, -2.0), (0.4, None)])
+def test_a_truncated_normal_and_its_slopes(ends):
+    def exact(move):
+        low, high = np.add(np.where(np.equal(ends, None), [-40, 40], ends).astype(float), move)
+        mean, variance = stats.truncnorm(low, high).stats()
+        return np.array([stats.norm.cdf(high) - stats.norm.cdf(low), mean, 1 - variance])
+
+    def ours(move):
+        return jnp.stack(_truncated(*(e and e + m for e, m in zip(ends, move, strict=True))))
+
+    np.testing.assert_allclose(ours(np.zeros(2)), exact(0), atol=1e-12)
+    slopes = jax.jit(jax.jacrev(ours))(np.zeros(2))
+    np.testing.assert_allclose(slopes.T, finite_differences(exact, np.zeros(2)), atol=1e-7)
 
 
 def test_a_fit_divides_by_the_kept_share():

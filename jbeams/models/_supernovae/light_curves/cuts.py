@@ -4,7 +4,6 @@ The population is taken as a sum of normals. Each goes through the magnitude lim
 cuts, and after each step counts as normal again (Mendell & Elston 1974).
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jbeams.densities._fusion import stored
 from jbeams.densities._tails import LOG_SQRT_2PI, cdf
 from jbeams.models._capabilities import Range
 from jbeams.models._contract import Data
@@ -20,7 +20,7 @@ from jbeams.models._supernovae.light_curves.limits import Limit
 from jbeams.models._supernovae.light_curves.table import unknown_variance
 
 _FAR = 5.0  # standard deviations, beyond which a difference of Φ loses its digits
-_UNDETECTED = 1e-12
+_NEVER = 10.0  # and beyond which no object is detected
 
 
 class Blend(NamedTuple):
@@ -37,10 +37,10 @@ def log_kept_share(blend: Blend, ranges: Mapping[str, Range], data: Data) -> Arr
     if limit is not None:
         sharpness = jax.lax.rsqrt(limit.variance(cov))
         margin = (limit.edge - limit.value(mean)) * sharpness
-        _, shift, narrowing = _truncated(None, margin)
+        detected, shift, narrowing = _truncated(None, margin)
         with_x = (cov.xy + limit.x1_slope * cov.yy + limit.c_slope * cov.yz) * sharpness
         with_c = (cov.xz + limit.x1_slope * cov.yz + limit.c_slope * cov.zz) * sharpness
-        weights = weights * (cdf(margin) + _UNDETECTED)
+        weights = weights * detected
         means |= {"x": mean[1] + with_x * shift, "c": mean[2] + with_c * shift}
         changes = {"xx": with_x**2, "cc": with_c**2, "xc": with_x * with_c}
         moments = {key: moments[key] - narrowing * change for key, change in changes.items()}
@@ -53,7 +53,7 @@ def log_kept_share(blend: Blend, ranges: Mapping[str, Range], data: Data) -> Arr
     if "c" in ranges:
         kept = kept * _cut("c", ranges, means["c"], moments["cc"], data)[0]
     kept, weights = jnp.broadcast_arrays(jnp.atleast_2d(kept), weights)
-    return jnp.log(sum(jnp.unstack(kept)) / sum(jnp.unstack(weights)))
+    return jnp.log(kept.sum(axis=0) / weights.sum(axis=0))
 
 
 def _cut(
@@ -68,14 +68,30 @@ def _cut(
     return *_truncated(low, high), sharpness
 
 
-def _truncated(low: Array | None, high: Array | None) -> tuple[Array, Array, Array]:
+@jax.custom_jvp
+def _truncated(low: Array | None, high: Array | None) -> tuple[Array, ...]:
     """A unit normal's mass in a range; its mean there; and 1 less its variance there."""
+    return _with_ends(low, high)[0]
+
+
+def _with_ends(low: Array | None, high: Array | None) -> tuple[tuple[Array, ...], list[Any]]:
+    """Also each end, and the signed density there over the mass."""
     beyond = 0 if low is None else jnp.maximum(low - _FAR, 0)
-    beyond += 0 if high is None else jnp.minimum(high + _FAR, 0)
-    mass, first, second = jnp.array(float(high is None)), jnp.zeros(()), jnp.zeros(())
-    for sign, end in ((-1, low), (1, high)):
-        if end is not None:
-            at = end - beyond
-            height = sign * jnp.exp(-0.5 * at**2) * math.exp(-LOG_SQRT_2PI)
-            mass, first, second = mass + sign * cdf(at), first - height, second + at * height
-    return mass, first / mass, (first / mass) ** 2 + second / mass
+    beyond += 0 if high is None else jnp.minimum(high + (_NEVER if low is None else _FAR), 0)
+    ends = [(sign, end - beyond) for sign, end in ((-1, low), (1, high)) if end is not None]
+    ends = [(sign, stored(at, at)) for sign, at in ends]
+    mass = sum((sign * cdf(at) for sign, at in ends), jnp.array(float(high is None)))
+    hazards = [(at, sign * jnp.exp(-0.5 * at**2 - LOG_SQRT_2PI) / mass) for sign, at in ends]
+    mean = -sum((hazard for _, hazard in hazards), jnp.zeros(()))
+    return (mass, mean, mean**2 + sum(at * hazard for at, hazard in hazards)), hazards
+
+
+@_truncated.defjvp
+def _by_the_ends(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
+    (mass, mean, narrowing), hazards = _with_ends(*primals)
+    changes: list[Any] = [0, 0, 0]
+    for (at, hazard), move in zip(hazards, jax.tree.leaves(tangents), strict=True):
+        slopes = (mass, at - mean, 1 - narrowing - (at - mean) ** 2)
+        pairs = zip(changes, stored([hazard * slope for slope in slopes], hazard), strict=True)
+        changes = [change + slope * move for change, slope in pairs]
+    return (mass, mean, narrowing), tuple(changes)
