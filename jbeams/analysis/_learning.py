@@ -21,7 +21,6 @@ from jbeams.models._contract import Model
 from jbeams.models._species import name_of
 from jbeams.tables._table import Table
 
-_STARTS = 2
 _NUDGE = 1e-4
 
 
@@ -66,7 +65,7 @@ def _settings_for(model: Model, table: Table, settings: Settings) -> Settings:
     roles = {column.role for column in model.columns()}
     own = Settings(
         method="map",
-        starts=_STARTS,
+        starts=1,  # the model's guess: a search of so many objects would be slow
         columns={role: header for role, header in headers.items() if role in roles},
         cuts=settings.cuts,
         drop_incomplete=settings.drop_incomplete,

@@ -33,6 +33,7 @@ TRUE_REDSHIFT = Column("true_z", required=False, above=0, aliases=("SIM_ZCMB",))
 
 _TRUE_DISTANCE = Column("true_mu", within=(20, 55), aliases=("SIM_DLMAG",))
 _TERMS = ("mean", "slope", "bend")
+_ERROR_PRIOR = 0.1  # magnitudes. A narrower one would leave part of a real error in.
 _SPAN = (0.02, 0.98)
 _NARROWEST = 0.2  # span, in magnitudes
 _BEYOND, _FEW = 0.5, 0.05  # magnitudes outside a span, and the share of a sample that may be
@@ -107,11 +108,6 @@ class Taught(Expansion, Learning):
         return zeros, zeros
 
     @property
-    def _error_prior(self) -> float:
-        """Wide enough for a selection that the model knows nothing of, in magnitudes."""
-        return 0.1
-
-    @property
     def _cosmic_names(self) -> tuple[str, ...]:
         return () if self.learning else super()._cosmic_names
 
@@ -151,7 +147,7 @@ class Taught(Expansion, Learning):
         priors = super()._cosmology_priors(data)
         if self.learning:
             count = len(data["spans"]) * len(_TERMS)
-            priors[ERRORS] = dist.Normal(np.zeros(count), self._error_prior)
+            priors[ERRORS] = dist.Normal(np.zeros(count), _ERROR_PRIOR)
         elif self.learned is not None:
             priors[PULLS] = dist.Normal(np.zeros(self.learned.mean.size), 1.0)
         return priors

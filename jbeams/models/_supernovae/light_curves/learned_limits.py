@@ -41,8 +41,3 @@ class LearnedLimits(Taught):
             np.column_stack([mean, limits["m_cut"], np.log(limits["sigma_cut"])]),
             np.column_stack([sd, np.full((len(sd), 2), _UNKNOWN)]),
         )
-
-    @property
-    def _error_prior(self) -> float:
-        """Narrower with limits, so that those explain what they can."""
-        return 0.03 if self.magnitude_limits else super()._error_prior
