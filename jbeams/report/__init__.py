@@ -3,8 +3,9 @@
 A figure that does not apply to a result raises `jbeams.InputError`, which says why.
 """
 
-from jbeams.report._catalogue import data, membership, predictions, selection
+from jbeams.report._catalogue import membership, predictions, selection
 from jbeams.report._cosmology import dark_energy, probes
+from jbeams.report._diagram import data
 from jbeams.report._page import page
 from jbeams.report._posterior import corner, error_budget, ranks
 from jbeams.report._studies import bias, calibration, coverage, pulls

@@ -14,7 +14,7 @@ import pandas as pd
 import tomli_w
 from matplotlib.figure import Figure
 
-from jbeams.report import _catalogue, _cosmology, _posterior, _studies
+from jbeams.report import _catalogue, _cosmology, _diagram, _posterior, _studies
 from jbeams.report._style import NotApplicable, main_parameters, styled
 from jbeams.results._display import rounded, with_error
 from jbeams.results._fit import FitNumbers
@@ -27,7 +27,7 @@ _DOUBTFUL = 10
 Figures = Mapping[str, Callable[[Any], Figure]]
 
 _OF_A_FIT: Figures = {
-    "Data and model": _catalogue.data,
+    "Data and model": _diagram.data,
     "Other probes": _cosmology.probes,
     "Posterior": _posterior.corner,
     "Dark energy": _cosmology.dark_energy,
@@ -78,8 +78,7 @@ def _written(
     figures, absent, failures = [], [], []
     for title, draw in (_OF_A_STUDY if isinstance(result, Study) else _OF_A_FIT).items():
         try:
-            caption = " ".join((draw.__doc__ or "").split())
-            figures.append({"title": title, "caption": caption, **_picture(draw, result)})
+            figures.append({"title": title, **_picture(draw, result)})
         except NotApplicable as reason:
             absent.append(f"{title}: {reason}")
         except Exception as error:  # one figure must not cost the others
@@ -109,8 +108,12 @@ def _picture(draw: Callable[[Any], Figure], result: Any) -> dict[str, Any]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show the name
-        inches = saved().get_figwidth()
-    return {"png": base64.b64encode(stream.getvalue()).decode(), "width": round(112 * inches)}
+        figure = saved()
+    return {
+        "png": base64.b64encode(stream.getvalue()).decode(),
+        "width": round(112 * figure.get_figwidth()),
+        "caption": figure.get_label() or " ".join((draw.__doc__ or "").split()),
+    }
 
 
 def _about_fit(result: FitNumbers) -> dict[str, Any]:

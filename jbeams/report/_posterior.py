@@ -142,7 +142,7 @@ def ranks(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figure
 
 @styled
 def error_budget(result: FitNumbers) -> Figure:
-    """The share of each cosmological parameter's variance that each group of systematics adds."""
+    """The share of each cosmological parameter's variance that each source of error adds."""
     found = numbers_for(
         result, "budget", "The fit has no cosmological parameters with systematics."
     )

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jbeams._errors import InputError, suggestion
-from jbeams.results._labels import labels_in, ranked
+from jbeams.results._labels import label_of, ranked
 
 Arguments = ParamSpec("Arguments")
 
@@ -47,14 +47,28 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     return in_style
 
 
+class _Figure(Figure):
+    """It embeds TrueType fonts, since journals refuse matplotlib's usual Type 3."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+
 def new_figure(height: float, width: float = WIDTH) -> Figure:
-    return Figure((width, height), layout="constrained")
+    return _Figure((width, height), layout="constrained")
 
 
 def panels(count: int, height: float = 2.2) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     figure = new_figure(height * (rows := math.ceil(count / columns)) + 0.4)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def captioned(figure: Figure, *sentences: str) -> Figure:
+    """For a figure whose parts vary. The others take their function's docstring."""
+    figure.set_label(" ".join(filter(None, sentences)))
+    return figure
 
 
 def from_zero(ax: Axes) -> None:
@@ -68,8 +82,9 @@ def plain(text: object) -> str:
 
 
 def label(parameter: str, record: Mapping[str, Any]) -> str:
-    own = labels_in(record).get(parameter, {})
-    text = f"${own['symbol']}$" if "symbol" in own else plain(parameter)
+    own = label_of(parameter, record)
+    text = f"${own['symbol']}$" if "symbol" in own else plain(own["name"])
+    text += f" ({plain(own['element'])})" if "element" in own else ""
     text += f" [{plain(own['unit'])}]" if "unit" in own else ""
     return text + " (blinded)" * (own.get("rank") == "headline" and record.get("blinded", False))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jbeams.models._capabilities import Described, Quantity
 from jbeams.models._registry import MODELS
+from jbeams.models._symbols import usual_label
 
 Labels = dict[str, dict[str, str]]
 
@@ -24,6 +25,18 @@ def labels_in(record: Mapping[str, Any]) -> Labels:
     model = MODELS[record["model"]]() if record["model"] in MODELS else None
     described: Mapping[str, Quantity] = model.quantities() if isinstance(model, Described) else {}
     return labels_for(described, described)
+
+
+def label_of(row: str, record: Mapping[str, Any]) -> dict[str, str]:
+    """Of a summary's row: its `name`, and any `element`, `symbol`, `unit` and `rank`."""
+    name, _, element = row.partition("[")
+    known = labels_in(record)
+    if row in known and "symbol" in known[row]:
+        return {"name": row, **known[row]}
+    usual = usual_label(name) if record["model"] in MODELS else {}
+    return {"name": name, **usual, **known.get(name, {})} | (
+        {"element": element[:-1]} if element else {}
+    )
 
 
 def ranked(record: Mapping[str, Any], names: Collection[str], rank: str) -> list[str]:

@@ -88,7 +88,7 @@ def test_the_report_of_a_study(command, browse):
 
 @pytest.mark.with_report
 @pytest.mark.parametrize(
-    "broken", ["report._catalogue._objects", "analysis._figure_data.shown_objects"]
+    "broken", ["report._diagram._objects", "analysis._figure_data.shown_objects"]
 )
 def test_a_failure_in_drawing_does_not_cost_the_fit(command, monkeypatch, broken):
     monkeypatch.setattr(f"jbeams.{broken}", lambda *arguments: 1 / 0)
