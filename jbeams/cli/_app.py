@@ -245,33 +245,60 @@ def predict(
 
 
 @app.command
-def report(folder: Path, /) -> int:
-    """Draw report.html again from a saved fit or study.
+def report(
+    *folders: Path,
+    out: Path | None = None,
+    figures: Path | None = None,
+    symbol: list[str] | None = None,
+    unit: list[str] | None = None,
+) -> int:
+    """Draw the report of a saved fit or study again, or one of several fits together.
 
-    Example: `jbeams report result`
+    Example: `jbeams report result --figures pdf`
 
     Args:
-        folder: The --out of that fit or study.
+        folders: The --out of each.
+        out: The page to write. By default FOLDER/report.html, or for several jbeams-report.html.
+        figures: A folder to write each figure to, as a PDF.
+        symbol: NAME=LATEX, for a parameter or the axis x or y. May be repeated.
+        unit: NAME=TEXT, likewise.
     """
-    from jbeams.cli._commands import run_report
+    from jbeams.cli._publishing import run_report
 
-    return run_report(folder)
+    return run_report(folders, out, figures, symbol or [], unit or [])
 
 
 @app.command
-def export(folder: Path, /, *, out: Path | None = None, overwrite: bool = False) -> int:
-    """Write the draws of a saved fit as chains that GetDist opens.
+def export(
+    *folders: Path,
+    out: Path | None = None,
+    overwrite: bool = False,
+    latex: bool = False,
+    parameter: list[str] | None = None,
+    symbol: list[str] | None = None,
+    unit: list[str] | None = None,
+) -> int:
+    """Write a saved fit as chains that GetDist opens, or one or several as a LaTeX table.
 
-    Example: `jbeams export result --out chains/supernovae`
+    Example: `jbeams export result --out chains/supernovae`, or `jbeams export a b --latex`
 
     Args:
-        folder: The --out of that fit.
-        out: What the files' names start with. By default FOLDER/getdist/chain.
-        overwrite: Replace chains of that name.
+        folders: The --out of each fit.
+        out: What the chains' names start with, by default FOLDER/getdist/chain. Or the table's
+            file; without one it is printed.
+        overwrite: Replace files of that name.
+        latex: Write the table, not chains.
+        parameter: A row of the table, in place of the main ones. May be repeated.
+        symbol: NAME=LATEX, for a row of the table. May be repeated.
+        unit: NAME=TEXT, likewise.
     """
-    from jbeams.cli._commands import run_export
+    from jbeams.cli._publishing import run_export, run_latex
 
-    return run_export(folder, out, overwrite)
+    if latex:
+        return run_latex(folders, out, overwrite, parameter, symbol or [], unit or [])
+    if parameter or symbol or unit:
+        raise InputError("--parameter, --symbol and --unit go with --latex.")
+    return run_export(folders, out, overwrite)
 
 
 @app.command

@@ -12,13 +12,12 @@ from jbeams._compare import comparison
 from jbeams._errors import InputError, suggestion
 from jbeams._load import load
 from jbeams._result import Result
-from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_comparison, print_predictions, print_study
 from jbeams.results._config import apply_assignments, overruled, read_config
-from jbeams.results._folder import REPORT, read_result, summary_text
+from jbeams.results._folder import read_result, summary_text
 from jbeams.results._simulation import write_simulation
 from jbeams.study._scenarios import SCENARIOS, scenario_of
 from jbeams.study._study import conduct
@@ -118,21 +117,4 @@ def run_predict(folder: Path, points: Sequence[str], level: float, as_json: bool
         print_predictions(table, level)
     if not result.converged or result.fits_data is False:
         say(f"warning: {folder} has not converged, or does not fit its data. See its warnings.")
-    return 0
-
-
-def run_report(folder: Path) -> int:
-    if not _output.draw_report(load(folder), folder):
-        raise InputError(f"The report of {folder} is incomplete.")
-    say(f"Wrote {folder / REPORT}")
-    return 0
-
-
-def run_export(folder: Path, out: Path | None, overwrite: bool) -> int:
-    root = out or folder / "getdist" / "chain"
-    result = Result(*read_result(folder))
-    result.to_getdist(root, overwrite=overwrite)
-    if not any(LOG_POSTERIOR in group for group in result._tree.children.values()):
-        say("warning: The second column is zero: a blinded or older result has no log-posterior.")
-    say(f"Wrote the chains. To open them: getdist.loadMCSamples({str(root.absolute())!r})")
     return 0

@@ -61,7 +61,7 @@ def run_fit(
     as_json: bool,
 ) -> int:
     config = {} if config_file is None else read_config(config_file)
-    config.pop("sim", None)  # the record of a simulation, which has no say in a fit
+    truth = config.pop("sim", None)  # the record of a simulation, which has no say in a fit
     config = overruled(config, assignments, flags)
     if (marked := config.pop("blind", False)) is not False and (
         marked is not True or phrase is None
@@ -77,7 +77,7 @@ def run_fit(
         analysis = analysed(model, inputs, settings, phrase)
     _announce(analysis)
     folder = destination.folder(model_name)
-    result = _finish(analysis, folder, destination)
+    result = _finish(analysis, folder, destination, _truth_of(data, config_file, truth))
     if as_json:
         sys.stdout.write(summary_text(result._record))
     else:
@@ -88,11 +88,22 @@ def run_fit(
 def run_demo(destination: Destination) -> int:
     say(f"Simulating {_DEMO_SIZE} supernovae in three magnitude-limited surveys, with outliers")
     survey, folder = simulate_survey(_DEMO_SIZE, seed=0), destination.folder("demo")
-    result = _finish(analysis_of(models.UnityDust(), survey), folder, destination, ["survey.csv"])
+    result = _finish(
+        analysis_of(models.UnityDust(), survey), folder, destination, TRUTH, ["survey.csv"]
+    )
     with written_aside(folder, ["survey.csv"]) as (path,):
         survey.to_csv(path, index=False)
     print_truth(result, TRUTH)
     return _conclude(result, folder)
+
+
+def _truth_of(data: Path, config_file: Path | None, record: Any) -> dict[str, float]:
+    """From the settings that `jbeams simulate` wrote, if they are this catalogue's."""
+    if config_file is None or not isinstance(record, dict):
+        return {}
+    if data.resolve() != (config_file.parent / str(record.get("file"))).resolve():
+        return {}
+    return {name: value for name, value in record.items() if type(value) is float}
 
 
 def _as_paths(given: Any) -> str | list[str]:
@@ -116,7 +127,11 @@ def _announce(analysis: Analysis) -> None:
 
 
 def _finish(
-    analysis: Analysis, folder: Path, destination: Destination, beside: Sequence[str] = ()
+    analysis: Analysis,
+    folder: Path,
+    destination: Destination,
+    truth: Mapping[str, Any],
+    beside: Sequence[str] = (),
 ) -> Result:
     """Run or resume the fit, and save it."""
     checkpoint = folder / CHECKPOINT
@@ -140,6 +155,8 @@ def _finish(
         discard_checkpoint(checkpoint)
     try:
         result = run(analysis, True, checkpoint)
+        known = {name: v for name, v in truth.items() if name in result._record["parameters"]}
+        result._record.update({"truth": known} if known and not analysis.blinding else {})
         if destination.report:
             _output.prepare_report(result)
         result.save(folder, overwrite=True, report=False)

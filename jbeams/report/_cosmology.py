@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from jbeams.models._cosmological import LCDM, QUANTITIES
 from jbeams.report._catalogue import numbers_for
-from jbeams.report._posterior import draw_regions, shown_range
+from jbeams.report._corner import draw_regions, legend_of, moving_draws
+from jbeams.report._fits import Fits, colour_of, named, record_with
 from jbeams.report._style import (
     COLOURS,
     GREY,
@@ -19,32 +20,32 @@ from jbeams.report._style import (
     styled,
 )
 from jbeams.results._fit import FitNumbers
-from jbeams.results._getdist import draws_by_name
 
 _PLANE = ("w0", "wa")
 
 
 @styled
-def dark_energy(result: FitNumbers) -> Figure:
+def dark_energy(result: Fits) -> Figure:
     """The 68 % and 95 % regions of dark energy's equation of state, w = w0 + wa (1 − a)."""
-    draws, bounds = draws_by_name(result._record, result._tree), result._record.get("bounds", {})
-    if not all(name in draws for name in _PLANE):
-        raise NotApplicable("The fit does not vary both w0 and wa.")
-    pair = np.array([draws[name].ravel() for name in _PLANE])
-    ranges = [
-        shown_range(v, bounds.get(n, (None, None))) for n, v in zip(_PLANE, pair, strict=True)
-    ]
+    every = {name: (fit, moving_draws(fit)) for name, fit in named(result).items()}
+    fits = {name: fit for name, (fit, draws) in every.items() if {*_PLANE} <= draws.keys()}
+    if not fits:
+        raise NotApplicable("No fit varies both w0 and wa.")
     figure = new_figure(3.6, 4.2)
-    ax = figure.add_subplot()
-    draw_regions(ax, pair, np.array(ranges))
+    ax, places = figure.add_subplot(), {name: place for place, name in enumerate(every)}
+    for name in sorted(fits, key=lambda name: -every[name][1]["wa"].std()):
+        draw_regions(ax, _PLANE, *every[name], colour_of(places[name]))
     w0, wa = (LCDM[name] for name in _PLANE)
     for line, value in ((ax.axvline, w0), (ax.axhline, wa)):
         line(value, color=GREY, linewidth=0.7, linestyle="--")
-    ax.plot(w0, wa, "*", color="black", markersize=10, label=r"$\Lambda$CDM")
+    star = ax.plot(w0, wa, "*", color="black", markersize=10, label=r"$\Lambda$CDM")
     ax.use_sticky_edges = False
     ax.margins(0.06)
-    ax.set(xlabel=label("w0", result._record), ylabel=label("wa", result._record))
-    figure.legend(loc="outside upper right")
+    ax.set(xlabel=label("w0", record_with("w0", fits)), ylabel=label("wa", record_with("wa", fits)))
+    patches = zip(every, legend_of(named(result)), strict=False)
+    figure.legend(
+        handles=[*(p for name, p in patches if name in fits), *star], loc="outside upper right"
+    )
     return figure
 
 

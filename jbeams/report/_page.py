@@ -1,48 +1,29 @@
 """The report: one page of HTML that needs no network."""
 
 import base64
-import io
 import math
 import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
 import tomli_w
-from matplotlib.figure import Figure
 
-from jbeams.report import _catalogue, _cosmology, _diagram, _posterior, _studies
-from jbeams.report._style import NotApplicable, main_parameters, styled
+from jbeams._errors import listing
+from jbeams.report import _studies
+from jbeams.report._figures import Subject, gallery, settled
+from jbeams.report._fits import shared_parameters
+from jbeams.report._style import main_parameters
 from jbeams.results._display import rounded, with_error
 from jbeams.results._fit import FitNumbers
-from jbeams.results._folder import written_aside
+from jbeams.results._folder import FORMAT, written_aside
 from jbeams.results._study import Study
 
 _DPI = 170
 _DOUBTFUL = 10
 
-Figures = Mapping[str, Callable[[Any], Figure]]
-
-_OF_A_FIT: Figures = {
-    "Data and model": _diagram.data,
-    "Other probes": _cosmology.probes,
-    "Posterior": _posterior.corner,
-    "Dark energy": _cosmology.dark_energy,
-    "Error budget": _posterior.error_budget,
-    "Chains": _posterior.ranks,
-    "Membership": _catalogue.membership,
-    "Data against simulations": _catalogue.predictions,
-    "Selection": _catalogue.selection,
-}
-_OF_A_STUDY: Figures = {
-    "Bias": _studies.bias,
-    "Pulls": _studies.pulls,
-    "Coverage": _studies.coverage,
-    "Calibration ranks": _studies.calibration,
-}
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jbeams.report", "."),
     autoescape=True,
@@ -57,12 +38,12 @@ class _Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
 
-def page(result: FitNumbers | Study, path: str | os.PathLike[str] | None = None) -> str:
-    """The report of a fit or a study as HTML, which is also written to any `path`."""
+def page(result: Subject, path: str | os.PathLike[str] | None = None) -> str:
+    """The report of a fit, a study or several fits as HTML, which is also written to any `path`."""
     return _written(result, path)[0]
 
 
-def write_or_explain(result: FitNumbers | Study, path: Path) -> list[str]:
+def write_or_explain(result: Subject, path: Path) -> list[str]:
     """What went wrong. Nothing is raised, since the result is saved already."""
     try:
         return _written(result, path)[1]
@@ -72,47 +53,62 @@ def write_or_explain(result: FitNumbers | Study, path: Path) -> list[str]:
         ]
 
 
-def _written(
-    result: FitNumbers | Study, path: str | os.PathLike[str] | None
-) -> tuple[str, list[str]]:
-    figures, absent, failures = [], [], []
-    for title, draw in (_OF_A_STUDY if isinstance(result, Study) else _OF_A_FIT).items():
-        try:
-            figures.append({"title": title, **_picture(draw, result)})
-        except NotApplicable as reason:
-            absent.append(f"{title}: {reason}")
-        except Exception as error:  # one figure must not cost the others
-            failures.append(f"The report's figure '{title}' could not be drawn ({error}).")
+def _written(subject: Subject, path: str | os.PathLike[str] | None) -> tuple[str, list[str]]:
+    found = gallery(result := settled(subject), format="png", dpi=_DPI, metadata={"Software": None})
+    if isinstance(result, dict):
+        about = _about_several(result)
+    else:
+        about = _about_study(result) if isinstance(result, Study) else _about_fit(result)
+        settings = tomli_w.dumps({key: v for key, v in result._config.items() if v != {}})
+        about |= {"record": result._record, "settings": settings}
     text = _TEMPLATES.get_template("page.html").render(
-        record=result._record,
-        figures=figures,
-        absent=absent,
-        failures=failures,
-        settings=tomli_w.dumps({key: v for key, v in result._config.items() if v != {}}),
-        **(_about_study(result) if isinstance(result, Study) else _about_fit(result)),
+        **found._asdict(), **about, encoded=lambda content: base64.b64encode(content).decode()
     )
     if path is not None:
         with written_aside(Path(path).parent, [Path(path).name]) as (aside,):
             aside.write_text(text, encoding="utf-8")
-    return text, failures
+    return text, found.failures
 
 
-def _picture(draw: Callable[[Any], Figure], result: Any) -> dict[str, Any]:
-    stream = io.BytesIO()
+def _about_several(fits: Mapping[str, FitNumbers]) -> dict[str, Any]:
+    summaries = [fit.summary() for fit in fits.values()]
+    every = list(dict.fromkeys(name for summary in summaries for name in summary.index))
+    main = shared_parameters(fits, [summary.index for summary in summaries], None)
 
-    @styled
-    def saved() -> Figure:
-        figure = draw(result)
-        figure.savefig(stream, format="png", dpi=_DPI, metadata={"Software": None})
-        return figure
+    def side_by_side(title: str, names: Sequence[str]) -> _Table:
+        rows = [
+            [
+                n,
+                *(
+                    _plus_minus(*s.loc[n, ["mean", "sd"]]) if n in s.index else ""
+                    for s in summaries
+                ),
+            ]
+            for n in names
+        ]
+        return _Table(f"{title}: mean ± sd", ["parameter", *fits], rows)
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show the name
-        figure = saved()
+    about = [
+        [name, fit._record["model"], f"{fit._record['n_objects']:,}", fit._record["method"]]
+        for name, fit in fits.items()
+    ]
+    poor = [name for name, fit in fits.items() if not fit.converged or fit.fits_data is False]
+    warnings = [f"{name}: {warning}" for name, fit in fits.items() for warning in fit.warnings]
+    blinded = next(iter(fits.values()))._record.get("blinded")
     return {
-        "png": base64.b64encode(stream.getvalue()).decode(),
-        "width": round(112 * figure.get_figwidth()),
-        "caption": figure.get_label() or " ".join((draw.__doc__ or "").split()),
+        "title": f"{len(fits)} fits together",
+        "passed": not poor,
+        "verdict": f"Not converged, or not fitting the data: {listing(poor)}."
+        if poor
+        else "All have converged.",
+        "notes": [],
+        "main": [
+            _Table("Fits", ["fit", "model", "objects", "method"], about),
+            side_by_side("Main parameters", main),
+        ],
+        "more": [side_by_side("All parameters", every)] * (len(every) > len(main)),
+        "record": {"format": FORMAT, "warnings": warnings, "blinded": blinded},
+        "settings": "",
     }
 
 

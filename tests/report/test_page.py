@@ -1,50 +1,21 @@
 import csv
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from astropy.cosmology import FlatLambdaCDM
-from playwright.sync_api import sync_playwright
 
 import jbeams
 from jbeams import report
 from jbeams.analysis._figure_data import objects
 from jbeams.analysis._figure_data.budget import group_of
 from jbeams.models import Beams, Hubble, Selected
-from jbeams.report import _page
+from jbeams.report import _figures
 from jbeams.study._scenarios import HubbleScenario
 from tests.support import SIGMAS, beams_table, fit_quietly
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$x_"]
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-
-
-@pytest.fixture
-def browse():
-    """Opens a page; gives its text and the titles of its figures, once all is found well."""
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("no chromium on PATH")
-
-    def browse(path):
-        address, noise = Path(path).absolute().as_uri(), []
-        with sync_playwright() as playwright:
-            page = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
-            for event in ("console", "pageerror", "dialog"):
-                page.on(event, lambda said: noise.append(said))
-            page.on("request", lambda asked: noise.append(asked.url))
-            page.goto(address)
-            drawn = page.evaluate("[...document.images].map(i => [i.alt, i.naturalWidth])")
-            text, scripts = page.inner_text("body"), page.locator("script").count()
-        assert [each for each in noise if not str(each).startswith("data:")] == [address]
-        assert scripts == 0
-        assert all(width > 300 for _, width in drawn)
-        assert "could not be drawn" not in text
-        return text, [title for title, _ in drawn]
-
-    return browse
 
 
 @pytest.mark.with_report
@@ -60,7 +31,7 @@ def test_the_report_of_a_fit_with_hostile_names(command, browse):
     assert status == 0, err
 
     text, figures = browse("result/report.html")
-    assert figures == [t for t in _page._OF_A_FIT if t not in {"Other probes", "Dark energy"}]
+    assert figures == [t for t in _figures.OF_A_FIT if t not in {"Other probes", "Dark energy"}]
     assert text.index("Converged.") < text.index("omega_m") < text.index("Settings")
     assert all(f"\n{name}\t" in text for name in HOSTILE)
     with Path("result/objects.csv").open(newline="") as file:
@@ -70,7 +41,7 @@ def test_the_report_of_a_fit_with_hostile_names(command, browse):
     Path("result/report.html").unlink()
     assert command("report", "result")[0] == 0
     assert Path("result/report.html").read_text() == first
-    for draw in map(_page._OF_A_FIT.get, figures):
+    for draw in map(_figures.OF_A_FIT.get, figures):
         labels = [ax.get_xlabel() for ax in draw(jbeams.load("result")).axes]
         assert any(labels)
 
@@ -81,7 +52,7 @@ def test_the_report_of_a_study(command, browse):
     sweep = ("--set", "sweep.sim.shift=[0, 0.2]")
     assert command("study", "beams", "--runs", 30, *sweep, "--out", "study")[0] == 0
     text, figures = browse("study/report.html")
-    assert figures == list(_page._OF_A_STUDY)
+    assert figures == list(_figures.OF_A_STUDY)
     assert "mu_a is biased at sim.shift = 0.2" in text
     assert "<table" in jbeams.load("study")._repr_html_()
 

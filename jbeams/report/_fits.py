@@ -1,0 +1,118 @@
+"""One fit or several, by the names that legends and tables give them."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from matplotlib.mathtext import MathTextParser
+
+from jbeams._errors import InputError, listing, suggestion
+from jbeams.report._style import COLOURS, main_parameters
+from jbeams.results._fit import FitNumbers
+from jbeams.results._labels import labels_in, ranked
+from jbeams.results._study import Study
+
+Fits = FitNumbers | Sequence[FitNumbers] | Mapping[str, FitNumbers]
+Shown = TypeVar("Shown", bound=FitNumbers | Study)
+
+_MOST_MAIN = 5
+
+
+def named(fits: Fits) -> dict[str, FitNumbers]:
+    """A fit in a list is called after its folder, or else after its place."""
+    if not isinstance(fits, Mapping):
+        listed = [*fits] if isinstance(fits, list | tuple) else [fits]
+        folders = [getattr(fit, "_source", None) for fit in listed]
+        names = [f.name if isinstance(f, Path) else f"fit {i}" for i, f in enumerate(folders, 1)]
+        if len({*names}) < len(names):
+            names = [f"{name} ({place})" for place, name in enumerate(names, 1)]
+        fits = dict(zip(names, listed, strict=True))  # type: ignore[arg-type]
+    if not fits or not all(isinstance(fit, FitNumbers) for fit in fits.values()):
+        raise InputError(
+            "Give the result of a fit, or a list or a mapping of them. A study does not go with "
+            "others, and jbeams.load opens a folder."
+        )
+    phrases = {
+        (bool(fit._record.get("blinded")), fit._record.get("provenance", {}).get("phrase_check"))
+        for fit in fits.values()
+    }
+    if len({blinded for blinded, _ in phrases}) > 1 or len({c for _, c in phrases} - {None}) > 1:
+        raise InputError(
+            f"{listing(list(map(str, fits)))} are not all blinded by the same phrase. Side by side "
+            "they would give the shifts away, or differ by them."
+        )
+    return {str(name): fit for name, fit in fits.items()}
+
+
+def colour_of(place: int) -> str:
+    if place >= len(COLOURS):
+        raise InputError(f"A figure can tell at most {len(COLOURS)} fits apart.")
+    return COLOURS[place]
+
+
+def shared_parameters(
+    fits: Mapping[str, FitNumbers], rows: Sequence[Sequence[str]], chosen: Sequence[str] | None
+) -> list[str]:
+    """Of each fit's `rows`: the `chosen`; by default the cosmology of any, and the main ones that
+    all have."""
+    records = [fit._record for fit in fits.values()]
+    every = list(dict.fromkeys(name for own in rows for name in own))
+    if chosen is not None:
+        return main_parameters(records[0], every, chosen)
+    pairs = list(zip(records, rows, strict=True))
+    headline = [name for record, own in pairs for name in ranked(record, own, "headline")]
+    main = [name for record, own in pairs for name in main_parameters(record, own)]
+    common = [name for name in main if all(name in own for own in rows)]
+    return list(dict.fromkeys([*headline, *common] or main))[:_MOST_MAIN]
+
+
+def record_with(name: str, fits: Mapping[str, FitNumbers]) -> Mapping[str, object]:
+    """That of the first fit with this parameter, to label it by."""
+    return next(fit._record for fit in fits.values() if name in fit._record["parameters"])
+
+
+def doubts_about(fit: FitNumbers) -> list[str]:
+    found = {
+        "not converged": not fit.converged,
+        "does not fit its data": fit.fits_data is False,
+        "Laplace approximation": fit._record["method"] == "map",
+    }
+    return [doubt for doubt, holds in found.items() if holds]
+
+
+def labelled(
+    result: Shown, symbols: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+) -> Shown:
+    """A copy of a fit or a study, whose figures and tables use your own symbols and units.
+
+    Args:
+        result: From `jbeams.fit`, `jbeams.study.run` or `jbeams.load`.
+        symbols: In LaTeX without dollar signs, by the names of parameters. `x` and `y` stand for
+            the axes of the figure `data`.
+        units: As plain text, by the same names.
+    """
+    labels = copy.deepcopy(labels_in(result._record))
+    for key, given in (("symbol", symbols), ("unit", units)):
+        for name, text in (given or {}).items():
+            if name not in (known := nameable(result)):
+                raise InputError(f"There is no parameter '{name}'. {suggestion(name, known)}")
+            labels.setdefault(name, {})[key] = _as_symbol(name, text) if key == "symbol" else text
+    return replace(result, _record=result._record | {"quantities": labels})  # type: ignore[type-var]
+
+
+def nameable(result: FitNumbers | Study) -> set[str]:
+    rows = result.summary().index.get_level_values(-1)
+    return {"x", "y", *rows, *(row.partition("[")[0] for row in rows)}
+
+
+def _as_symbol(name: str, text: str) -> str:
+    try:
+        MathTextParser("path").parse(f"${(text := text.strip('$'))}$")
+    except ValueError:
+        raise InputError(
+            f"The symbol of {name}, {text}, is no LaTeX that figures can show. Write it as in "
+            r"\sigma_\mathrm{int}."
+        ) from None
+    return text

@@ -1,0 +1,160 @@
+"""Figures, overlays and tables for a paper, from stored results, which need no fit."""
+
+import copy
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jbeams
+from jbeams import report
+from jbeams.report._latex import _interval
+
+STORED = Path(__file__).parents[1] / "results"
+HOSTILE = [r"\input{/x} 50% & $_#^~", '[a]*<b>|"--!`', "_Ωé雪\n\\end{table}"]
+
+
+@pytest.fixture
+def result():
+    return jbeams.load(STORED / "format_1_report")
+
+
+def changed(result, **record):
+    return replace(result, _record=copy.deepcopy(result._record) | record)
+
+
+def with_objects(result, **columns):
+    count = len(columns["x"])
+    usual = {"posterior": np.ones(count), "typical": np.ones(count, np.int8)}
+    tree = result._tree.copy(deep=True)
+    tree["report_objects"] = xr.Dataset(
+        {name: ("object", values) for name, values in (usual | columns).items()},
+        attrs={"x_label": "redshift", "y_label": "distance modulus", "x_role": "z"},
+    )
+    return replace(result, _tree=tree, _membership=pd.DataFrame({"p_ia": np.ones(count)}))
+
+
+def test_a_diagram_follows_the_data_and_bins_them_by_their_weights(result):
+    rng, z = np.random.default_rng(0), np.linspace(0.1, 1, 280)
+    error = np.r_[500, rng.uniform(0.1, 0.3, 279)]
+    residual, fitted = rng.normal(0, 0.2, 280), 44 + 5 * np.log10(z)
+    residual[100] = 40
+    columns = {"x": z, "fitted": fitted, "residual": residual, "error": error}
+    figure = report.data(with_objects(result, y=fitted + residual, **columns))
+    diagram, residuals, binned = figure.axes
+    assert 38 < diagram.get_ylim()[0] < diagram.get_ylim()[1] < 46
+    assert np.abs(residuals.get_ylim()).max() < 1
+    assert [text.get_text() for text in residuals.texts] == ["1 beyond the frame"]
+    expected = np.average(residual.reshape(14, 20), axis=1, weights=error.reshape(14, 20) ** -2)
+    np.testing.assert_allclose(binned.containers[0][0].get_ydata(), expected)
+    assert "left out" in figure.get_label()
+    assert "Colours" not in figure.get_label()
+
+
+def test_each_pdf_embeds_its_fonts_and_none_is_of_type_3(result, tmp_path):
+    with_symbol = report.labelled(result, {result.summary().index[0]: r"\Theta_0"}, {"x": "km"})
+    report.corner(with_symbol).savefig(tmp_path / "own.pdf")
+    paths = [*report.save_figures(with_symbol, tmp_path / "pdf"), tmp_path / "own.pdf"]
+    assert {"data.pdf", "corner.pdf"} < {path.name for path in paths}
+    for content in map(Path.read_bytes, paths):
+        assert b"/FontFile2" in content
+        assert b"/Type3" not in content
+    assert r"$\Theta_0$" in [ax.get_xlabel() for ax in report.corner(with_symbol).axes]
+
+
+def test_an_overlay_has_a_legend_and_marks_a_truth(result):
+    name = result.summary().index[0]
+    other = changed(result, diagnostics={"converged": False}, truth={name: 9.0})
+    figure = report.corner({"$a": result, "_b": other}, [name])
+    texts = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert [text.split(" (")[0] for text in texts] == [r"\$a", " _b", "truth"]
+    assert "not converged" in texts[1]
+    assert figure.axes[0].get_xlim()[1] > 9
+    figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize("show", [report.corner, report.page, report.latex])
+def test_a_blinded_fit_is_never_shown_beside_an_open_one(result, show):
+    with pytest.raises(jbeams.InputError, match="not all blinded by the same phrase"):
+        show([result, changed(result, blinded=True)])
+
+
+@pytest.mark.parametrize(
+    ("levels", "text"),
+    [
+        ((0.30812, 0.33312, 0.35812), r"$0.333 \pm 0.025$"),
+        ((2.14, 2.251, 2.398), "$2.25^{+0.15}_{-0.11}$"),
+        ((-0.1, -0.0004, 0.0992), r"$0.00 \pm 0.10$"),
+        ((11100, 12345, 13590), r"$12300 \pm 1200$"),
+        ((3.0e-9, 3.2e-9, 3.4e-9), r"$(3.20 \pm 0.20) \times 10^{-9}$"),
+    ],
+)
+def test_numbers_are_rounded_to_their_errors(levels, text):
+    assert _interval(pd.Series(levels, ["q16", "median", "q84"])) == text
+
+
+@pytest.mark.integration
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="no pdflatex on PATH")
+def test_the_table_compiles_with_hostile_names(result, tmp_path):
+    row = next(iter(result._record["parameters"].values()))
+    odd = changed(result, parameters=dict.fromkeys((*HOSTILE, f"mu[{HOSTILE[0]}]"), row))
+    text = report.latex(dict.fromkeys(HOSTILE, odd), list(odd.summary().index))
+    documents = {
+        "table": text,
+        "paper": r"\documentclass{article}\begin{document}\input{table}After.\end{document}",
+        "unescaped": text.replace(r"\&", "&"),
+    }
+    statuses = []
+    for name, source in documents.items():
+        (tmp_path / f"{name}.tex").write_text(source)
+        command = ["pdflatex", "-no-shell-escape", "-interaction=batchmode", "-halt-on-error", name]
+        statuses.append(subprocess.run(command, cwd=tmp_path, capture_output=True).returncode)
+    assert statuses == [0, 0, 1]
+    assert r"\textbackslash{}input\{/x\} 50\%" in text
+
+
+def test_the_commands(command):
+    for name in "ab":
+        shutil.copytree(STORED / "format_1_report", name)
+    status, out, _ = command("export", "a", "b", "--latex")
+    assert (status, "Parameter & a & b" in out) == (0, True)
+    for arguments, words in (
+        (("export", "a", "b"), "add --latex"),
+        (("report", "a", "--symbol", "nothing=x"), "no parameter 'nothing'"),
+        (("report", "a", "--symbol", r"x=\nothing"), "is no LaTeX"),
+        (("report", "a", STORED / "format_1_study"), "A study does not go with others"),
+    ):
+        status, _, err = command(*arguments)
+        assert (status, words in err) == (2, True)
+
+
+@pytest.mark.integration
+def test_the_report_of_several_fits(command, browse):
+    for name in ("first", "<b>second"):
+        shutil.copytree(STORED / "format_1_report", name)
+    assert command("report", "first", "<b>second", "--figures", "pdf")[0] == 0
+    text, figures = browse("jbeams-report.html")
+    assert figures == ["Posterior"] == ["Posterior" for _ in Path("pdf").glob("corner.pdf")]
+    assert "parameter\tfirst\t<b>second" in text
+
+
+@pytest.mark.integration
+def test_the_page_suits_a_telephone_in_the_dark(result, opened, tmp_path):
+    report.page(result, tmp_path / "page.html")
+    phone = {"viewport": {"width": 390, "height": 800}, "color_scheme": "dark"}
+    with opened(tmp_path / "page.html", **phone) as page:
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        assert (
+            max(page.evaluate("[...document.querySelectorAll('tr')].map(r => r.offsetHeight)")) < 30
+        )
+        style = page.evaluate(
+            "(s => [s.backgroundColor, s.color])(getComputedStyle(document.body))"
+        )
+    paper, ink = (int(re.findall(r"\d+", colour)[0]) for colour in style)
+    assert paper < 50 < 200 < ink
