@@ -7,7 +7,8 @@ DATA ?= $(or $(JBEAMS_TEST_DATA),$(wildcard ../shared/data),.test-data)
 
 .PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
 	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \
-	bench-mixture bench-probes bench-regression bench-redshifts bench-mocks calibrate-goodness test-data fuzz
+	bench-mixture bench-probes bench-regression bench-redshifts bench-mocks calibrate-goodness \
+	test-data fuzz site
 
 demo: $(VENV)/.installed
 	$(BIN)/jbeams demo
@@ -26,6 +27,9 @@ test-slow: $(VENV)/.installed-dev
 
 test-docs test-install: test-%: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -m slow tests/test_$*.py
+
+site: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
 
 fuzz: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.tables.fuzzing $(or $(ARGS),600)

@@ -10,11 +10,16 @@ from pathlib import Path
 
 import pytest
 
+import jbeams
+from jbeams.analysis._inputs import FILE_KEYS
+from jbeams.models._registry import MODELS
+from jbeams.study._scenarios import SCENARIOS
+from jbeams.study._settings import StudySettings
 from jbeams.tables._releases import MIRROR, RELEASES
 from tests.support import serving
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 # A SLURM that runs its jobs here.
 SLURM = {"sbatch": 'setsid bash "$1" >/dev/null 2>&1 & echo $!', "scancel": 'kill -- "-$1"'}
@@ -41,7 +46,25 @@ def test_links_and_make_targets_exist():
             assert linked.exists(), (page, path)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-                assert anchor in [t.lower().replace(",", "").replace(" ", "-") for t in titles]
+                assert anchor in [re.sub("[,']", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+@pytest.mark.integration
+def test_the_site_builds_with_every_public_name_and_setting(tmp_path):
+    """The build is strict, so a warning or a broken link fails it."""
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
+    python, settings = (
+        (tmp_path / f"reference/{n}.html").read_text() for n in ("python", "settings")
+    )
+    for name in jbeams.__all__:
+        inner = getattr(getattr(jbeams, name), "__all__", None)
+        for public in [f"{name}.{each}" for each in inner] if inner else [name]:
+            assert f'id="jbeams.{public}"' in python
+    keys = {*FILE_KEYS, *(f"sim.{key}" for kind in SCENARIOS.values() for key in kind.model_fields)}
+    for kind in (StudySettings, *MODELS.values()):
+        keys |= {key for key, field in kind.model_fields.items() if not field.exclude}
+    assert {key for key in keys if f"<code>{key}</code>" not in settings} == {"selection"}
+    assert "<math" in (tmp_path / "ideas.html").read_text()
 
 
 @pytest.fixture
@@ -64,9 +87,13 @@ def environment(tmp_path, public_data):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.stem)
 def test_the_blocks_run(page, tmp_path, environment):
+    run_blocks(page, tmp_path, environment, sys.executable)
+
+
+def run_blocks(page, folder, environment, interpreter):
     def run(*arguments):
         with subprocess.Popen(
-            arguments, cwd=tmp_path, env=environment, start_new_session=True
+            arguments, cwd=folder, env=environment, start_new_session=True
         ) as process:
             try:
                 assert process.wait(600) == 0, arguments[-1]
@@ -77,11 +104,11 @@ def test_the_blocks_run(page, tmp_path, environment):
     python = []
     for language, code in blocks(page):
         if language == "toml":
-            (tmp_path / code.split()[1]).write_text(code)
+            (folder / code.split()[1]).write_text(code)
         elif language == "python":
             python.append(code)
         else:
             assert language == "sh"
             run("bash", "-ec", re.sub(r"^make .*", "", code, flags=re.MULTILINE))
     if python:
-        run(sys.executable, "-c", "\n".join(python))
+        run(interpreter, "-c", "\n".join(python))

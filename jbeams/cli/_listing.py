@@ -28,20 +28,28 @@ def run_settings(name: str) -> int:
         model = MODELS[name]()
         roles = [c.role for c in model.columns() if c.required]
         print(f"The model {name}. It needs the columns {', '.join(roles)}.\n")
-        print_rows(_HEADER, _rows(type(model)))
+        print_rows(_HEADER, rows_of(type(model)))
         print("\nEvery fit. A blank default follows from the data, or is off.\n")
-        selection = _rows(Selection, "selection.") if model.is_density else iter(())
-        common = (row for row in _rows(Settings, doc=fit.__doc__) if row[0] != "selection")
-        meanings = _meanings([fit.__doc__])
-        probes = [(key, "", meanings[key]) for key in ("bao", "bao_cov", *SWITCHES)]
-        print_rows(_HEADER, [*common, *selection, *probes * isinstance(model, Cosmological)])
+        print_rows(_HEADER, common_rows(model.is_density, isinstance(model, Cosmological)))
     if name in SCENARIOS:
         print(f"\nThe scenario {name}, for simulate and study.\n")
-        print_rows(_HEADER[:2], (row[:2] for row in _rows(SCENARIOS[name], "sim.")))
+        print_rows(_HEADER[:2], (row[:2] for row in rows_of(SCENARIOS[name], "sim.")))
     return 0
 
 
-def _rows(
+def common_rows(is_density: bool, is_cosmological: bool) -> list[tuple[str, str, str]]:
+    """The settings that are not a model's own."""
+    common = (row for row in rows_of(Settings, doc=fit.__doc__) if row[0] != "selection")
+    selection = ["injections"] * is_density
+    cosmic = ["simulations", "bao", "bao_cov", *SWITCHES] * is_cosmological
+    meanings = _meanings([fit.__doc__])
+    files = [
+        (key, "", meanings[key]) for key in ("systematics", "cov", "sys_cov", *selection, *cosmic)
+    ]
+    return [*common, *(rows_of(Selection, "selection.") if is_density else ()), *files]
+
+
+def rows_of(
     kind: type[pydantic.BaseModel], prefix: str = "", doc: str | None = None
 ) -> Iterator[tuple[str, str, str]]:
     docs = [doc] if doc else [base.__doc__ for base in reversed(kind.__mro__[:-2])]

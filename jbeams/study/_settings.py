@@ -32,7 +32,12 @@ _OF_ONE_FIT = ("evidence", "loo", "latents")
 
 
 class StudySettings(Settings):
-    """Those of a fit, with the defaults of one that need only place its own intervals."""
+    """Those of a fit, with the defaults of one that need only place its own intervals.
+
+    Attributes:
+        width: How many runs go side by side under `vmap`. By default 1 on a CPU.
+        calibrate: Whether to draw each run's truth from the priors, and test its rank.
+    """
 
     chains: int = Field(default=1, ge=1)
     draws: int | None = Field(default=None, ge=RANKED_DRAWS + 1)
