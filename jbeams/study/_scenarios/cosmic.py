@@ -13,6 +13,8 @@ from jbeams.cosmology import distance_grid, distance_modulus
 from jbeams.models._cosmological import LCDM, Family
 from jbeams.study._scenarios.base import Scenario
 
+_NODES = 5000  # to interpolate between, since a distance of its own costs each object 500 bytes
+
 
 class CosmicScenario(Scenario):
     """Subclasses have `omega_m` and `w0`. What is None here is as in flat ΛCDM, or gets a usual
@@ -45,12 +47,13 @@ class CosmicScenario(Scenario):
         omega_m, shape = truth["omega_m"], {name: truth[name] for name in ("w0", "wa")}
         if "true_z" in (design := self.design(np.random.default_rng(seed))):
             table = table.assign(true_z=design["true_z"])
-        grid = distance_grid(table.get("true_z", table["z"]))
+        z = table.get("true_z", table["z"]).to_numpy()
+        grid = distance_grid(nodes := np.geomspace(z.min(), z.max(), _NODES))
         with jax.enable_x64():
             moduli = distance_modulus(
                 grid, omega_m, omega_de=1 - omega_m - truth["omega_k"], **shape
             )
-        return table.assign(true_mu=np.asarray(moduli))
+        return table.assign(true_mu=np.interp(np.log(z), np.log(nodes), moduli))
 
     @property
     def _is_general(self) -> bool:
