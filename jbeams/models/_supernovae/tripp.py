@@ -19,6 +19,7 @@ from jbeams.models._supernovae.light_curves.table import (
     UNKNOWN,
     measured_covariance,
 )
+from jbeams.models._supernovae.redshifts.table import warn_of_large_errors
 from jbeams.tables._catalogue import Catalogue
 
 _GUESS = {"alpha": 0.14, "beta": 3.0, "mass_step": 0.0, "abs_mag": -19.1}
@@ -84,6 +85,7 @@ class Tripp(LightCurveModel):
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         model = super().for_catalogue(catalogue)
+        warn_of_large_errors(catalogue)
         if self.sigma_int is not None:
             return model
         if (sigma_int := _unexplained(model.prepare(catalogue))) > _AMPLE_SCATTER:

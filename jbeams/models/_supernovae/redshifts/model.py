@@ -19,8 +19,6 @@ from jbeams.tables._columns import Column
 
 NODE_Z, NODE_MODULUS = "node_z", "node_modulus"
 
-_LARGE, _MANY = 0.01, 0.05  # an error, over 1 + z; and the share of rows that may have one
-
 _Redshift = Annotated[pydantic.FiniteFloat, pydantic.Field(gt=0)]
 
 
@@ -72,7 +70,7 @@ class PhotometricRedshifts(Taught, HasQuadrature):
 
     def _for_redshifts(self, catalogue: Catalogue) -> Self:
         if not self.photo_z:
-            _warn_of_large_errors(catalogue)
+            table.warn_of_large_errors(catalogue)
         if self.learning or not self.photo_z:
             return super()._for_redshifts(catalogue)
         if not table.is_photometric(catalogue).any():
@@ -152,15 +150,3 @@ def widened(residuals: Mapping[str, Array], data: Data) -> Mapping[str, Array]:
     if "z_scatter" not in data:
         return residuals
     return {**residuals, "error": jnp.hypot(residuals["error"], data["z_scatter"])}
-
-
-def _warn_of_large_errors(catalogue: Catalogue) -> None:
-    header = next((h for h in catalogue.table if h.lower() in {"z_err", "zhderr"}), None)
-    if header is None:
-        return
-    large = catalogue.table.numbers(header)[catalogue.rows] > _LARGE * (1 + catalogue["z"])
-    if large.mean() > _MANY:
-        catalogue.warn(
-            f"{large.sum()} rows have a {header} as large as a photometric redshift's. Taking that "
-            "for exact, or for scatter, biases the cosmology. Set photo_z=true."
-        )

@@ -20,6 +20,7 @@ USUAL_SLOPES = {"mB": 0.09, "x1": 3.4, "c": -1.5, "mu": 5.3}
 _STANDARDISING = {"mB": 1.0, "x1": 0.14, "c": -3.1, "mu": 1.0}
 # A smaller error, or share of the redshift, bends no distance: it only adds scatter.
 _LEAST_ERROR, _LEAST_SHARE = 0.005, 0.01
+_LARGE, _MANY = 0.01, 0.05  # an error, over 1 + z; and the share of rows that may have one
 
 
 def columns_for(roles: Sequence[str], required: bool) -> list[Column]:
@@ -65,3 +66,16 @@ def scatter_of(catalogue: Catalogue, slopes: Mapping[str, Floats]) -> Floats:
 def of_distances(slopes: Mapping[str, Floats]) -> Floats:
     """The slope of a standardised magnitude."""
     return np.sum([_STANDARDISING[role] * slope for role, slope in slopes.items()], axis=0)
+
+
+def warn_of_large_errors(catalogue: Catalogue) -> None:
+    header = next((h for h in catalogue.table if h.lower() in {"z_err", "zhderr"}), None)
+    if header is None:
+        return
+    large = catalogue.table.numbers(header)[catalogue.rows] > _LARGE * (1 + catalogue["z"])
+    if large.mean() > _MANY:
+        catalogue.warn(
+            f"{large.sum()} rows have a {header} as large as a photometric redshift's. Taking that "
+            "for exact, or for scatter, biases the cosmology. Set photo_z=true, which all "
+            "supernova models but tripp take."
+        )
