@@ -43,7 +43,10 @@ class LightCurveModel(Taught, Reviewing):
             lensed = scatter.external_variance(catalogue["z"], chosen["lensing"], 0.0)
             extra = np.where(is_calibrator(catalogue), lensed, extra)
         objects = table.measurements(catalogue, extra)
-        objects |= table.hosts(catalogue, chosen["least_mass_err"])
+        if table.has_placeholder_masses(catalogue):
+            objects["p_high_mass"] = np.zeros(catalogue.rows.size)
+        else:
+            objects |= table.hosts(catalogue, chosen["least_mass_err"])
         return merged(Data(objects | {"z": catalogue["z"]}), self._distances(catalogue))
 
     def _scatter(self, catalogue: Catalogue) -> dict[str, Any]:

@@ -131,6 +131,8 @@ class SupernovaModel(
 
     def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
         own = self.model_copy(update={"contamination": False}).prepare(injections)
+        if "mass" in data and "mass" not in own:  # injections may well have one mass for all
+            own = own.with_objects(table.hosts(injections, self.least_mass_err or 0.0))
         marks = Data({}, {"photometric": np.array(True)} if self._is_photometric(data) else {})
         return merged(own, self._grouped(own, data), marks)
 

@@ -152,6 +152,19 @@ def _repair(found: Columns, catalogue: Catalogue) -> None:
     )
 
 
+def has_placeholder_masses(catalogue: Catalogue) -> bool:
+    """A step that fades with redshift would then pass for cosmology, and widen its errors."""
+    if "mass" not in catalogue:
+        return False
+    known = catalogue["mass"][~np.isnan(catalogue["mass"])]
+    if alike := catalogue.rows.size > 1 and known.size != 1 and bool(np.all(known == known[:1])):
+        catalogue.warn(
+            f"Column {catalogue.headers['mass']} does not tell any hosts apart, so no step with "
+            "host mass is fitted."
+        )
+    return alike
+
+
 def hosts(catalogue: Catalogue, least_error: float) -> Columns:
     """`p_high_mass`, which is zero without any column on hosts; and any `mass` with its error."""
     if "mass" not in catalogue:
@@ -159,14 +172,6 @@ def hosts(catalogue: Catalogue, least_error: float) -> Columns:
     if "p_high_mass" in catalogue:
         catalogue.warn("The column p_high_mass is not used, since there is a column mass.")
     unknown = np.isnan(catalogue["mass"])
-    known = catalogue["mass"][~unknown]
-    if unknown.size > 1 and known.size != 1 and np.all(known == known[:1]):
-        # A step that fades with redshift would pass for cosmology, and widen its errors.
-        catalogue.warn(
-            f"Column {catalogue.headers['mass']} does not tell any hosts apart, so no step with "
-            "host mass is fitted."
-        )
-        return {"p_high_mass": np.zeros(unknown.size)}
     catalogue.note(unknown, "lack a host mass, and count as high or low with even odds")
     errors = catalogue.get("mass_err", np.zeros(unknown.size))
     catalogue.note(
