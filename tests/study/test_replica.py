@@ -4,15 +4,18 @@ import json
 import shutil
 from pathlib import Path
 
+import cloudpickle
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jbeams
+from jbeams.inference._progress import Silent
 from jbeams.models import Hubble
-from jbeams.study._plan import _pilot
+from jbeams.study._plan import Plan, _pilot
 from jbeams.study._replica import Replica
+from jbeams.study._run import run_batch
 from jbeams.study._scenarios import HubbleScenario
 from jbeams.study._settings import Variant
 from tests.pairs import features as f
@@ -58,6 +61,16 @@ def test_only_the_measurements_are_new(saved):
     for role in ("z", "mu_err", "prob"):
         np.testing.assert_allclose(pilot.catalogue[role], real[role])
     assert np.all(np.abs(pilot.catalogue["mu"] - real["MU"]) > 1e-6)
+
+
+def test_a_worker_makes_the_same_runs(saved):
+    variant = Variant.of(Replica.of(jbeams.load(saved / "fit"), {}), {})
+    with jax.enable_x64():
+        plan = Plan.of(variant, Silent())
+        ours, theirs = (
+            run_batch(p, [3]) for p in (plan, cloudpickle.loads(cloudpickle.dumps(plan)))
+        )
+    pd.testing.assert_frame_equal(ours, theirs)
 
 
 def test_a_blinded_fit_stays_blinded(saved, command):
