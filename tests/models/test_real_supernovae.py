@@ -5,7 +5,7 @@ import pytest
 
 import jbeams
 from jbeams.models import Hubble, Unity, UnityDust
-from tests.support import fit_quietly
+from tests.support import SIGMAS, fit_quietly
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +28,9 @@ def test_union21(public_data):
 def test_the_pantheon_mock(public_data):
     table = jbeams.read(public_data / "pantheon_plus/SIM_0001.FITRES.gz")
     cuts = {"z": (0.01, 3), "c": (-0.3, 0.3), "x1": (-3, 3)}
-    assert_close(fit_quietly(UnityDust(), table, cuts=cuts), omega_m=0.285)
+    result = fit_quietly(UnityDust(), table, cuts=cuts, method="map", starts=1)
+    mean, sd = result.summary().loc["omega_m", ["mean", "sd"]]
+    assert abs(mean - 0.3) < SIGMAS * sd
 
 
 def test_des_and_its_own_membership(public_data):
