@@ -89,7 +89,8 @@ def test_the_bins_of_bbc():
 @pytest.mark.parametrize("mark", [-9, -888, -9999])
 def test_snanas_marks(mark):
     first = np.arange(12) == 0
-    table = SNANA.assign(HOST_LOGMASS=np.where(first, mark, 11), cov_x1_c=np.where(first, mark, 0))
+    masses = np.where(first, mark, np.linspace(9, 11, 12))
+    table = SNANA.assign(HOST_LOGMASS=masses, cov_x1_c=np.where(first, mark, 0))
     analysis = analysed(Tripp(), table)
     assert (analysis.data["p_high_mass"][0], analysis.data["cov_x1_c"][0]) == (0.5, 0)
     assert "mark cov_x1_c as missing, which is taken as 0: 1 (0)" in str(
