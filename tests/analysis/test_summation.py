@@ -89,6 +89,7 @@ def test_more_devices_than_there_are():
         analysed(Beams(), beams_table(), devices=999)
 
 
+@pytest.mark.integration
 def test_several_devices_give_the_gradient_of_one(float64):
     selection = {"upper": 50, "width": 2, "method": "fresh-draws", "injected": 10_000}
     analysis = analysed(*with_systematics(2501), selection=selection, devices=2)
@@ -100,6 +101,7 @@ def test_several_devices_give_the_gradient_of_one(float64):
         np.testing.assert_allclose(a, b, rtol=1e-9)
 
 
+@pytest.mark.integration
 def test_several_devices_give_the_fit_of_one():
     one, two = (fit_quietly(Beams(), beams_table(), devices=n, **SHORT) for n in (1, 2))
     np.testing.assert_allclose(one.summary()["mean"], two.summary()["mean"], rtol=1e-4)

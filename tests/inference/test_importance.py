@@ -156,6 +156,7 @@ def test_the_command(command, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:In . of 100 runs")
+@pytest.mark.integration
 def test_a_study_and_its_runs_that_go_to_nuts(monkeypatch):
     study = jbeams.study.run("selected", 100, method="importance")
     assert abs(study.summary().loc["mu", "pull_sd"] - 1) < SIGMAS / np.sqrt(200)

@@ -33,6 +33,7 @@ def assert_exact(result):
     assert_moments(summary.loc["y"], 0.1, np.sqrt(0.02 + THIN**2 * np.exp(0.5)), kurtosis=15)
 
 
+@pytest.mark.integration
 def test_a_thin_curved_ridge_takes_short_trajectories():
     result = jbeams.fit(*BANANA)
     assert_exact(result)

@@ -33,6 +33,7 @@ def test_the_nodes_are_those_of_least_squares(distances):
     )
 
 
+@pytest.mark.integration
 def test_hubble_reads_the_saved_nodes_and_finds_the_direct_fit(distances, command):
     distances.to_csv("mu.csv", index=False)
 

@@ -264,6 +264,7 @@ def test_line_does_not_take_limits_for_scatter():
     assert "scatter by" not in str(fit_quietly(Line(), table, **QUICK).warnings)
 
 
+@pytest.mark.integration
 def test_the_scenario_is_fitted_by_its_own_settings(command):
     sim = ("sim.n=2000", "sim.limited=0.4", "sim.lower=-1")
     assert command("simulate", "regression", "--out", "p.csv", *(f"--set={s}" for s in sim))[0] == 0

@@ -95,6 +95,7 @@ def test_every_way_gives_the_posterior_of_quadrature(way, plane, injections, exa
         assert figures["pareto_k"] < 0.5
 
 
+@pytest.mark.integration
 def test_a_poor_approximation_is_not_converged(plane):
     poor = {"lower": 108, "coefficients": [1, 0]}
     selection = CUT | {"reweight": True, "tune": False, "approximation": poor}
@@ -162,6 +163,7 @@ def fit_with(proposal, count):
     return fit_quietly(Selected(), table, injections=injections, selection=selection, method="map")
 
 
+@pytest.mark.integration
 def test_too_few_injections_are_told_with_the_number_needed():
     (warning,) = (w for w in fit_with(stats.norm(100, 25), 2000).warnings if "injections" in w)
     needed = int(re.fullmatch(r"Too few injections.* About (\d+) are needed.*", warning)[1])

@@ -27,6 +27,7 @@ def estimate(result, name):
     return result.summary().loc[name, ["mean", "sd"]].to_numpy()
 
 
+@pytest.mark.integration
 def test_a_covariance_leaves_the_correction_for_selection_in_place():
     y = np.random.default_rng(0).normal(100, 10, 400)
     table, given = {"y": y[y > 100][:80]}, {"fix": {"sigma": 0.01}, "selection": {"lower": 100}}
@@ -74,6 +75,7 @@ class SoftLimit(jbeams.Selection):
         return log_detection(data["y"], self.edge, width=0.5)
 
 
+@pytest.mark.integration
 def test_a_checkpoint_knows_the_fields_of_a_users_selection(tmp_path):
     def fit(edge):
         table = {"y": np.linspace(0, 2, 20)}

@@ -119,6 +119,7 @@ def test_a_function_and_a_cut_on_one_column_have_the_exact_share():
     np.testing.assert_allclose(np.exp(found), exact, rtol=1e-4)
 
 
+@pytest.mark.integration
 def test_a_simulator_that_forgets_the_selection_is_caught():
     def unselected(likelihood):
         return replace(likelihood, correction=None)

@@ -98,6 +98,7 @@ def assert_simulations_match(result):
 
 
 @pytest.mark.parametrize("by_injections", [False, True])
+@pytest.mark.integration
 def test_simulations_and_curves_follow_the_selection(by_injections):
     rng = np.random.default_rng(0)
     y, wide = rng.normal(100, 10, 2000), rng.uniform(50, 150, 100_000)
