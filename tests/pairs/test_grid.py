@@ -30,12 +30,12 @@ CELLS = [
         name,
         pair,
         id="+".join([name, *(feature.__name__ for feature in pair)]),
-        marks=[pytest.mark.slow] * ((row + column) % 8 > 0),
+        marks=[pytest.mark.slow] * ((row + column) % 14 > 0),
     )
     for row, name in enumerate(CASES)
     for column, pair in enumerate(PAIRS)
 ]
-"""Each costs seconds to compile, so CI takes every pair with an eighth of the models, in turn."""
+"""Each costs seconds to compile, so CI takes every pair with one of the models, in turn."""
 
 log_likelihood = jax.jit(Posterior.log_likelihood)
 
