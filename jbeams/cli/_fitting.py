@@ -1,5 +1,6 @@
 """The commands `fit` and `demo`."""
 
+import json
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_summary, print_truth
 from jbeams.probes._normal import NormalProbe
 from jbeams.probes._settings import SWITCHES
+from jbeams.results import _folder
 from jbeams.results._assembly import config_of, provenance_of
 from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
 from jbeams.results._config import model_and_settings, overruled, read_config
@@ -156,7 +158,8 @@ def _finish(
     try:
         result = run(analysis, True, checkpoint)
         known = {name: v for name, v in truth.items() if name in result._record["parameters"]}
-        result._record.update({"truth": known} if known and not analysis.blinding else {})
+        if known and not analysis.blinding:
+            result._tree.attrs[_folder.TRUTH] = json.dumps(known)
         if destination.report:
             _output.prepare_report(result)
         result.save(folder, overwrite=True, report=False)

@@ -105,7 +105,7 @@ def legend_of(fits: Mapping[str, FitNumbers]) -> list[Patch]:
 
 
 def _common_truth(fits: Mapping[str, FitNumbers]) -> dict[str, float]:
-    truths = [fit._record.get("truth", {}) for fit in fits.values()]
+    truths = [fit._truth for fit in fits.values()]
     return {
         n: v for each in truths for n, v in each.items() if all(t.get(n, v) == v for t in truths)
     }

@@ -14,7 +14,7 @@ from jbeams.analysis._fitting.estimation import Findings
 from jbeams.analysis._inputs import files_of
 from jbeams.inference._arviz import as_tree
 from jbeams.inference._weights import LOG_WEIGHT
-from jbeams.results._folder import FORMAT, Stored
+from jbeams.results._folder import CATALOGUE, FORMAT, Stored
 from jbeams.results._labels import labels_for
 from jbeams.results._provenance import provenance
 
@@ -28,8 +28,6 @@ def config_of(analysis: Analysis) -> dict[str, Any]:
 
 def provenance_of(analysis: Analysis) -> dict[str, Any]:
     found, blinding = provenance(analysis.settings.seed, analysis.inputs.hashes), analysis.blinding
-    if path := files_of({"data": analysis.inputs.table}).get("data"):
-        found["catalogue"] = path
     return found if blinding is None else found | {"phrase_check": blinding.phrase.check}
 
 
@@ -65,6 +63,8 @@ def assembled(analysis: Analysis, shown: Findings) -> Stored:
             "inference_library_version": version("jbeams"),
             **({"blinded": 1} if blinded else {}),
         }
+    if path := files_of({"data": analysis.inputs.table}).get("data"):
+        tree.attrs[CATALOGUE] = path  # not in the summary, which is the same wherever it is made
     return Stored(record, tree, shown.membership, config)
 
 

@@ -1,5 +1,6 @@
 """The numbers that a fit leaves. A report is drawn from these alone."""
 
+import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from jbeams.analysis._fitting.goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UN
 from jbeams.inference._arviz import as_inference_data
 from jbeams.models._supernovae.nodes import binned_distances
 from jbeams.results._display import html_table
+from jbeams.results._folder import CATALOGUE, TRUTH
 from jbeams.results._getdist import write_chains
 from jbeams.results._origin import Origin, origin_of
 from jbeams.results._prediction import predicted
@@ -103,7 +105,12 @@ class FitNumbers:
     def _origin(self, hints: Mapping[str, Any]) -> Origin:
         if isinstance(self._source, Origin):
             return self._source
-        return origin_of(self._config, self._record.get("provenance", {}), self._source, hints)
+        provenance, path = self._record.get("provenance", {}), self._tree.attrs.get(CATALOGUE)
+        return origin_of(self._config, provenance, path, self._source, hints)
+
+    @property
+    def _truth(self) -> dict[str, float]:
+        return json.loads(self._tree.attrs.get(TRUTH, "{}"))
 
     def _figure_data(self) -> FigureData:
         while self._pending:

@@ -22,6 +22,8 @@ from jbeams.models._supernovae.nodes import DISTANCE_FILES, binned_distances, di
 
 FORMAT = 1
 REPORT = "report.html"
+CATALOGUE, TRUTH = "catalogue", "truth"
+"""Attributes of the draws: the path of the file fitted, and a simulation's parameters as JSON."""
 
 # In the order in which they appear: a folder with a summary is complete.
 _FILES = ("posterior.nc", "objects.csv", "config.toml", "summary.json")

@@ -31,6 +31,7 @@ class Origin(NamedTuple):
 def origin_of(
     config: Mapping[str, Any],
     provenance: Mapping[str, Any],
+    catalogue: str | None,
     folder: Path | None,
     hints: Mapping[str, Any],
 ) -> Origin:
@@ -39,7 +40,7 @@ def origin_of(
     if config["model"] not in MODELS or "terms" in config:
         raise InputError(f"This fit has a model or terms that no file can hold. {_IN_PYTHON}")
     recorded = {key: config.pop(key) for key in FILE_KEYS if key in config}
-    recorded[DATA] = provenance.get("catalogue")
+    recorded[DATA] = catalogue
     switches = {key: config.pop(key) for key in SWITCHES if key in config}
     model, settings = model_and_settings(config["model"], config)
     hashes = provenance.get("inputs", {})

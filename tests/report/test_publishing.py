@@ -1,6 +1,7 @@
 """Figures, overlays and tables for a paper, from stored results, which need no fit."""
 
 import copy
+import json
 import re
 import shutil
 import subprocess
@@ -70,7 +71,8 @@ def test_each_pdf_embeds_its_fonts_and_none_is_of_type_3(result, tmp_path):
 
 def test_an_overlay_has_a_legend_and_marks_a_truth(result):
     name = result.summary().index[0]
-    other = changed(result, diagnostics={"converged": False}, truth={name: 9.0})
+    other = changed(result, diagnostics={"converged": False})
+    other._tree.attrs["truth"] = json.dumps({name: 9.0})
     figure = report.corner({"$a": result, "_b": other}, [name])
     texts = [text.get_text() for text in figure.legends[0].get_texts()]
     assert [text.split(" (")[0] for text in texts] == [r"\$a", " _b", "truth"]

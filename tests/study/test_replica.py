@@ -103,9 +103,8 @@ def test_bad_settings(saved, settings, words):
 
 def test_files_that_have_moved_or_changed(saved, tmp_path):
     shutil.copytree(saved / "fit", tmp_path / "fit")
-    summary, gone = tmp_path / "fit" / "summary.json", tmp_path / "old" / "mu.csv"
-    summary.write_text(summary.read_text().replace(str(saved / "mu.csv"), str(gone)))
-    result = jbeams.load(tmp_path / "fit")
+    result, gone = jbeams.load(tmp_path / "fit"), tmp_path / "old" / "mu.csv"
+    result._tree.attrs["catalogue"] = str(gone)
     with pytest.raises(jbeams.InputError, match=r"has moved or is gone.*data=FILE"):
         result._origin({})
     gone.parent.mkdir()
