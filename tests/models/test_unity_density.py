@@ -172,6 +172,8 @@ def test_the_exact_share_matches_brute_force(alpha_large, tolerance):
 
     found = jax.jit(share, static_argnums=0)(Unity(breaks="fitted", exact_selection=True))
     np.testing.assert_allclose(found, exact, rtol=tolerance)
+    cheap = Unity(breaks="fitted", exact_selection=True).surrogate()
+    np.testing.assert_allclose(jax.jit(share, static_argnums=0)(cheap), found)
     assert abs(jax.jit(share, static_argnums=0)(MODEL)[3] / exact[3] - 1) > 0.2
 
 

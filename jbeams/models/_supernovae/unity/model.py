@@ -1,7 +1,7 @@
 """The `unity` model, put together from its parts, with the priors of the paper's Appendix A."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from jbeams.densities._orthant import Orthant, log_orthant, rough_log_orthant
 from jbeams.densities._trivariate import Covariance
 from jbeams.mixture import log_weight
 from jbeams.models._capabilities import HasSurrogate, Quantity
@@ -70,8 +69,6 @@ class Unity(SupernovaModel, HasSurrogate):
     skew: bool = True
     outliers: Annotated[Literal["none", "fixed", "fitted"], switch("fixed")] = "fixed"
     exact_selection: bool | None = None
-
-    _orthant: ClassVar[Orthant] = staticmethod(log_orthant)
 
     def prepare(self, catalogue: Catalogue) -> Data:
         data = super().prepare(catalogue)
@@ -191,7 +188,7 @@ class Unity(SupernovaModel, HasSurrogate):
 
     def _detected(self, population: Population, limit: Limit) -> Array:
         if self.exact_selection:
-            return DETECTION_FLOOR + population.exact_share(limit, type(self)._orthant)
+            return DETECTION_FLOOR + population.exact_share(limit)
         return _PAPERS_FLOOR + population.detected_share(limit)
 
     def _ia_blends(self, p: Parameters, data: Data) -> list[Blend]:
@@ -233,9 +230,7 @@ class Unity(SupernovaModel, HasSurrogate):
 
 
 class _RoughUnity(Unity):
-    """Without quadrature."""
-
-    _orthant: ClassVar[Orthant] = staticmethod(rough_log_orthant)
+    """Without quadrature, but for an exact detected share: a rough one errs alike for all."""
 
     def _unselected(self, population: Population, data: Data) -> Sequence[Array]:
         normal = density.rough_log_density(observed(data), population)

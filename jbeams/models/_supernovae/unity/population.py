@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jbeams.densities._as_normals import half_normal
-from jbeams.densities._orthant import Line, Orthant
+from jbeams.densities._orthant import Line, log_orthant
 from jbeams.densities._tails import cdf
 from jbeams.densities._trivariate import Covariance, Factors
 from jbeams.models._contract import Data, Parameters
@@ -134,7 +134,7 @@ class Population(NamedTuple):
         spread = by_shape + by_color + (self.step / 2) ** 2
         return cdf((limit.edge - mean) * jax.lax.rsqrt(limit.variance(self.cov) + spread))
 
-    def exact_share(self, limit: Limit, orthant: Orthant) -> Array:
+    def exact_share(self, limit: Limit) -> Array:
         """With the colours' own skew and bend, by an integral on each side of the knee. What x1
         adds is small, and is taken for normal."""
         alpha = self.alpha._replace(slope=self.alpha.slope - limit.x1_slope)
@@ -152,7 +152,7 @@ class Population(NamedTuple):
             margin * sharpness,
             -side * slope * scale * sharpness,
         )
-        blue, red = jnp.exp(orthant(start, Line(*lines[:2]), Line(*lines[2:])))
+        blue, red = jnp.exp(log_orthant(start, Line(*lines[:2]), Line(*lines[2:])))
         return 2 * (blue + red)
 
     def straightened(self, cov: Covariance) -> Cloud:
