@@ -1,6 +1,7 @@
 """From a table to a catalogue: the columns that a model asks for, found, cut and checked."""
 
 import copy
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -59,7 +60,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             if table._is_snana and declared[role].blanks and declared[role].kind != "text":
                 self._marked[role] = np.isin(self[role], SENTINELS)
                 self._values[role] = np.where(self._marked[role], np.nan, self[role])
-        self._values.setdefault("name", (self.rows + 1).astype(f"U{len(str(table.n_rows))}"))
+        if "name" not in self:
+            self._values["name"] = _row_numbers(table.n_rows)
         self.all_names = self._values["name"]
         if not self.rows.size:
             refuse([*problems, f"{table.source}: there are no rows to fit."])
@@ -84,6 +86,9 @@ class Catalogue(Mapping[str, NDArray[Any]]):
     def __getitem__(self, role: str) -> NDArray[Any]:
         return self._values[role]
 
+    def __contains__(self, role: object) -> bool:
+        return role in self._values
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
@@ -92,7 +97,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
 
     def reject(self, bad: NDArray[np.bool_], roles: Sequence[str], problem: str) -> None:
         """Raise an `InputError` that names the rows where `bad` holds, if there are any."""
-        refuse(self.describe(bad, roles, problem))
+        if np.any(bad):
+            refuse(self.describe(bad, roles, problem))
 
     def warn(self, message: str) -> None:
         """Put a warning into the result of the fit."""
@@ -215,7 +221,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             header, may_drop = self.headers[role], self.drop_incomplete is not None
             rules = broken_rules(column, self[role], self.table, header, self.rows, may_drop)
         for problem, bad in rules.items():
-            yield from self.describe(bad & ~self.has_sentinel(role), [role], problem)
+            if bad.any():
+                yield from self.describe(bad & ~self.has_sentinel(role), [role], problem)
 
     def describe(self, bad: NDArray[np.bool_], roles: Sequence[str], problem: str) -> list[str]:
         """Messages that name the `bad` rows and their columns, for an error."""
@@ -232,3 +239,11 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         if rows.size > _ROWS_SHOWN:
             lines.append(f"The same holds for {rows.size - _ROWS_SHOWN} more rows of {label}.")
         return lines
+
+
+@functools.lru_cache(maxsize=1)
+def _row_numbers(count: int) -> NDArray[np.str_]:
+    """Returns names for the rows of a table that has none. Tables of one length share them."""
+    names = np.arange(1, count + 1).astype(f"U{len(str(count))}")
+    names.flags.writeable = False
+    return names

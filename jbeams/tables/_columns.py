@@ -1,5 +1,6 @@
 """The columns that a model asks for: how they are found in a table, and what they may hold."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -144,9 +145,17 @@ def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
     for wanted in candidates:
         if wanted.endswith("*") and table._is_snana:
             return [header for header in table if header.upper().startswith(wanted[:-1])]
-        if matches := [header for header in table if _plain(header) == _plain(wanted)]:
-            return [wanted] if wanted in matches else matches
+        if matches := _by_plain_name(tuple(table)).get(_plain(wanted)):
+            return [wanted] if wanted in matches else list(matches)
     return []
+
+
+@functools.lru_cache(maxsize=8)
+def _by_plain_name(headers: tuple[str, ...]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for header in headers:
+        found.setdefault(_plain(header), []).append(header)
+    return found
 
 
 def _plain(header: str) -> str:

@@ -33,6 +33,10 @@ def broken_rules(
 
     `may_drop` if the setting `drop_incomplete` applies to this table.
     """
+    if column.kind == "flag":
+        return {"must be 0 or 1.": (values != 0) & (values != 1)}
+    if _is_clean(column, values):  # a study checks thousands of tables
+        return {}
     finite, (low, high) = np.isfinite(values), column.within
     unreadable, ambiguous = ~finite, np.zeros_like(finite)
     cells = table.text(header, rows[unreadable])
@@ -47,7 +51,7 @@ def broken_rules(
     if_low = "Correct it, or remove the row."
     if column.role.endswith("_err") and not values.any():
         if_low = "If the errors are in a covariance, give that with --cov."
-    rules = {
+    return {
         "is not a finite number. Correct it, or remove the row.": unreadable & ~ambiguous & ~blank,
         f"is not a finite number. Fill it in, or {removal}.": blank & (not column.blanks),
         "is ambiguous: a comma or point in it may mark decimals or thousands. Write numbers with "
@@ -57,9 +61,13 @@ def broken_rules(
         f"looks like a mark for a missing value. Fill it in, or {removal}; if it is a real "
         "value, change its last digit.": _sentinels(column, values, table) & ~outside & ~too_low,
     }
-    if column.kind == "flag":
-        return {"must be 0 or 1.": (values != 0) & (values != 1)}
-    return rules
+
+
+def _is_clean(column: Column, values: NDArray[np.float64]) -> bool:
+    """Says so from the extremes alone, if they lie inside the column's range and all marks."""
+    least, most, (low, high) = values.min(), values.max(), column.within
+    above_all = least >= low and least > max(column.above, *SENTINELS)
+    return bool(above_all and most <= high and most < min(_HIGH_SENTINELS))
 
 
 def _sentinels(column: Column, values: NDArray[np.float64], table: Table) -> NDArray[np.bool_]:
