@@ -129,7 +129,11 @@ _HOMES = {
 
 def __getattr__(name: str) -> typing.Any:
     if name == "__version__":
-        return importlib.import_module("importlib.metadata").version(__name__)
+        metadata = importlib.import_module("importlib.metadata")
+        try:
+            return metadata.version(__name__)
+        except metadata.PackageNotFoundError:  # run from its source tree
+            return "unknown"
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{home}"), name)
