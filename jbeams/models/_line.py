@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from scipy.stats import siegelslopes
 
 from jbeams._errors import InputError
 from jbeams.models import _line_doubts as doubts
@@ -110,8 +109,11 @@ class Line(NormalSpecies):
 
 
 def _robust_line(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    """Of repeated medians."""
+    """Returns the line of repeated medians (Siegel 1982). SciPy's takes a second to import."""
     rows = np.r_[
         x.argmin(), x.argmax(), np.random.default_rng(0).permutation(x.size)[:_ROBUST_SAMPLE]
     ]
-    return dict(zip(("slope", "intercept"), siegelslopes(y[rows], x[rows]), strict=True))
+    x, y = x[rows], y[rows]
+    runs = np.subtract.outer(x, x)
+    slope = np.median(np.nanmedian(np.subtract.outer(y, y) / np.where(runs, runs, np.nan), axis=1))
+    return {"slope": slope, "intercept": np.median(y - slope * x)}

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import scipy.optimize
+import scipy
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from jbeams.models._contract import Data
 
@@ -40,7 +40,8 @@ def flattened_slope(slope: float, sd: float, data: Data) -> list[str]:
 def unexplained_scatter(lines: Sequence[Mapping[str, float]], data: Data) -> list[str]:
     """By a likelihood-ratio test of the same mixture with a scatter, started from those lines."""
     rows = np.random.default_rng(0).permutation(data.n_objects)[:_SAMPLE]
-    x, y, unit = stats.zscore(data["x"])[rows], stats.zscore(data["y"])[rows], np.std(data["y"])
+    x, y = ((data[role][rows] - np.mean(data[role])) / np.std(data[role]) for role in "xy")
+    unit = np.std(data["y"])
     y_err = data["y_err"][rows] / unit
     x_err = np.broadcast_to(data.objects.get("x_err", 0), data.n_objects)[rows] / np.std(data["x"])
     corr = np.broadcast_to(data.objects.get("xy_corr", 0), data.n_objects)[rows]
@@ -57,7 +58,7 @@ def unexplained_scatter(lines: Sequence[Mapping[str, float]], data: Data) -> lis
         slope = line["slope"] * np.std(data["x"]) / unit
         return np.array([level, slope, 1.0, 0.0, 1.0, np.median(np.abs(y - level - slope * x))])
 
-    def best(starts: Sequence[Floats], scattered: bool) -> scipy.optimize.OptimizeResult:
+    def best(starts: Sequence[Floats], scattered: bool) -> "scipy.optimize.OptimizeResult":
         found = (scipy.optimize.minimize(cost, s, (scattered,), "L-BFGS-B") for s in starts)
         return min(found, key=lambda result: result.fun)
 

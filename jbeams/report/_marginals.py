@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from numpy.typing import NDArray
-from scipy import ndimage, signal, stats
+from scipy import ndimage
 
 from jbeams.results._fit import FitNumbers
 
@@ -30,7 +30,7 @@ def _bounds_of(name: str, fit: FitNumbers) -> tuple[float, float]:
 
 def draw_density(ax: Axes, values: Floats, ends: tuple[float, float], colour: str) -> None:
     counts, edges = np.histogram(values, 4 * _CELLS, ends)
-    width = stats.iqr(values) * values.size**-0.2 / (edges[1] - edges[0])
+    width = np.ptp(np.quantile(values, [0.25, 0.75])) * values.size**-0.2 / (edges[1] - edges[0])
     x, y = (edges[1:] + edges[:-1]) / 2, ndimage.gaussian_filter(1.0 * counts, width)
     low, high = np.quantile(values, [0.16, 0.84])
     ax.plot(x, y := y / y.max(), color=colour)
@@ -67,9 +67,16 @@ def _smoothed(pair: Floats, ranges: Floats, bounds: Floats) -> tuple[Floats, Flo
     cell = np.diff(ranges) / _CELLS
     cov = share**2 * np.cov(pair) / np.outer(cell, cell) + 0.2 * np.eye(2)
     steps = np.arange(-_KERNEL_CELLS, _KERNEL_CELLS + 1)
-    kernel = stats.multivariate_normal([0, 0], cov).pdf(np.dstack(np.meshgrid(steps, steps)[::-1]))
+    offsets = np.dstack(np.meshgrid(steps, steps, indexing="ij"))
+    kernel = np.exp(-np.sum(offsets @ np.linalg.inv(cov) * offsets, axis=-1) / 2)
     edges = ranges[:, :1] + cell * np.arange(-_KERNEL_CELLS, _CELLS + _KERNEL_CELLS + 1)
     allowed = np.diff(np.clip(edges, walls[:, :1], walls[:, 1:])) / cell
-    within = signal.convolve(np.outer(*allowed), kernel / kernel.sum(), "valid")
+    within = _convolved(np.outer(*allowed), kernel / kernel.sum())
     x, y = ranges[:, :1] + cell * (np.arange(_CELLS) + 0.5)
-    return x, y, signal.convolve(counts, kernel, "same") / np.maximum(within, 0.01)
+    return x, y, _convolved(np.pad(counts, _KERNEL_CELLS), kernel) / np.maximum(within, 0.01)
+
+
+def _convolved(padded: Floats, kernel: Floats) -> Floats:
+    """Returns the cells around which the kernel fits. `scipy.signal` takes a second to import."""
+    product = np.fft.rfft2(padded) * np.fft.rfft2(kernel, padded.shape)
+    return np.fft.irfft2(product, padded.shape)[-_CELLS:, -_CELLS:]

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
-from scipy import stats
 
 from jbeams.report._catalogue import numbers_for
 from jbeams.report._marginals import Floats
@@ -49,7 +49,9 @@ def ranks(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figure
         draws |= _chosen(result, [summary["ess"].idxmin()])
     figure, axes = panels(len(draws), 1.8)
     for ax, (name, values) in zip(axes, draws.items(), strict=True):
-        levels = (stats.rankdata(values).reshape(values.shape) - 0.5) / values.size
+        levels = (
+            pd.Series(values.ravel()).rank().to_numpy().reshape(values.shape) - 0.5
+        ) / values.size
         each = np.fmin(summary.loc[name, "ess"], values.size) / len(values) / _RANK_BINS
         ax.axhspan(max(1 - 2.5 / each**0.5, 0), 1 + 2.5 / each**0.5, color=PALE, linewidth=0)
         for index, chain in enumerate(levels):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from matplotlib.figure import Figure
-from scipy import stats
 
 from jbeams.report._style import (
     BLUE,
@@ -70,7 +70,9 @@ def pulls(study: Study, parameters: Sequence[str] | None = None) -> Figure:
         each = [(_pulls(rows, name), style) for rows, style in _variants(study)]
         low, high = pd.concat([values for values, _ in each]).quantile([0.005, 0.995])
         x = np.linspace(min(low, -4), max(high, 4), 300)
-        ax.fill_between(x, stats.norm.pdf(x), color=PALE, label="unit normal")
+        ax.fill_between(
+            x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=PALE, label="unit normal"
+        )
         for values, style in each:
             edges = np.linspace(x[0], x[-1], int(np.clip(2 * len(values) ** 0.5, 12, 40)))
             counts = np.histogram(values, edges)[0] / max(len(values), 1) / (edges[1] - edges[0])
@@ -110,7 +112,7 @@ def calibration(study: Study, parameters: Sequence[str] | None = None) -> Figure
         names = list(dict.fromkeys([*names, *filter(None, worst), *ranked]))
     figure, axes = panels(len(names))
     for ax, name in zip(axes, names, strict=True):
-        band = stats.binom.interval(0.99, study._parts[0]["runs"], 1 / _RANK_BINS)
+        band = scipy.stats.binom.interval(0.99, study._parts[0]["runs"], 1 / _RANK_BINS)
         ax.axhspan(*band, color=PALE, linewidth=0, label="99 % range if uniform")
         for rows, style in _variants(study):
             counts, edges = np.histogram(

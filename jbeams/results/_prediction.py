@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import special
-from scipy.optimize import brentq
 
 from jbeams._errors import InputError, listing
 from jbeams.results._getdist import draws_by_name
@@ -63,6 +63,6 @@ def _quantile(means: Floats, widths: Floats, level: float) -> float:
         return float(np.quantile(means, level))
     reach = 40 * widths.max()
     low, high = means.min() - reach, means.max() + reach
-    return brentq(
+    return scipy.optimize.brentq(
         lambda y: special.ndtr((y - means) / widths).mean() - level, low, high, xtol=1e-9 * reach
     )

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jbeams._errors import listing
 from jbeams.analysis._analysis import Analysis
@@ -104,5 +105,5 @@ def _meets_a_bound(analysis: Analysis, values: Arrays, row: str, name: str, inde
 
 def _made_normal(draws: Positions) -> Positions:
     pooled = draws.reshape(-1, *draws.shape[2:])
-    scores = special.ndtri((stats.rankdata(pooled, axis=0) - 0.5) / len(pooled))
+    scores = special.ndtri((scipy.stats.rankdata(pooled, axis=0) - 0.5) / len(pooled))
     return (pooled.mean(axis=0) + pooled.std(axis=0) * scores).reshape(draws.shape)

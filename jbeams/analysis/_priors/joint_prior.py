@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pydantic
+import scipy
 from jax import Array
 from pydantic import FiniteFloat
-from scipy import special, stats
+from scipy import special
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.parameters import Resolved, log_prior_of, shape_of
@@ -82,20 +83,20 @@ def weighted_draws(prior: GaussianPrior, resolved: Resolved) -> tuple[np.ndarray
     mean, cov, names = np.array(prior.mean), np.array(prior.cov), prior.parameters
     free = np.array([name in resolved.free for name in names])
     points = np.tile([float(resolved.fixed.get(name, 0)) for name in names], (2 * _POINTS, 1))
-    normal = stats.multivariate_normal(
-        mean, stats.Covariance.from_cholesky(np.linalg.cholesky(cov))
+    normal = scipy.stats.multivariate_normal(
+        mean, scipy.stats.Covariance.from_cholesky(np.linalg.cholesky(cov))
     )
     if not free.any():
         return points[:1], np.atleast_1d(normal.logpdf(points[0]))
     precision = np.linalg.inv(cov)
     root = np.linalg.cholesky(np.linalg.inv(precision[np.ix_(free, free)]))
     centre = mean[free] - root @ root.T @ precision[np.ix_(free, ~free)] @ (points[0] - mean)[~free]
-    levels = stats.qmc.Sobol(free.sum(), seed=0).random(_POINTS) + 2.0**-32
+    levels = scipy.stats.qmc.Sobol(free.sum(), seed=0).random(_POINTS) + 2.0**-32
     singles = [resolved.free[name] for name in names if name in resolved.free]
     own = [single.sample(jax.random.key(i), (_POINTS,)) for i, single in enumerate(singles)]
     points[:, free] = np.vstack([centre + special.ndtri(levels) @ root.T, np.transpose(own)])
     log_singles = sum(map(np.asarray, map(log_prior_of, singles, points[:, free].T)))
     pulls = np.linalg.solve(root, (points[:, free] - centre).T)
-    log_given_fixed = stats.norm.logpdf(pulls).sum(axis=0) - np.log(np.diag(root)).sum()
+    log_given_fixed = scipy.stats.norm.logpdf(pulls).sum(axis=0) - np.log(np.diag(root)).sum()
     log_proposal = np.logaddexp(log_singles, log_given_fixed) - np.log(2)
     return points, log_singles + normal.logpdf(points) - log_proposal

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from jbeams.models._contract import Data
 
@@ -30,7 +30,7 @@ class Rough(NamedTuple):
         x, y = np.array([data[role] for role in predictors]), np.asarray(data["y"])
         y_scale = float(np.hypot(y.std(), np.median(data.objects.get("y_err", 0.0))))
         some = np.random.default_rng(0).permutation(y.size)[:_SAMPLE]
-        design = np.column_stack([np.ones(some.size), stats.zscore(x, axis=1).T[some]])
+        design = np.column_stack([np.ones(some.size), scipy.stats.zscore(x, axis=1).T[some]])
         weights, values = np.ones(some.size), y[some] - y.mean()
         for _ in range(_REWEIGHTINGS):  # towards the best line under a Cauchy distribution
             found = np.linalg.lstsq(design * weights[:, None], values * weights)[0]

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import scipy.optimize
+import scipy
 from jax import Array
 
 from jbeams.models._contract import Data, Guess, Parameters, Priors, merged

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from jbeams._errors import listing
 from jbeams.models._supernovae.simulations import samples_of
@@ -34,7 +34,7 @@ def warn_of_unequal_depths(catalogue: Catalogue, selected: NDArray[np.float64]) 
         }
         depths = pd.Series({field: v.quantile(FAINT_END) for field, v in fields.items()})
         deep = list(depths.index[depths > depths.min() + _DEEPER])
-        if deep and stats.kruskal(*fields.values()).pvalue < _BY_CHANCE:
+        if deep and scipy.stats.kruskal(*fields.values()).pvalue < _BY_CHANCE:
             catalogue.warn(
                 f"Sample {name} is fitted with one magnitude limit, but its fields differ in depth "
                 f"by {np.ptp(depths):.1f} mag. That can bias the cosmology. Give the deep ones "

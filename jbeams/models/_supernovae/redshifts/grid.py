@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy
 
 from jbeams.cosmology._distances import distance_grid
 from jbeams.models._supernovae.expansion import rough_moduli
@@ -60,7 +60,7 @@ def grid_for(
     catalogue: Catalogue, slopes: Mapping[str, Floats], ends: tuple[float, float], count: int
 ) -> Grid:
     z, sharpness = _sharpness(catalogue, slopes, ends)
-    passed = cumulative_trapezoid(sharpness, np.log(z), initial=0)
+    passed = scipy.integrate.cumulative_trapezoid(sharpness, np.log(z), initial=0)
     nodes = np.interp(np.linspace(0, passed[-1], count), passed, z)
     widths = nodes / np.interp(nodes, z, sharpness) * passed[-1] / (count - 1)
     return Grid(nodes, widths * np.r_[0.5, np.ones(count - 2), 0.5])

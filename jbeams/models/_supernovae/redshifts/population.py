@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import scipy
 from jax import Array
-from scipy import interpolate, special, stats
+from scipy import special
 
 from jbeams.densities._tails import cdf
 from jbeams.densities._univariate import normal_logpdf
@@ -42,7 +43,7 @@ def arrays(catalogue: Catalogue, grid: Grid) -> Data:
     return Data(
         {
             "z_sample": 1.0 * members,
-            "z_likelihood": stats.norm.pdf(z[:, None], nodes, widths),
+            "z_likelihood": scipy.stats.norm.pdf(z[:, None], nodes, widths),
             "z_in_range": special.ndtr((high - nodes) / widths)
             - special.ndtr((low - nodes) / widths),
         },
@@ -59,9 +60,9 @@ def arrays(catalogue: Catalogue, grid: Grid) -> Data:
 def _shapes(z: Floats, errors: Floats, nodes: Floats) -> tuple[Floats, Floats]:
     """A rough log n, whose tails fall; and by node and knot, natural splines to add to it."""
     centre = np.median(z)
-    width = max(stats.iqr(z, scale="normal"), np.median(errors))
+    width = max(scipy.stats.iqr(z, scale="normal"), np.median(errors))
     place = (nodes - centre) / width
-    spline = interpolate.CubicSpline(_KNOTS, np.eye(_KNOTS.size), bc_type="natural")
+    spline = scipy.interpolate.CubicSpline(_KNOTS, np.eye(_KNOTS.size), bc_type="natural")
     inside = place.clip(_KNOTS[0], _KNOTS[-1])
     splines = spline(inside) + spline(inside, 1) * (place - inside)[:, None]
     rough = 2 * (np.log(nodes) - nodes / max(centre, width)) - place**2 / 2
