@@ -87,6 +87,10 @@ def _drawn(
     @styled
     def saved() -> Figure:
         figure = draw(subject)
+        if "dpi" in saving and (layout := figure.get_layout_engine()) is not None:
+            figure.set_dpi(saving["dpi"])
+            layout.execute(figure)
+            figure.set_layout_engine(None)  # or saving would draw it all twice
         figure.savefig(stream, **saving)
         return figure
 
