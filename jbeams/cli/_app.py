@@ -351,6 +351,12 @@ def _collect_garbage_seldom() -> None:
     atexit.register(gc.freeze)
 
 
+def _hide_dask_unless_asked(arguments: Sequence[str]) -> None:
+    """xarray would take half a second to import it, only to learn that no array is Dask's."""
+    if not any(argument.startswith("--scheduler") for argument in arguments):
+        sys.modules.update(dict.fromkeys({"dask", "distributed"} - {*sys.modules}))  # type: ignore[arg-type]
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a sample's name may not fit the locale
@@ -358,6 +364,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     keep_compiled_programs()
     if arguments is None:
         _collect_garbage_seldom()
+        _hide_dask_unless_asked(sys.argv)
     try:
         return app(arguments, exit_on_error=False, print_error=False) or 0
     except (CycloptsError, InputError) as error:
