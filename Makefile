@@ -1,11 +1,11 @@
-# Every target makes the environment that it needs. Another interpreter gets one of its own:
+# Every target but test-gpu makes the environment that it needs. Another interpreter gets its own:
 #     make test PYTHON=python3.12
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
 DATA ?= $(or $(JBEAMS_TEST_DATA),$(wildcard ../shared/data),.test-data)
 
-.PHONY: demo test test-integration test-slow test-docs test-install lint format calibrate reproduce \
+.PHONY: demo test test-integration test-slow test-gpu test-docs test-install lint format calibrate reproduce \
 	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \
 	bench-mixture bench-probes bench-regression bench-redshifts bench-mocks calibrate-goodness \
 	test-data fuzz site
@@ -16,6 +16,8 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -n auto --dist loadfile
 
+test-integration test-slow test-docs test-install: export JBEAMS_TEST_OPTIMISATION = 1
+
 test-data: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.public $(DATA)
 
@@ -24,6 +26,10 @@ test-integration: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -m slow --ignore tests/test_docs.py --ignore tests/test_install.py
+
+# It runs in the interpreter's own environment, which has the JAX for that machine's GPU.
+test-gpu:
+	$(PYTHON) -m tests.gpu $(DATA)
 
 test-docs test-install: test-%: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -m slow tests/test_$*.py

@@ -130,6 +130,7 @@ def calibrate(scenario, settings, runs):
     return {
         "runs": runs,
         "failed": (study.runs["failure"] != "").sum(),
+        "on the host": study._record["on_host"],
         "by NUTS": study._record.get("by_nuts", runs),
         "parameters": study.summary()["rank_p"].notna().sum(),
         "narrowed by half": (study.summary()["contraction"] > 0.5).sum(),

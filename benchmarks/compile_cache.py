@@ -29,12 +29,13 @@ def demo(out):
 
 
 def ratios(repeats=2):
-    """Of XLA's time. Tracing and lowering happen in Python, which no cache spares."""
+    """Of XLA's time."""
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         environment = {
             "JAX_ENABLE_COMPILATION_CACHE": "true",
             "JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache",
+            "JBEAMS_PROGRAM_CACHE": f"{scratch}/programs",
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",  # as the command sets it
         }
         for _ in range(1 + repeats):

@@ -18,7 +18,6 @@ from jbeams._fit import analysis_of
 from jbeams.analysis._fitting.search import target_of
 from jbeams.inference._density import compiled_potential, potential_and_gradient
 from jbeams.inference._laplace import refine
-from jbeams.inference._programs import bound
 from jbeams.models import Beams
 from jbeams.study._scenarios import BeamsScenario
 
@@ -46,7 +45,7 @@ def ratios(count=10**6):
     position = np.asarray(
         target.density.transform.locate({"mu_a": 0.0, "mu_b": 2.0, "sigma_b": 2.0})
     )
-    exact, rough = (bound(potential_and_gradient, p) for p in (target.density, target.sampled))
+    exact, rough = map(potential_and_gradient.bound, (target.density, target.sampled))
     y, prob = (jnp.asarray(table[name].to_numpy()) for name in ("y", "prob"))
     floor = jax.jit(lambda y: jnp.log(1 + jnp.exp(y)).sum())
     plain = jax.jit(

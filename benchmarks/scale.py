@@ -37,7 +37,7 @@ def gradient(count):
     with jax.enable_x64():
         posterior = target_of(analysis_of(Beams(), BeamsScenario(n=count).catalogue(0))).sampled
         position = posterior.transform.locate({"mu_a": 0.0, "mu_b": 2.0, "sigma_b": 2.0})
-        compiled = potential_and_gradient.lower(position, posterior).compile()
+        compiled = jax.jit(potential_and_gradient).lower(position, posterior).compile()
         seconds = np.median(in_turns({"": lambda: compiled(position, posterior)})[""])
     memory = compiled.memory_analysis()
     return {
@@ -74,9 +74,9 @@ def counting_gradients(arguments):
         return lambda position: taken.append((rows, 1)) or objective(position)
 
     def counted_run(*arguments, **options):
-        draws = run(*arguments, **options)
+        draws, log_steps = run(*arguments, **options)
         taken.append((taken[-1][0], draws["n_steps"].sum()))
-        return draws
+        return draws, log_steps
 
     Chains.run = counted_run
     status, (rows, counts) = cli.main(arguments), np.transpose(taken)

@@ -178,7 +178,8 @@ def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = No
         checkpoint, blinding = Checkpoint(), analysis.blinding
         if folder is not None:
             key = None if blinding is None else blinding.phrase.key
-            checkpoint = SavedCheckpoint(folder, fingerprint(analysis) | versions(), key)
+            identity = fingerprint(analysis) | versions() | {"the layout of checkpoints": 2}
+            checkpoint = SavedCheckpoint(folder, identity, key)
         with showing_progress(show_progress) as progress:
             found = estimate(analysis, progress, checkpoint)
     if isinstance(checkpoint, SavedCheckpoint) and checkpoint.failure:

@@ -12,10 +12,12 @@ from tests.support import beams_table
 jax.config.update("jax_num_cpu_devices", 2)
 
 # Compiling is most of the tests' time. Subprocesses inherit these flags.
-_QUICK = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+_LEVEL = os.environ.get("JBEAMS_TEST_OPTIMISATION", "0")  # longer fits repay 1
+_QUICK = [f"--xla_backend_optimization_level={_LEVEL}", "--xla_llvm_disable_expensive_passes=true"]
 _QUICK += ["--xla_cpu_parallel_codegen_split_count=1"]  # the workers keep every core busy
 _QUICK += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
+if "optimization_level" not in (_GIVEN := os.environ.get("XLA_FLAGS", "")):
+    os.environ["XLA_FLAGS"] = " ".join([*_GIVEN.split(), *_QUICK])
 
 gc.set_threshold(200_000)  # as the command does
 
@@ -32,6 +34,7 @@ def _own_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
+        patch.setenv("JBEAMS_PROGRAM_CACHE", "")  # or commands would not use that cache
         yield
 
 

@@ -4,17 +4,18 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pydantic
 
 from jbeams.analysis._analysis import Analysis, probes_of
 from jbeams.analysis._posterior import Posterior
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._species import measured_roles, name_of, quadrature_size
 from jbeams.probes._settings import as_settings
 from jbeams.probes._term import FunctionTerm
 
 _WEIGHT_ROLES = ("prob", "chi2_", "confirmed")
+_log_density = compiled_quickly(Posterior.log_density)
 
 
 def settings_of(analysis: Analysis) -> dict[str, Any]:
@@ -48,9 +49,10 @@ def fingerprint(analysis: Analysis) -> dict[str, Any]:
     if any(is_users(part) for part in parts if part is not None):
         # A user's code has no version, so it is known by what it computes. Another processor may
         # differ in the last digits.
-        at = jax.jit(Posterior.log_density)
         probes = probes_of(analysis.posterior.transform)[:3]
-        found["the log-density"] = [f"{float(at(analysis.posterior, p)):.9e}" for p in probes]
+        found["the log-density"] = [
+            f"{float(_log_density(analysis.posterior, p)):.9e}" for p in probes
+        ]
     return found | ({"the terms": _terms(analysis)} if analysis.inputs.terms else {})
 
 

@@ -10,12 +10,14 @@ from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._summation import FEW_OBJECTS, Summation
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._contract import Parameters
 from jbeams.models._species import measured_roles, quadrature_size
 
 _PROBE = 64
 _MOST_DIGITS, _RANGE = 1e4, 1e9  # gradients hold the fourth power of a scale
-_object_terms = jax.jit(Likelihood.object_terms)
+_common = compiled_quickly(Likelihood.common)
+_object_terms = compiled_quickly(Likelihood.object_terms)
 
 
 def summation_for(
@@ -78,7 +80,7 @@ def _goes_by_object(likelihood: Likelihood, parameters: Parameters) -> bool:
         return False
     count = likelihood.data.n_objects
     rows = np.unique(np.linspace(count // 3, count - 1, _PROBE).astype(int))
-    common = jax.jit(Likelihood.common)(likelihood, parameters)
+    common = _common(likelihood, parameters)
     unmoved = likelihood.systematics.roles if likelihood.systematics else ()
     try:
         alone = _object_terms(likelihood.of_some(rows), common, dict.fromkeys(unmoved, 0.0 * rows))

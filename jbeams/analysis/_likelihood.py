@@ -18,6 +18,7 @@ from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection.correction import Correction
 from jbeams.analysis._selection.integrals import Integrand
 from jbeams.analysis._summation import Summation
+from jbeams.inference._tracing import namespace
 from jbeams.mixture import log_likelihoods, membership
 from jbeams.mixture._nodes import log_weighted_sum
 from jbeams.mixture._sums import total_log_likelihood
@@ -116,12 +117,15 @@ class Likelihood:
     def log_terms(self, parameters: Parameters) -> Array:
         return self.object_terms(self.common(parameters), self.offsets(parameters))
 
+    @property
+    def counted(self) -> Array | None:
+        """Which rows are objects, unless all are."""
+        return None if self.count is None else jnp.arange(self.data.n_objects) < self.count
+
     def total(self, parameters: Parameters) -> Array:
         common, offsets = self.common(parameters), self.offsets(parameters)
         if self.summation is None:
-            terms = self.object_terms(common, offsets)
-            counted = None if self.count is None else jnp.arange(len(terms)) < self.count
-            total = total_log_likelihood(terms, counted)
+            total = total_log_likelihood(self.object_terms(common, offsets), self.counted)
         else:
             total = self.summation.total(self, common, offsets)
         return total + self._log_volume(common, offsets) if self.marginal else total
@@ -154,7 +158,8 @@ class Likelihood:
         return replace(self, data=Data(rows[0], self.data.shared), correction=correction)
 
     def of_some(self, indices: NDArray[np.int_]) -> "Likelihood":
-        some = self.with_rows(jax.tree.map(lambda v: np.asarray(v)[indices], self.rows()))
+        xp = namespace(indices)
+        some = self.with_rows(jax.tree.map(lambda v: xp.asarray(v)[indices], self.rows()))
         return replace(
             some, systematics=some.systematics and replace(some.systematics, kept=indices)
         )
@@ -174,6 +179,8 @@ class Likelihood:
 
         (terms, _), (_, bends) = jax.jvp(with_slopes, [values], [jnp.ones_like(values)])
         curvatures = jnp.maximum(-jnp.sum(membership(terms) * bends, axis=-1), 0)
+        if (counted := self.counted) is not None:
+            curvatures *= counted
         shifts = jax.vmap(self.systematics.offsets)(unit)[role]
         root = jnp.linalg.cholesky(unit + (shifts * curvatures[None]) @ shifts.T)
         return -jnp.log(jnp.diag(root)).sum()

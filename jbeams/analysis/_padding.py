@@ -38,10 +38,10 @@ def padded_length(count: int) -> int:
     return max(8 * math.ceil(_HEADROOM * 10 ** (rung / _PER_DECADE) / 8), _SHORTEST)
 
 
-def padded(likelihood: Likelihood) -> Likelihood:
-    """With copies of its first rows at the end, which its total leaves out."""
+def padded(likelihood: Likelihood, most: int = 0) -> Likelihood:
+    """Adds copies of its first rows, which its total leaves out. There is room for `most` rows."""
     count = likelihood.data.n_objects
-    longer = likelihood.of_some(np.arange(padded_length(count)) % count)
+    longer = likelihood.of_some(np.arange(padded_length(max(count, most))) % count)
     return jax.device_put(replace(longer, count=np.array(count)))
 
 

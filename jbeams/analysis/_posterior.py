@@ -57,6 +57,11 @@ class Posterior:
         parameters, log_prior = self.transform.constrain(position)
         return log_prior + self.log_likelihood(parameters)
 
+    def log_densities(self, positions: Array, side_by_side: int | None) -> Array:
+        """Returns it for each row. The priors are too small to fill a vector, so they take all."""
+        parameters, log_priors = jax.vmap(self.transform.constrain)(positions)
+        return log_priors + jax.lax.map(self.log_likelihood, parameters, batch_size=side_by_side)
+
     def with_derived(self, parameters: Parameters) -> dict[str, Array]:
         return {**parameters, **self.model.derived(parameters)}
 

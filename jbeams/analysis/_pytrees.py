@@ -13,6 +13,14 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Static:
+    """An argument that is part of the compiled program, such as a model."""
+
+    value: Any = static()
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class InFixedOrder:

@@ -18,6 +18,7 @@ from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._selection.correction import Correction, pooled
 from jbeams.analysis._selection.injections import Injections, mean_offsets
 from jbeams.analysis._selection.integrals import Integrand
+from jbeams.inference._programs import compiled
 from jbeams.models import _species as species
 from jbeams.models._capabilities import SelfSelecting, Weighted
 from jbeams.models._contract import ATTEMPTS, Data, Parameters, merged
@@ -42,7 +43,7 @@ def attempts_for(n_objects: int) -> int:
     return max(_WORK // n_objects, _LEAST_ATTEMPTS)
 
 
-@jax.jit
+@compiled
 def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Likelihood) -> Columns:
     """The measured columns. They are NaN for an object that so many `attempts` never detect."""
     if species.quadrature_size(likelihood.model, likelihood.data):

@@ -13,6 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jbeams.analysis._correlations.tiles import Offsets
+from jbeams.inference import _device
+from jbeams.inference._tracing import namespace
 from jbeams.mixture._sums import total_log_likelihood
 
 AXIS = "objects"
@@ -21,7 +23,7 @@ FEW_OBJECTS = 8192
 """Up to here, all objects are one block."""
 
 # With a power of two, all arrays would fall on the same sets of the cache, at twice the cost.
-_BLOCK = {"cpu": 2000}
+_CPU_BLOCK = 2000
 _ACCELERATOR_BLOCK = 2**20
 
 
@@ -58,7 +60,7 @@ class Summation:
         """With the `nodes` of a quadrature, each object counts as so many."""
         mesh = Mesh(np.array(devices), (AXIS,)) if devices and len(devices) > 1 else None
         each = math.ceil(n_objects / (mesh.size if mesh else 1))
-        block = _BLOCK.get(jax.default_backend(), _ACCELERATOR_BLOCK)
+        block = _ACCELERATOR_BLOCK if _device.is_accelerator() else _CPU_BLOCK
         block = min(block, 8 * max(block // (8 * nodes), 1)) if nodes else block
         return cls(n_objects, min(block, each), float32, mesh, nodes)
 
@@ -68,7 +70,8 @@ class Summation:
 
     def placed(self, terms: Summed) -> Summed:
         """With the objects' arrays in this precision, and each device holding only its own."""
-        rows = jax.tree.map(lambda v: np.asarray(v, self._dtype(np.asarray(v))), terms.rows())
+        xp = namespace(terms)
+        rows = jax.tree.map(lambda v: xp.asarray(v).astype(self._dtype(v)), terms.rows())
         if self.mesh is None:
             return terms.with_rows(jax.device_put(rows))
         split = jax.tree.map(lambda v: self._spread(self._padded(v, np), PartitionSpec(AXIS)), rows)

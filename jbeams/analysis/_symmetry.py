@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior
 from jbeams.inference._density import Positions, mapped
 from jbeams.inference._lbfgs import Matrix
+from jbeams.inference._programs import compiled_quickly
+from jbeams.inference._tracing import namespace
 from jbeams.models._capabilities import Exchangeable
 from jbeams.models._contract import Data
 
@@ -53,15 +56,22 @@ def symmetries(posterior: Posterior, data: Data, probes: Matrix) -> NDArray[np.i
     return orders
 
 
-def images(posterior: Posterior, orders: NDArray[np.int_], positions: Matrix) -> Positions:
-    """Labelling × position × coordinate. The first labelling is the given one."""
-    others = [mapped(_image, (order, posterior))(positions) for order in orders[1:]]
+def images(posterior: Posterior, orders: Sequence[Sequence[int]], positions: Matrix) -> Positions:
+    """Returns labelling × position × coordinate. The first labelling is the given one."""
+    if len(orders) == 1:
+        return positions[None]
+    xp, others = namespace(positions), mapped(_images, (np.array(orders[1:]), posterior))(positions)
     # A value that has rounded onto its bound has no position.
-    return np.array([positions, *(np.where(np.isfinite(x), x, positions) for x in others)])
+    others = xp.swapaxes(xp.where(xp.isfinite(others), others, positions[:, None]), 0, 1)
+    return xp.concatenate([positions[None], others])
 
 
-def _image(position: Array, exchange: tuple[Array, Posterior]) -> Array:
-    order, posterior = exchange
+def _images(position: Array, exchanges: tuple[Array, Posterior]) -> Array:
+    orders, posterior = exchanges
+    return jax.vmap(lambda order: _image(position, order, posterior))(orders)
+
+
+def _image(position: Array, order: Array, posterior: Posterior) -> Array:
     transform, model = posterior.transform, posterior.model
     assert isinstance(model, Exchangeable)
     values, _ = transform.constrain(position)
@@ -70,7 +80,7 @@ def _image(position: Array, exchange: tuple[Array, Posterior]) -> Array:
     return jnp.where((after == before) | jnp.isnan(before), position, after)
 
 
-@jax.jit
+@compiled_quickly
 def _both_ways(probes: Array, order: Array, posterior: Posterior) -> Array:
     """Before and after an exchange: the catalogue's term, and the rest apart from it, since a
     large catalogue would hide a weak prior."""
@@ -81,7 +91,7 @@ def _both_ways(probes: Array, order: Array, posterior: Posterior) -> Array:
         return jnp.stack([rest, posterior.likelihood.total(parameters)])
 
     def at(position: Array) -> Array:
-        slopes, image = jax.jacfwd(lambda x: (_image(x, (order, posterior)),) * 2, has_aux=True)(
+        slopes, image = jax.jacfwd(lambda x: (_image(x, order, posterior),) * 2, has_aux=True)(
             position
         )
         found = jax.lax.map(parts, jnp.stack([position, image]))

@@ -16,7 +16,8 @@ def keep_compiled_programs() -> None:
     """By JAX's environment variables, so it must come before JAX, and the user's go first."""
     if "jax" in sys.modules:
         return
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if chosen is None:
         folder = platformdirs.user_cache_path("jbeams") / _processor()
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -25,6 +26,9 @@ def keep_compiled_programs() -> None:
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_BYTES))
+        os.environ.setdefault("JBEAMS_PROGRAM_CACHE", str(folder / "programs"))
+    elif chosen and "://" not in chosen:
+        os.environ.setdefault("JBEAMS_PROGRAM_CACHE", str(Path(chosen, f"jbeams-{_processor()}")))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS kernel as one compiled program, for warm-up and sampling of any length."""
+"""The chains of a fit: they return to Python often, for progress, checkpoints and Ctrl-C."""
 
 import functools
 import time
@@ -7,74 +7,63 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
+from jbeams.inference import _device
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._density import Positions, compiled_potential
-from jbeams.inference._laplace import MANY_COORDINATES
-from jbeams.inference._lbfgs import Vector
+from jbeams.inference._lbfgs import Matrix
 from jbeams.inference._metric import Whitening
-from jbeams.inference._programs import bound
+from jbeams.inference._programs import Program, compiled
 from jbeams.inference._transition import (
     GRADIENT,
-    SEVEN_STEPS,
+    REFUSED,
     SURROGATE_ERROR,
-    THREE_STEPS,
     ChainState,
     Densities,
-    start_averaging,
-    transition,
+    Draws,
+    blank_records,
+    start_chains,
+    transitions,
 )
+from jbeams.inference._warm_up import DRAW, MEASURE, SETTLE, Tuning, stage_lengths
 from jbeams.inference._workers import Progress, in_parallel, stop_if_cancelled
 
 _CHECKPOINT_SECONDS = 5.0
-_start_averaging = jax.jit(start_averaging)
-
-Draws = dict[str, NDArray[Any]]
-"""`position` and the sampler's statistics under ArviZ's names, each by chain and draw."""
+_MOST_REFUSED = 0.4  # of the proposals of a surrogate that is worth keeping
 
 
 @functools.cache
-def advance(block: int) -> Callable[..., tuple[ChainState, dict[str, Array]]]:
-    """Up to `block` transitions. The step size adapts unless `target` is NaN."""
+def advance(block: int) -> Program:
+    """Returns the program that advances some chains by at most `block` NUTS transitions."""
 
     def program(
-        state: ChainState, count: Array, target: Array, whitening: Whitening, densities: Densities
-    ) -> tuple[ChainState, dict[str, Array]]:
-        # Traced once, for its shapes and for the loop.
-        step = jax.jit(lambda state: transition(state, target, whitening, densities))
+        states: ChainState, count: Array, rate: Array, whitening: Whitening, densities: Densities
+    ) -> tuple[ChainState, Draws]:
+        records = blank_records(states, block, whitening, densities)
+        return transitions(states, records, 0, count, rate, whitening, densities)
 
-        def record_step(index: Array, carry: tuple[ChainState, Any]) -> tuple[ChainState, Any]:
-            state, record = step(carry[0])
-            return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], record)
-
-        empty = jax.tree.map(
-            lambda row: jnp.zeros((block, *row.shape), row.dtype), jax.eval_shape(step, state)[1]
-        )
-        return jax.lax.fori_loop(0, count, record_step, (state, empty))
-
-    return program
+    return compiled(program)
 
 
-def _vectorised() -> bool:
-    """A GPU wants all chains in one array. On a CPU they would wait for the deepest tree."""
-    return jax.default_backend() != "cpu"
+def _groups(count: int) -> list[slice]:
+    """Returns the chains that go into each call of the program."""
+    size = count if _device.is_accelerator() else 1
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 @dataclass
 class Chains:
-    """Chains that go on from where they stopped. All share one step size.
+    """Chains that go on from where they stopped.
 
     Attributes:
-        block: The most transitions between returns to Python, for progress and Ctrl-C.
+        block: The most transitions between returns to Python.
         fold: Picks one of each position's equivalent images.
     """
 
     densities: Densities
-    positions: Sequence[Vector]
+    positions: Matrix
     block: int
     rng: np.random.Generator
     progress: Progress
@@ -82,61 +71,67 @@ class Chains:
     checkpoint: Checkpoint
 
     def __post_init__(self) -> None:
-        self._stage = 0
-        self.log_step = SEVEN_STEPS if self.positions[0].size > MANY_COORDINATES else THREE_STEPS
-        self.follow(self.densities)
+        self._calls = 0
+        self._follow(self.densities)
 
-    def follow(self, densities: Densities) -> None:
-        """Under a surrogate, whose error is not yet known, the next proposal is always taken."""
+    def _follow(self, densities: Densities) -> None:
         self.densities = densities
-        self.objective = compiled_potential(densities.proposing)
-        self._advance = bound(advance(self.block), densities)
-        self._excesses = np.full(len(self.positions), 0 if densities.exact is None else np.inf)
+        self._objective = compiled_potential(densities.proposing)
+        self._advance = advance(self.block).bound(densities)
+        self._excesses = np.full(len(self.positions), densities.first_excess)
 
-    def run(
-        self, count: int, whitening: Whitening, target: float = np.nan, gradients: bool = False
-    ) -> Draws:
-        """`count` draws a chain. With a `target` acceptance rate, the step size is tuned."""
-        states = [
-            self._state(position, whitening, excess)
-            for position, excess in zip(self.positions, self._excesses, strict=True)
-        ]
-        fixed = (np.float64(target), jax.device_put(whitening))
-        self._stage += 1
+    def warm_up(self, tuning: Tuning, length: int) -> Tuning:
+        """Goes through the stages that the tuning has left."""
+        while (stage := int(tuning.stage)) != DRAW:
+            draws, mean_log_steps = self.run(stage_lengths(length)[stage], tuning)
+            tuning = tuning.after(stage, draws, mean_log_steps)
+            exact = self.densities.exact
+            if stage == SETTLE and exact is not None and draws[REFUSED].mean() > _MOST_REFUSED:
+                self._follow(Densities(exact))
+        return tuning
 
-        def run_chain(chain: int) -> tuple[Array, Draws]:
-            name, saved_at = f"chains-{self._stage}-{chain}", time.monotonic()
-            state, blocks = self._restored(name, states[chain])
-            begun = sum(block["lp"].shape[1] for block in blocks)
-            self.progress.advance(begun)
+    def run(self, count: int, tuning: Tuning) -> tuple[Draws, np.ndarray]:
+        """Returns `count` draws a chain, and the mean of each chain's log step size."""
+        whitening, with_gradients = tuning.whitening, tuning.stage == MEASURE
+        values, gradients = map(np.array, zip(*map(self._objective, self.positions), strict=True))
+        keys = self.rng.integers(2**32, size=(len(values), 2), dtype=np.uint32)
+        place = (whitening.whiten(self.positions), values, gradients @ whitening.basis)
+        fresh = jax.device_get(
+            start_chains(keys, *place, self._excesses, np.float64(tuning.log_step))
+        )
+        fixed = (tuning.rate, jax.device_put(whitening))
+        self._calls += 1
+
+        def run_group(group: slice) -> tuple[Array, Draws]:
+            name, saved_at = f"chains-{self._calls}-{group.start}", time.monotonic()
+            states, blocks = self._restored(name, jax.tree.map(lambda v: v[group], fresh))
+            begun, chains = sum(block["lp"].shape[1] for block in blocks), len(states.key)
+            self.progress.advance(begun * chains)
             for done in range(begun, count, self.block):
                 stop_if_cancelled()
                 length = min(self.block, count - done)
-                state, block = jax.tree.map(np.asarray, self._advance(state, length, *fixed))
-                if not gradients:
+                states, block = jax.tree.map(np.asarray, self._advance(states, length, *fixed))
+                if not with_gradients:
                     del block[GRADIENT]
-                blocks.append({key: values[None, :length] for key, values in block.items()})
-                self.progress.advance(length)
+                blocks.append({key: values[:, :length] for key, values in block.items()})
+                self.progress.advance(length * chains)
                 if done + length == count or time.monotonic() > saved_at + _CHECKPOINT_SECONDS:
                     blocks = [joined(blocks, axis=1)]
-                    leaves = {f"state-{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state))}
+                    leaves = {f"state-{i}": leaf for i, leaf in enumerate(jax.tree.leaves(states))}
                     self.checkpoint.save(name, blocks[0] | leaves)
                     saved_at = time.monotonic()
-            return state.averaging[1], blocks[0]
+            return states.mean_log_step, blocks[0]
 
-        ends = in_parallel(run_chain, range(len(states)), len(states) if _vectorised() else 1)
-        mean_log_steps, parts = zip(*ends, strict=True)
-        if not np.isnan(target):
-            self.log_step = float(np.median(mean_log_steps))
+        mean_log_steps, parts = zip(*in_parallel(run_group, _groups(len(values))), strict=True)
         draws = joined(parts, axis=0)
         unfolded, draws["position"] = draws["position"], self.fold(draws["position"])
-        if gradients:
+        if with_gradients:
             for at in zip(*np.nonzero(np.any(unfolded != draws["position"], axis=-1)), strict=True):
-                draws[GRADIENT][at] = self.objective(draws["position"][at])[1] @ whitening.basis
-        self.positions = list(draws["position"][:, -1])
+                draws[GRADIENT][at] = self._objective(draws["position"][at])[1] @ whitening.basis
+        self.positions = draws["position"][:, -1]
         if SURROGATE_ERROR in draws:
             self._excesses = draws[SURROGATE_ERROR][:, -1]
-        return draws
+        return draws, np.concatenate(mean_log_steps)
 
     def _restored(self, name: str, fresh: ChainState) -> tuple[ChainState, list[Draws]]:
         if (kept := self.checkpoint.load(name)) is None:
@@ -145,31 +140,14 @@ class Chains:
         leaves = [kept.pop(f"state-{index}") for index in range(len(leaves))]
         return jax.tree.unflatten(form, leaves), [kept]
 
-    def _state(self, position: Vector, whitening: Whitening, excess: float = 0) -> ChainState:
-        value, gradient = self.objective(position)
-        return _state(
-            self.rng.integers(2**32, size=2, dtype=np.uint32),
-            whitening.whiten(position),
-            value,
-            gradient @ whitening.basis,
-            self.log_step,
-            excess,
-        )
 
-
-def _state(
-    key: Any, whitened: Vector, potential: float, gradient: Vector, log_step: float, excess: float
-) -> ChainState:
-    averaging = _start_averaging(log_step)
-    state = ChainState(key, whitened, potential, gradient, log_step, averaging, float(excess))
-    return jax.tree.map(np.asarray, state)
-
-
-def compile_chains(densities: Densities, size: int, block: int) -> None:
-    """By a call that takes no step."""
-    zeros = np.zeros(size)
-    state = _state(np.zeros(2, np.uint32), zeros, 0.0, zeros, 0.0, 0.0)
-    bound(advance(block), densities)(state, 0, np.float64(0), Whitening(zeros, np.eye(size)))
+def compile_chains(densities: Densities, chains: int, size: int, block: int) -> None:
+    """Compiles their program by a call that takes no step."""
+    numbers, vectors = np.zeros(chains), np.zeros((chains, size))
+    keys, zero = np.zeros((chains, 2), np.uint32), np.float64(0)
+    states: Any = jax.device_get(start_chains(keys, vectors, numbers, vectors, numbers, zero))
+    some = jax.tree.map(lambda values: values[_groups(chains)[0]], states)
+    advance(block)(some, 0, zero, Whitening(vectors[0], np.eye(size)), densities)
 
 
 def joined(parts: Sequence[Draws], axis: int) -> Draws:

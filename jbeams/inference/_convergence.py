@@ -1,19 +1,20 @@
 """Whether a set of draws can be trusted, and what to say if not."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jbeams._errors import listing
-from jbeams.inference._chains import Draws
 from jbeams.inference._estimate import LEVELS, SUMMARY_FIELDS
+from jbeams.inference._lbfgs import Vector
 from jbeams.inference._mixing import bulk_ess, rhat
 from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.inference._target import Target
-from jbeams.inference._transition import MAX_TREE_DEPTH
-from jbeams.inference._weights import LOG_WEIGHT, Weights
+from jbeams.inference._tracing import namespace
+from jbeams.inference._transition import MAX_TREE_DEPTH, Draws
+from jbeams.inference._weights import LOG_WEIGHT, Weights, estimates
 
 MAX_DIVERGENT_SHARE = 0.005
 
@@ -25,48 +26,47 @@ class Criteria(NamedTuple):
     min_ess: float = 400
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """`mixed` says which rows of the summary meet the criteria."""
+class Assessment(NamedTuple):
+    """The last three arrays go by quantity. `mixed` says which meet the criteria."""
 
     draws: Draws
     reported: np.ndarray
-    summary: pd.DataFrame
     weights: Weights | None
-    criteria: Criteria
+    ess: Vector
+    rhat: Vector
     mixed: np.ndarray
 
     @classmethod
     def of(cls, target: Target, draws: Draws, criteria: Criteria) -> "Assessment":
-        by_chain = target.report(draws["position"])
+        by_chain, xp = target.report(draws["position"]), namespace(draws)
         pooled = by_chain.reshape(-1, by_chain.shape[-1])
         weights = Weights.of(draws[LOG_WEIGHT]) if LOG_WEIGHT in draws else None
-        ess, ratios = bulk_ess(by_chain), rhat(by_chain)
-        if weights is None:
-            quantiles = np.quantile(pooled, LEVELS, axis=0)
-            estimates = (pooled.mean(axis=0), pooled.std(axis=0, ddof=1), *quantiles)
-        else:
-            estimates, ess = weights.estimates(pooled, LEVELS), ess * weights.efficiency(pooled)
+        ess = bulk_ess(by_chain) * (1 if weights is None else weights.efficiency(pooled))
         # What is derived from fixed parameters alone has nothing to converge to.
-        constant = (np.ptp(pooled, axis=0) == 0) & np.ptp(draws["position"], axis=(0, 1)).all()
-        ess[constant], ratios[constant] = len(pooled), 1.0
-        summary = pd.DataFrame(
-            np.transpose([*estimates, ess, ratios]), target.names, SUMMARY_FIELDS
-        )
+        constant = (xp.ptp(pooled, axis=0) == 0) & xp.ptp(draws["position"], axis=(0, 1)).all()
+        ess, ratios = xp.where(constant, len(pooled), ess), xp.where(constant, 1, rhat(by_chain))
         mixed = (ratios <= criteria.max_rhat) & (ess >= criteria.min_ess)  # NaN fails
-        return cls(draws, by_chain, summary, weights, criteria, mixed)
+        return cls(draws, by_chain, weights, ess, ratios, mixed)
+
+    def summary(self, names: Sequence[str]) -> pd.DataFrame:
+        columns = [*estimates(self.reported, self.weights, LEVELS), self.ess, self.rhat]
+        return pd.DataFrame(np.transpose(columns), names, SUMMARY_FIELDS)
 
     @property
     def length(self) -> int:
         return self.draws["diverging"].shape[1]
 
     @property
-    def divergent(self) -> bool:
-        return bool(self.draws["diverging"].mean() >= MAX_DIVERGENT_SHARE)
+    def divergent(self) -> Any:
+        return self.draws["diverging"].mean() >= MAX_DIVERGENT_SHARE
 
     @property
-    def poorly_weighted(self) -> bool:
-        return self.weights is not None and not self.weights.pareto_k <= MAX_PARETO_K
+    def poorly_weighted(self) -> Any:
+        return np.False_ if self.weights is None else ~(self.weights.pareto_k <= MAX_PARETO_K)
+
+    @property
+    def passes(self) -> Any:
+        return self.mixed.all() & ~self.divergent & ~self.poorly_weighted
 
     @property
     def failure(self) -> str:
@@ -85,14 +85,14 @@ class Assessment:
             "mean_steps": float(self.draws["n_steps"].mean()),
         }
 
-    def warnings(self, mixing_remedy: str) -> list[str]:
+    def warnings(self, names: Sequence[str], criteria: Criteria, mixing_remedy: str) -> list[str]:
         messages = []
         if not self.mixed.all():
-            unmixed = self.summary[~self.mixed].sort_values("ess", na_position="first")
+            unmixed = self.summary(names)[~self.mixed].sort_values("ess", na_position="first")
             messages.append(
                 f"Not converged after {self.length} draws a chain: "
-                f"{listing(list(unmixed.index))} did not reach R-hat <= {self.criteria.max_rhat} "
-                f"and ESS >= {self.criteria.min_ess} (worst: {unmixed['rhat'].max():.3f} and "
+                f"{listing(list(unmixed.index))} did not reach R-hat <= {criteria.max_rhat} "
+                f"and ESS >= {criteria.min_ess} (worst: {unmixed['rhat'].max():.3f} and "
                 f"{unmixed['ess'].min():.0f}). {mixing_remedy}"
             )
         diverging = self.draws["diverging"]

@@ -11,7 +11,8 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jbeams.inference._lbfgs import Objective, Vector
-from jbeams.inference._programs import bound
+from jbeams.inference._programs import Program, compiled, compiled_quickly
+from jbeams.inference._tracing import is_traced, namespace
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
 
 Positions = NDArray[np.float64]
@@ -27,9 +28,9 @@ class Density(Protocol):
     def log_density(self, position: Array) -> Array: ...
 
 
-@jax.jit
+@compiled
 def potential_and_gradient(position: Array, density: Density) -> tuple[Array, Array]:
-    """Minus the log-density. It is infinite where that or its gradient is undefined."""
+    """Returns minus the log-density, which is infinite where that or its gradient is undefined."""
     value, gradient = jax.value_and_grad(lambda at: -density.log_density(at))(position)
     defined = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     return jnp.where(defined, value, jnp.inf), jnp.where(defined, gradient, 0)
@@ -41,42 +42,52 @@ def potential(position: Array, density: Density) -> Array:
     return potential_and_gradient(position, density)[0]
 
 
-potential.defvjp(potential_and_gradient, lambda gradient, cotangent: (cotangent * gradient, None))
+potential.defvjp(
+    lambda position, density: potential_and_gradient(position, density),
+    lambda gradient, cotangent: (cotangent * gradient, None),
+)
 
 
 @functools.singledispatch
 def compiled_potential(density: Density) -> Objective:
-    """`potential_and_gradient` for loops in Python, on NumPy arrays."""
-    at = bound(potential_and_gradient, density)
+    """Returns `potential_and_gradient` as a function of the position alone."""
+    at = potential_and_gradient.bound(density)
 
-    def objective(position: Vector) -> tuple[float, Vector]:
+    def objective(position: Vector) -> tuple[Any, Vector]:
         value, gradient = at(position)
-        return float(value), np.asarray(gradient)
+        xp = namespace(value)
+        return xp.asarray(value)[()], xp.asarray(gradient)
 
     return objective
 
 
-def at_each(function: Callable[[Array, Any], Any], last: Any, positions: Positions) -> Positions:
+def at_each(program: Program, last: Any, positions: Positions) -> Positions:
     """For a costly function that gives a tuple of numbers: those, before the axes of draws."""
-    at, rows = bound(function, last), positions.reshape(-1, positions.shape[-1])
+    at, rows = program.bound(last), positions.reshape(-1, positions.shape[-1])
 
     def of_one(row: Vector) -> list[float]:
         stop_if_cancelled()
         return [float(number) for number in at(row)]
 
+    if is_traced(rows):
+        return jnp.stack(jax.lax.map(at, rows)).reshape(-1, *positions.shape[:-1])  # type: ignore[return-value]
     parts = in_parallel(lambda part: list(map(of_one, part)), np.array_split(rows, _TASKS))
     return np.transpose([row for part in parts for row in part]).reshape(-1, *positions.shape[:-1])
 
 
 def mapped(function: Callable[[Array, Any], Any], last: Any) -> Callable[[Positions], Any]:
     """For a cheap function: its arrays at any number of positions, after the axes of those."""
-    at = bound(_over_rows(function), last)
+    at = _over_rows(function).bound(last)
 
     def at_all(positions: Positions) -> Any:
-        rows = positions.reshape(-1, positions.shape[-1])
-        parts = [of_chunk(at, rows[i : i + _BATCH], _BATCH) for i in range(0, len(rows), _BATCH)]
+        xp, rows = namespace(positions, last), positions.reshape(-1, positions.shape[-1])
+        if xp is np:
+            starts = range(0, len(rows), _BATCH)
+            parts = [of_chunk(at, rows[start : start + _BATCH], _BATCH) for start in starts]
+        else:
+            parts = [at(rows)]
         return jax.tree.map(
-            lambda *v: np.concatenate(v).reshape((*positions.shape[:-1], *v[0].shape[1:])), *parts
+            lambda *v: xp.concatenate(v).reshape((*positions.shape[:-1], *v[0].shape[1:])), *parts
         )
 
     return at_all
@@ -90,5 +101,5 @@ def of_chunk(program: Callable[[Positions], Any], rows: Positions, size: int) ->
 
 
 @functools.cache
-def _over_rows(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
-    return jax.vmap(function, (0, None))
+def _over_rows(function: Callable[[Array, Any], Any]) -> Program:
+    return compiled_quickly(lambda rows, last: jax.vmap(function, (0, None))(rows, last))

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jax import Array
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from jbeams.densities._tails import LOG_SQRT_2PI
@@ -14,6 +14,7 @@ from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._metric import Whitening
 from jbeams.inference._mixing import mean_ess
+from jbeams.inference._programs import compiled
 from jbeams.inference._target import Target
 
 _ROUGH = 0.3  # an error past which the estimate of the error is itself poor
@@ -68,7 +69,9 @@ def bridge(at_draws: Matrix, at_proposed: Vector) -> Evidence:
         return np.exp(log_odds) * of_draws.mean() - of_proposed.mean()
 
     finite = np.r_[at_draws.ravel(), at_proposed[np.isfinite(at_proposed)]]
-    value = brentq(imbalance, np.median(at_draws) - 700, finite.max() + 50, xtol=1e-9)
+    value = scipy.optimize.brentq(
+        imbalance, np.median(at_draws) - 700, finite.max() + 50, xtol=1e-9
+    )
     of_draws, of_proposed = overlaps(value)
     variance = (
         of_draws.var() / of_draws.mean() ** 2 / mean_ess(of_draws)
@@ -85,5 +88,6 @@ def _log_ratios(target: Target, proposal: Whitening, positions: Matrix) -> Vecto
     return -at_each(_potential, target.density, positions)[0] - log_proposal
 
 
+@compiled
 def _potential(position: Array, density: Density) -> tuple[Array]:
     return (potential(position, density),)

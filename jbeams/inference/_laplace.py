@@ -1,11 +1,11 @@
 """One mode: the descent to it, and the Laplace approximation there."""
 
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbeams.inference._lbfgs import Matrix, Objective, Point, Vector, minimise
-from jbeams.inference._workers import in_parallel, stop_if_cancelled
+from jbeams.inference._tracing import map_rows, namespace, select, while_loop
 
 MANY_COORDINATES = 20
 """Past so many, a Hessian is costly, and all of NUTS's trajectories are alike."""
@@ -13,77 +13,90 @@ MANY_COORDINATES = 20
 _MAX_REFINEMENTS = 6
 _FORWARD_STEP = 1e-6
 _POWER_STEPS, _MOST_MISFIT = 12, 0.5
-# The first is a tenth of a standard deviation once whitened: wide enough to even out the small
-# kinks that clipped weights put into a likelihood.
-_DIFFERENCE_STEPS = 10.0 ** -np.arange(1, 15, 2)
+# A tenth of a standard deviation once whitened: wide enough to even out the small kinks that
+# clipped weights put into a likelihood.
+_CENTRAL_STEP, _LEAST_STEP = 0.1, 1e-14
 _WIDEST = 30.0  # how far a flat direction is stretched in one refinement
 
 
-@dataclass(frozen=True)
-class Mode:
+class Mode(NamedTuple):
     """`position + basis @ unit normals` follows the Laplace approximation.
 
     `settled` says that this is a maximum, with no slope left and curvature in every direction.
     """
 
     position: Vector
-    potential: float
+    potential: Any
     basis: Matrix
-    settled: bool
+    settled: Any
 
     @property
     def log_mass(self) -> float:
         return float(np.linalg.slogdet(self.basis)[1] - self.potential)
 
-    def distance_to(self, position: Vector) -> float:
-        return float(np.linalg.norm(np.linalg.solve(self.basis, position - self.position)))
+    def distance_to(self, positions: Vector | Matrix) -> Any:
+        """Returns it in standard deviations, for one position or for each row."""
+        linalg = namespace(self, positions).linalg
+        return linalg.norm(linalg.solve(self.basis, (positions - self.position).T), axis=0)
 
 
 def descend(objective: Objective, start: Vector, basis: Matrix, tolerance: float) -> Point:
-    def in_basis(coordinates: Vector) -> tuple[float, Vector]:
+    """The gradient at the end is in the given basis."""
+
+    def in_basis(coordinates: Vector) -> tuple[Any, Vector]:
         value, gradient = objective(start + basis @ coordinates)
         return value, gradient @ basis
 
-    end = minimise(in_basis, np.zeros(basis.shape[1]), tolerance)
+    end = minimise(in_basis, 0 * (start @ basis), tolerance)
     return end._replace(position=start + basis @ end.position)
 
 
-def refine(objective: Objective, position: Vector, basis: Matrix) -> Mode:
-    """Whiten by the Hessian and descend again, until neither changes anything."""
-    for _ in range(_MAX_REFINEMENTS):
-        matrix, descent = _probe(objective, position, basis)
-        basis, scales, curvatures = _whitened(matrix, basis)
-        start = position
-        if curvatures[0] < 0:  # a saddle has no slope to leave it by
-            position = min(
-                (start + step * basis[:, 0] for step in (0, -0.1, 0.1)),
-                key=lambda p: objective(p)[0],
-            )
-        position, value, _ = descend(objective, position, basis, tolerance=1e-8)
-        moved = np.linalg.norm(np.linalg.solve(basis, position - start))
-        white = np.all(np.abs(np.log2([*scales**2, *np.maximum(curvatures, 0.1)])) < 1)
-        if white and moved < 0.05 and descent < 0.005:
-            return Mode(position, value, basis, settled=True)
-    return Mode(position, value, basis, settled=False)
+def refine(objective: Objective, position: Vector, potential: Any, basis: Matrix) -> Mode:
+    """Whitens by the Hessian and descends again, until neither changes anything."""
+    xp = namespace(position, basis)
+
+    def once(state: tuple[Mode, Any]) -> tuple[Mode, Any]:
+        mode, rounds = state
+        hessian, fall = _central_hessian(objective, mode)
+        basis, scales, curvatures = _whitened(hessian, mode.basis)
+        start = mode.position + xp.where(curvatures[0] < 0, _CENTRAL_STEP, 0) * basis[:, 0]
+        end = descend(objective, start, basis, tolerance=1e-8)  # a saddle has no slope to leave by
+        place = select(end.value <= mode.potential, end[:2], mode[:2])
+        found = Mode(*place, basis, settled=False)
+        white = xp.all(xp.abs(xp.log2(xp.append(scales**2, xp.maximum(curvatures, 0.1)))) < 1)
+        settled = white & (found.distance_to(mode.position) < 0.05) & (fall < 0.005)
+        return found._replace(settled=settled), rounds + 1
+
+    def going(state: tuple[Mode, Any]) -> Any:
+        return ~state[0].settled & (state[1] < _MAX_REFINEMENTS)
+
+    return while_loop(going, once, (Mode(position, potential, basis, np.False_), 0))[0]
 
 
 def _whitened(hessian: Matrix, basis: Matrix) -> tuple[Matrix, Vector, Vector]:
-    """The basis of unit curvature; and the diagonal's scales and the eigenvalues that it undoes."""
+    """Returns the basis of unit curvature, and the scales and eigenvalues that it undoes."""
+    xp = namespace(hessian)
     # Scaling the diagonal first keeps the small eigenvalues' digits.
-    scales = np.sqrt(np.maximum(np.abs(np.diag(hessian)), _WIDEST**-2))
-    curvatures, axes = np.linalg.eigh(hessian / np.outer(scales, scales))
-    widths = np.maximum(np.abs(curvatures), _WIDEST**-2) ** -0.5
+    scales = xp.sqrt(xp.maximum(xp.abs(xp.diag(hessian)), _WIDEST**-2))
+    curvatures, axes = xp.linalg.eigh(hessian / xp.outer(scales, scales))
+    widths = xp.maximum(xp.abs(curvatures), _WIDEST**-2) ** -0.5
     return (basis / scales) @ axes * widths, scales, curvatures
 
 
-def refine_roughly(objective: Objective, position: Vector, basis: Matrix) -> Mode:
-    """For a quarter of the cost: one Hessian from forward differences, if a check bears it out."""
+def whiten_once(objective: Objective, position: Vector, potential: Any, basis: Matrix) -> Mode:
+    """Takes one Hessian from forward differences, which is enough to start a warm-up from."""
+    white, _, curvatures = _whitened(forward_hessian(objective, position, basis), basis)
+    return Mode(position, potential, white, settled=curvatures[0] > 0)
+
+
+def refine_roughly(objective: Objective, position: Vector, potential: Any, basis: Matrix) -> Mode:
+    """Takes one Hessian from forward differences, if a check bears it out. That costs a quarter."""
     if position.size <= MANY_COORDINATES:
-        return refine(objective, position, basis)
-    white = _whitened(forward_hessian(objective, position, basis), basis)[0]
+        return refine(objective, position, potential, basis)
+    white = whiten_once(objective, position, potential, basis).basis
     end = descend(objective, position, white, tolerance=1e-8)
     # Power iteration finds the direction in which the curvature is furthest from 1.
-    misfit, step = np.random.default_rng(0).standard_normal(position.size), _DIFFERENCE_STEPS[0]
+    misfit, step = np.random.default_rng(0).standard_normal(position.size), _CENTRAL_STEP
     for _ in range(_POWER_STEPS):
         direction = misfit / np.linalg.norm(misfit)
         (high, ahead), (low, behind) = (
@@ -91,37 +104,38 @@ def refine_roughly(objective: Objective, position: Vector, basis: Matrix) -> Mod
         )
         misfit = (ahead - behind) @ white / (2 * step) - direction
         if min(high, low) < end.value or not 0 < np.linalg.norm(misfit) < _MOST_MISFIT:
-            return refine(objective, position, basis)
+            return refine(objective, position, potential, basis)
     return Mode(end.position, end.value, white, settled=True)
 
 
 def forward_hessian(objective: Objective, position: Vector, basis: Matrix) -> Matrix:
-    """In the given basis, from one gradient for each of its columns."""
-    _, gradient = objective(position)
-
-    def along(axis: Vector) -> Vector:
-        stop_if_cancelled()
-        return (objective(position + _FORWARD_STEP * axis)[1] - gradient) / _FORWARD_STEP
-
-    hessian = np.array(in_parallel(along, list(basis.T))) @ basis
+    """Returns it in the given basis, from one gradient for each of its columns."""
+    places = namespace(position, basis).vstack([position, position + _FORWARD_STEP * basis.T])
+    gradients = map_rows(lambda at: objective(at)[1], places, threads=True)
+    hessian = (gradients[1:] - gradients[0]) / _FORWARD_STEP @ basis
     return (hessian + hessian.T) / 2
 
 
-def _probe(objective: Objective, position: Vector, basis: Matrix) -> tuple[Matrix, float]:
-    """The Hessian in the given basis, and the most that the potential fell at any step taken.
+def _central_hessian(objective: Objective, mode: Mode) -> tuple[Matrix, Any]:
+    """Returns the Hessian in the mode's basis, and the most that the potential fell at any step.
 
-    It comes from central differences of the gradient, which is already compiled.
+    Differences of the gradient need no program of their own, unlike a second derivative.
     """
-    value, _ = objective(position)
+    xp = namespace(mode)
 
-    def along(axis: Vector) -> tuple[Vector, float]:
-        stop_if_cancelled()
-        for step in _DIFFERENCE_STEPS:
-            (high, ahead), (low, behind) = (objective(position + s * axis) for s in (step, -step))
-            if abs(high + low - 2 * value) < 1:  # the step is inside the peak
-                break
-        return (ahead - behind) / (2 * step), value - min(high, low)
+    def along(axis: Vector) -> tuple[Vector, Any]:
+        def shorter(state: tuple[Any, Vector, Matrix]) -> tuple[Any, Vector, Matrix]:
+            step = state[0] / 100
+            return step, *map_rows(objective, mode.position + xp.stack([axis, -axis]) * step)
 
-    rows, falls = zip(*in_parallel(along, list(basis.T)), strict=True)
-    matrix = np.array(rows) @ basis
-    return (matrix + matrix.T) / 2, max(falls)
+        def beyond_the_peak(state: tuple[Any, Vector, Matrix]) -> Any:
+            inside = xp.abs(state[1].sum() - 2 * mode.potential) < 1
+            return ~inside & (state[0] > 100 * _LEAST_STEP)
+
+        untried = (100 * _CENTRAL_STEP, xp.full(2, np.inf), xp.stack([axis, axis]))
+        step, values, (ahead, behind) = while_loop(beyond_the_peak, shorter, untried)
+        return (ahead - behind) / (2 * step), mode.potential - values.min()
+
+    rows, falls = map_rows(along, mode.basis.T, threads=True)
+    hessian = rows @ mode.basis
+    return (hessian + hessian.T) / 2, falls.max()

@@ -1,65 +1,90 @@
 """Descent by optax's L-BFGS.
 
-The loop and its line search run in Python around the one compiled gradient. Inside a compiled
-loop each use of the gradient is compiled anew, which costs a large model more than the descent.
+The line search is ours. optax's own uses the gradient in several places, and each place is compiled
+anew, which costs a large model more than the descent.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 from numpy.typing import NDArray
 
-from jbeams.inference._workers import stop_if_cancelled
+from jbeams.inference._programs import compiled
+from jbeams.inference._tracing import namespace, only_if, select, while_loop
 
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
-Objective = Callable[[Vector], tuple[float, Vector]]
+Objective = Callable[[Vector], tuple[Any, Vector]]
+"""Gives a value and its gradient. The value is infinite where either is undefined."""
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _MAX_STEPS = 2000
 _MAX_TRIALS = 60
 
-_remember_nothing = jax.jit(_LBFGS.init)
-_precondition = jax.jit(_LBFGS.update)
-
 
 class Point(NamedTuple):
     position: Vector
-    value: float
+    value: Any
     gradient: Vector
 
 
-def minimise(objective: Objective, start: Vector, tolerance: float) -> Point:
-    """Descend until a step promises less than `tolerance`. The caller judges where it ended."""
-    point, memory = Point(start, *objective(start)), _remember_nothing(start)
-    for _ in range(_MAX_STEPS):
-        stop_if_cancelled()
-        ascent, memory = _precondition(point.gradient, memory, point.position)
-        direction = -np.asarray(ascent)
-        if not -point.gradient @ direction > tolerance:
-            break
-        lower = _line_search(objective, point, direction)
-        if lower is point:
-            break
-        point = lower
-    return point
+class _LineSearch(NamedTuple):
+    """Bisects for the Wolfe conditions, which keep L-BFGS's curvature positive."""
+
+    start: Point
+    direction: Vector
+    best: Point
+    step: Any = 1.0
+    too_short: Any = 0.0
+    too_long: Any = np.inf
+    trials: Any = 0
 
 
-def _line_search(objective: Objective, start: Point, direction: Vector) -> Point:
-    """Bisect for the Wolfe conditions, which keep L-BFGS's curvature positive."""
-    slope = start.gradient @ direction
-    best, too_short, too_long, step = start, 0.0, np.inf, 1.0
-    for _ in range(_MAX_TRIALS):
-        position = start.position + step * direction
+class _Descent(NamedTuple):
+    search: _LineSearch
+    memory: Any
+    steps: Any
+    going: Any
+
+
+def minimise(objective: Objective, start: Vector, tolerance: Any) -> Point:
+    """Descends until a step promises less than `tolerance`. The caller judges where it ended."""
+    xp = namespace(start)
+
+    def try_a_step(state: _Descent) -> _Descent:
+        (origin, direction, best, step, too_short, too_long, trials) = state.search
+        position, slope = origin.position + step * direction, origin.gradient @ direction
         trial = Point(position, *objective(position))
-        if not trial.value < start.value + 1e-4 * step * slope:
-            too_long = step
-        elif trial.gradient @ direction < 0.9 * slope:
-            best, too_short = trial, step
-        else:
-            return trial
-        step = min(4 * step, (too_short + too_long) / 2)
-    return best
+        lower = trial.value < origin.value + 1e-4 * step * slope
+        best, too_short, too_long = select(lower, (trial, step, too_long), (best, too_short, step))
+        step = xp.minimum(4 * step, (too_short + too_long) / 2)
+        search = _LineSearch(origin, direction, best, step, too_short, too_long, trials + 1)
+        found = lower & (trial.gradient @ direction >= 0.9 * slope)
+        ended = found | (search.trials >= _MAX_TRIALS) | (state.steps == 0)
+        return only_if(ended, turn, state._replace(search=search))
+
+    def turn(state: _Descent) -> _Descent:
+        point = state.search.best
+        ascent, memory = _precondition(point.gradient, state.memory, point.position)
+        direction = -xp.asarray(ascent)
+        going = (point.value < state.search.start.value) & (state.steps < _MAX_STEPS)
+        going &= -point.gradient @ direction > tolerance
+        return _Descent(_LineSearch(point, direction, point), memory, state.steps + 1, going)
+
+    # The first trial goes nowhere, and so finds the value at the start.
+    zeros = xp.zeros_like(start)
+    unknown = Point(start, np.float64(np.inf), zeros)
+    first = _Descent(_LineSearch(unknown, zeros, unknown), _remember_nothing(start), 0, True)
+    return while_loop(lambda state: state.going, try_a_step, first).search.best
+
+
+@compiled
+def _remember_nothing(start: Vector) -> Any:
+    return _LBFGS.init(start)
+
+
+@compiled
+def _precondition(gradient: Vector, memory: Any, position: Vector) -> tuple[Vector, Any]:
+    return _LBFGS.update(gradient, memory, position)

@@ -13,8 +13,10 @@ from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._modes import mass_shares
 from jbeams.inference._target import Target
+from jbeams.inference._tracing import namespace
 
 _STORED_DRAWS = 1000
+_NUDGE = 1e-4
 _UNMOVED = 0.5  # standard deviations
 _USE_NUTS = "Use the method nuts for intervals that can be quoted."
 
@@ -89,8 +91,8 @@ def failure_of(modes: list[Mode]) -> str:
 
 def interval_ends(target: Target, mode: Mode, steps: Matrix, sigmas: Sequence[float]) -> Matrix:
     """Each quantity, so many of its likeliest `steps` from the mode."""
-    ends = target.report(mode.position + np.multiply.outer(sigmas, steps))
-    return np.diagonal(ends, axis1=1, axis2=2)
+    ends = target.report(mode.position + np.reshape(sigmas, (-1, 1, 1)) * steps)
+    return ends.diagonal(axis1=1, axis2=2)
 
 
 def _unit_normals(size: int, rng: np.random.Generator) -> Matrix:
@@ -120,12 +122,12 @@ def describe_modes(target: Target, modes: list[Mode]) -> str:
 
 def linearised(target: Target, mode: Mode) -> tuple[Vector, Vector, Matrix]:
     """Each quantity's value, its standard deviation, and the likeliest step that adds one."""
-    nudge = 1e-4
-    above, below = (target.report(mode.position + s * mode.basis.T) for s in (nudge, -nudge))
-    slopes = (above - below) / (2 * nudge)
-    sd = np.linalg.norm(slopes, axis=0)
-    steps = (mode.basis @ (slopes / np.where(sd > 0, sd, 1))).T
-    return target.report(mode.position[None])[0], sd, steps
+    xp, nudges = namespace(mode), _NUDGE * mode.basis.T
+    values = target.report(mode.position + xp.vstack([0 * nudges[0], nudges, -nudges]))
+    above, below = xp.split(values[1:], 2)
+    slopes = (above - below) / (2 * _NUDGE)
+    sd = xp.linalg.norm(slopes, axis=0)
+    return values[0], sd, (mode.basis @ (slopes / xp.where(sd > 0, sd, 1))).T
 
 
 def _not_normal(target: Target, mode: Mode, steps: Matrix) -> np.ndarray:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._tracing import namespace
 
 _DRAWS_PER_CORRECTION = 25  # with fewer, a sample covariance adds more noise than it removes
 _PRIOR_DRAWS = 50  # that the whitening so far counts as, against draws with their gradients
+_WIDENED, _WIDENING = 2, 0.35  # so many axes, by this power of their variance
 
 
 class Whitening(NamedTuple):
@@ -16,48 +18,57 @@ class Whitening(NamedTuple):
     centre: Vector
     basis: Matrix
 
-    def whiten(self, position: Vector) -> Vector:
-        return np.linalg.solve(self.basis, position - self.centre).astype(float)
+    def whiten(self, positions: Matrix) -> Matrix:
+        return namespace(self, positions).linalg.solve(self.basis, (positions - self.centre).T).T
 
+    @np.errstate(divide="ignore")
     def misfit(self, positions: Matrix) -> Vector:
-        """For each coordinate, the log of the ratio of the draws' variance to the assumed one."""
-        with np.errstate(divide="ignore"):
-            return np.log(positions.var(axis=0) / np.sum(self.basis**2, axis=1))
+        """Returns, for each coordinate, the log of the draws' variance over the assumed one."""
+        return namespace(positions).log(positions.var(axis=0) / (self.basis**2).sum(axis=1))
 
     def corrected(self, positions: Matrix) -> "Whitening":
-        """Take the covariance of the worst coordinates from the draws, as many as they support.
+        """Takes the covariance of the worst coordinates from the draws, as many as they support.
 
         The distribution of the others given those stays as it is. A small model thus gets the
         whole sample covariance, and a large one keeps the Hessian where that is right.
         """
-        count = len(positions)
-        worst = np.argsort(-np.abs(self.misfit(positions)))[
-            : max(1, count // _DRAWS_PER_CORRECTION)
-        ]
-        span, triangle = np.linalg.qr(self.basis[worst].T)
-        whitened = np.linalg.solve(triangle.T, (positions - self.centre)[:, worst].T)
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(whitened)))
-        stretch = np.sqrt(np.maximum(variances, 1e-2))  # stuck chains must not freeze an axis
+        xp, count = namespace(positions), max(1, len(positions) // _DRAWS_PER_CORRECTION)
+        worst = xp.argsort(-xp.abs(self.misfit(positions)))[:count]
+        span, triangle = xp.linalg.qr(self.basis[worst].T)
+        whitened = xp.linalg.solve(triangle.T, (positions - self.centre)[:, worst].T)
+        variances, axes = xp.linalg.eigh(xp.atleast_2d(xp.cov(whitened)))
+        stretch = xp.sqrt(xp.maximum(variances, 1e-2))  # stuck chains must not freeze an axis
         directions = span @ axes
         return self._replace(
             basis=self.basis + (self.basis @ directions * (stretch - 1)) @ directions.T
         )
 
+    def widened(self, positions: Matrix) -> "Whitening":
+        """Stretches the axes along which the draws spread most.
+
+        NUTS turns back when most axes have, so it creeps along the few that are wider than they
+        seem at any one place. The stretch is partial, since the steps must still fit there.
+        """
+        xp = namespace(positions)
+        variances, axes = xp.linalg.eigh(xp.cov(self.whiten(positions).T))
+        axes, stretch = axes[:, -_WIDENED:], xp.maximum(variances[-_WIDENED:], 1) ** _WIDENING
+        return self._replace(basis=self.basis + (self.basis @ axes * (stretch - 1)) @ axes.T)
+
     def is_measured_by(self, positions: Matrix) -> bool:
-        """Whether they are enough for a whole sample covariance."""
+        """Says whether they are enough for a whole sample covariance."""
         return len(positions) >= _DRAWS_PER_CORRECTION * self.centre.size
 
     def balanced(self, positions: Matrix, gradients: Matrix) -> "Whitening":
-        """The whitening in which draws and the potential's gradients have the same covariance.
+        """Returns the whitening in which draws and the potential's gradients have one covariance.
 
         It has the least Fisher divergence from a unit normal. Where the posterior is normal the
         noise of the two cancels, so that few draws serve for many coordinates. The `gradients`
         are in the present whitened coordinates.
         """
-        whitened = (np.linalg.solve(self.basis, positions.T), gradients.T)
+        xp, whitened = namespace(positions), (self.whiten(positions).T, gradients.T)
         draws, slopes = (each - each.mean(axis=1, keepdims=True) for each in whitened)
-        span = np.linalg.qr(np.hstack([draws, slopes]))[0]
-        unit = np.eye(span.shape[1])
+        span = xp.linalg.qr(xp.hstack([draws, slopes]))[0]
+        unit = xp.eye(span.shape[1])
         spread, stiffness = (
             each @ each.T + _PRIOR_DRAWS * unit for each in (span.T @ draws, span.T @ slopes)
         )
@@ -67,5 +78,5 @@ class Whitening(NamedTuple):
 
 
 def _power(symmetric: Matrix, exponent: float) -> Matrix:
-    values, axes = np.linalg.eigh(symmetric)
+    values, axes = namespace(symmetric).linalg.eigh(symmetric)
     return (axes * values**exponent) @ axes.T

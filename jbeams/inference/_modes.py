@@ -2,14 +2,24 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.special import softmax
 
 from jbeams.inference._density import compiled_potential
-from jbeams.inference._laplace import Mode, descend, refine, refine_roughly
+from jbeams.inference._laplace import (
+    MANY_COORDINATES,
+    Mode,
+    descend,
+    refine,
+    refine_roughly,
+    whiten_once,
+)
 from jbeams.inference._lbfgs import Matrix, Objective, Point, Vector
 from jbeams.inference._target import Target
+from jbeams.inference._tracing import map_rows, namespace
 from jbeams.inference._workers import Progress, in_parallel
 
 _SECONDARY_SHARE = 0.01  # of the mass: a mode that holds so much must not be passed over
@@ -55,6 +65,25 @@ def find_modes_from_rough(
     return _contenders(modes)
 
 
+def find_one_mode(target: Target, starts: Matrix, basis: Matrix) -> tuple[Mode, Any]:
+    """Returns the highest mode, and whether a start ended at what may be another.
+
+    This is the search of a compiled run, which cannot keep a list of modes.
+    """
+    objective, xp = compiled_potential(target.density), namespace(starts)
+    ends = map_rows(lambda start: descend(objective, start, basis, tolerance=1e-4), starts)
+    best = xp.argmin(ends.value)
+    position = target.preferred(target.images(ends.position[best][None])[:, 0])
+    if target.quotes_curvature or position.size <= MANY_COORDINATES:
+        mode = refine(objective, position, ends.value[best], basis)
+    else:  # each further use of the gradient would take seconds to compile
+        mode = whiten_once(objective, position, ends.value[best], basis)
+    images = target.images(ends.position)
+    distances = mode.distance_to(images.reshape(-1, position.size)).reshape(images.shape[:2])
+    elsewhere = (distances.min(axis=0) > 1) & (xp.arange(len(starts)) != best)
+    return mode, xp.any(elsewhere & (ends.value < mode.potential + _DEEPEST))
+
+
 def _search(
     target: Target, starts: Sequence[Vector], basis: Matrix, progress: Progress
 ) -> list[Mode]:
@@ -62,9 +91,11 @@ def _search(
     objective = compiled_potential(target.density)
     starts = _defined(starts, objective)
     progress.begin("Finding the mode", len(starts))
+    # The priors' widths are a diagonal, and a large dense product costs a third of a gradient.
+    scales = scipy.sparse.csr_array(basis) if np.count_nonzero(basis) == len(basis) > 100 else basis
 
     def from_start(start: Vector) -> Point:
-        end = descend(objective, start, basis, tolerance=1e-4)
+        end = descend(objective, start, scales, tolerance=1e-4)
         progress.advance(1)
         return end
 
@@ -88,7 +119,9 @@ def _with_refined(
     target: Target, objective: Objective, end: Point, basis: Matrix, modes: list[Mode]
 ) -> list[Mode]:
     position = target.preferred(target.images(end.position[None])[:, 0])
-    found = (refine if target.quotes_curvature else refine_roughly)(objective, position, basis)
+    found = (refine if target.quotes_curvature else refine_roughly)(
+        objective, position, end.value, basis
+    )
     if not _is_new(target, found.position, modes):
         return modes
     return sorted([*modes, found], key=lambda mode: mode.potential)

@@ -1,12 +1,11 @@
 """NUTS from the mode onwards: warm up, draw until converged, and adapt where that fails."""
 
 import functools
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbeams.inference._chains import Chains, Draws, joined
+from jbeams.inference._chains import Chains, joined
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._convergence import Assessment, Criteria
 from jbeams.inference._density import compiled_potential
@@ -18,14 +17,14 @@ from jbeams.inference._metric import Whitening
 from jbeams.inference._modes import mass_shares
 from jbeams.inference._ridge import find_ridge, restored, straightened
 from jbeams.inference._target import Target
-from jbeams.inference._transition import SURROGATE_ERROR, Densities
-from jbeams.inference._warm_up import warm_up
+from jbeams.inference._tracing import namespace
+from jbeams.inference._transition import SURROGATE_ERROR, Densities, Draws
+from jbeams.inference._warm_up import RATES, RETUNE, SETTLE, Tuning
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress
 
 BLOCK = 25
 
-_RATES = (0.85, 0.95, 0.99)  # of acceptance: each new attempt takes smaller steps
 _WEIGHTY = 0.05  # the share of a mode that thousands of draws cannot miss by chance
 _RETUNING = 60
 _LOOSE_FIT = np.log(2)  # a ridge that the warm-up was too short to see
@@ -66,7 +65,10 @@ def estimate_by_nuts(
     if (ridge := find_ridge(target, modes, effort.curved, progress)) is None:
         found = _by_chains(target, modes, effort, rng, progress, checkpoint)
     else:
-        straight, mode = straightened(target, ridge)
+        straight, centre = straightened(target, ridge), np.zeros(ridge.origin.size)
+        mode = Mode(
+            centre, compiled_potential(straight.sampled)(centre)[0], np.eye(centre.size), True
+        )
         found = restored(_by_chains(straight, [mode], effort, rng, progress, checkpoint), ridge)
     if harmless and _missed_a_mode([modes[0], *harmless], np.concatenate(found.positions)):
         found.warnings.append(describe_harmless(target, modes[0], harmless))
@@ -85,16 +87,15 @@ def _by_chains(
     # Chains start in secondary modes too, so that R-hat shows whether they pass between them.
     objective = compiled_potential(densities.proposing)
     starts = [_start_near(modes[i % len(modes)], objective, rng) for i in range(effort.chains)]
-    fold = functools.partial(target.folded, centre=modes[0].position, basis=modes[0].basis)
-    chains = Chains(densities, starts, effort.block, rng, progress, fold, checkpoint)
-    whitening = Whitening(modes[0].position, modes[0].basis)
-    for rate in _RATES:
+    fold = functools.partial(target.folded, mode=modes[0])
+    chains = Chains(densities, np.array(starts), effort.block, rng, progress, fold, checkpoint)
+    tuning = Tuning.at(modes[0])
+    for _ in RATES:
         progress.begin("Warming up", effort.chains * effort.warmup)
-        whitening = warm_up(chains, whitening, effort.warmup, rate, first=rate == _RATES[0])
-        state, whitening = _draw(target, chains, whitening, effort, rate)
-        if not _worth_restarting(state, whitening):
+        state, tuning = _draw(target, chains, chains.warm_up(tuning, effort.warmup), effort)
+        if not worth_restarting(state, tuning.whitening):
             break
-        whitening = whitening.corrected(_pooled(state.draws))
+        tuning = tuning.again(tuning.whitening.corrected(pooled(state.draws)), SETTLE)
     return _concluded(target, state, modes, effort, rng)
 
 
@@ -107,8 +108,8 @@ def _concluded(
         remedy = "Raise draws or max_draws, or leave both out to draw until converged."
     else:
         remedy = "Raise max_draws and warmup, or give those parameters tighter priors."
-    warnings, failure = state.warnings(remedy), state.failure
-    if state.mixed.all() and _missed_a_mode(modes, _pooled(state.draws)):
+    warnings, failure = state.warnings(target.names, effort.criteria, remedy), state.failure
+    if state.mixed.all() and _missed_a_mode(modes, pooled(state.draws)):
         warnings.insert(0, f"Not converged: the chains agree, but never reached a mode. {remedy}")
         failure = "a missed mode"
     statistics, reported, weighted = dict(state.draws), state.reported, None
@@ -119,7 +120,7 @@ def _concluded(
         statistics, reported = state.weights.resampled((statistics, reported), rng)
     positions = statistics.pop("position")
     return Estimate(
-        state.summary,
+        state.summary(target.names),
         positions,
         reported,
         statistics,
@@ -141,36 +142,44 @@ def _start_near(mode: Mode, objective: Objective, rng: np.random.Generator) -> V
 
 
 def _draw(
-    target: Target, chains: Chains, whitening: Whitening, effort: Effort, rate: float
-) -> tuple[Assessment, Whitening]:
+    target: Target, chains: Chains, tuning: Tuning, effort: Effort
+) -> tuple[Assessment, Tuning]:
     parts: list[Draws] = []
-    more, adapted, wanted = effort.first, False, effort.criteria.min_ess
+    more, adapted = effort.first, False
     while True:
         chains.progress.begin("Sampling further" if parts else "Sampling", effort.chains * more)
-        parts.append(chains.run(more, whitening))
+        parts.append(chains.run(more, tuning)[0])
         if target.weigh is not None:
             parts[-1] |= target.weigh(parts[-1]["position"])
         state = Assessment.of(target, joined(parts, axis=1), effort.criteria)
         if state.mixed.all() or state.poorly_weighted or state.length >= effort.most:
-            return state, whitening
-        if rate != _RATES[-1] and _worth_restarting(state, whitening):
-            return state, whitening
-        least, misfit = state.summary["ess"].min(), whitening.misfit(_pooled(state.draws))
-        if not adapted and least < wanted / 2 and np.abs(misfit).max() > _LOOSE_FIT:
+            return state, tuning
+        if tuning.attempt < len(RATES) - 1 and worth_restarting(state, tuning.whitening):
+            return state, tuning
+        is_slow = np.fmin.reduce(state.ess) < effort.criteria.min_ess / 2
+        misfit = np.abs(tuning.whitening.misfit(pooled(state.draws))).max()
+        if not adapted and is_slow and misfit > _LOOSE_FIT:
             chains.progress.begin("Taking those draws as more warm-up", effort.chains * _RETUNING)
-            whitening = whitening.corrected(_pooled(state.draws))
-            chains.run(_RETUNING, whitening, rate)
+            tuning = tuning.again(tuning.whitening.corrected(pooled(state.draws)), RETUNE)
+            tuning = tuning.after(RETUNE, *chains.run(_RETUNING, tuning))
             parts, adapted = [], True
             continue
-        shortfall = np.nan_to_num(1.2 * wanted / least - 1, nan=1)
-        more = min(math.ceil(state.length * np.clip(shortfall, 0.3, 1)), effort.most - state.length)
+        more = min(
+            int(more_draws(state, state.length, effort.criteria)), effort.most - state.length
+        )
 
 
-def _worth_restarting(state: Assessment, whitening: Whitening) -> bool:
+def more_draws(state: Assessment, drawn: Any, criteria: Criteria) -> Any:
+    """Returns how many each chain should add to those that it has drawn."""
+    xp = namespace(state)
+    shortfall = xp.nan_to_num(1.2 * criteria.min_ess / state.ess.min() - 1, nan=1)
+    return xp.ceil(drawn * xp.clip(shortfall, 0.3, 1)).astype(int)
+
+
+def worth_restarting(state: Assessment, whitening: Whitening) -> Any:
     """More draws cure neither divergences nor, soon enough, a poor whitening."""
-    if not state.failure:
-        return False
-    return state.divergent or np.abs(whitening.misfit(_pooled(state.draws))).max() > _POOR_FIT
+    misfit = abs(whitening.misfit(pooled(state.draws))).max()
+    return state.divergent | (~state.passes & (misfit > _POOR_FIT))
 
 
 def _missed_a_mode(modes: list[Mode], positions: Matrix) -> bool:
@@ -186,5 +195,5 @@ def _missed_a_mode(modes: list[Mode], positions: Matrix) -> bool:
     return bool(np.any((visits == 0) & (mass_shares(settled) >= _WEIGHTY)))
 
 
-def _pooled(draws: Draws) -> Matrix:
-    return np.concatenate(draws["position"])
+def pooled(draws: Draws) -> Matrix:
+    return draws["position"].reshape(-1, draws["position"].shape[-1])

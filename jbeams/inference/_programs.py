@@ -1,115 +1,118 @@
-"""Calls of compiled programs: each on its own, or those of several threads as one under `vmap`.
-
-The optimiser and the warm-up are loops in Python around such calls. So one copy of them serves a
-single fit on a CPU, and hundreds of fits side by side on a GPU.
-"""
+"""Compiled programs: how hard XLA works on each, and how they are called."""
 
 import functools
+import os
+import secrets
 import threading
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-_thread = threading.local()
-_compiling: "defaultdict[Any, threading.Lock]" = defaultdict(threading.Lock)
+from jbeams.inference import _store
+from jbeams.inference._tracing import is_traced
 
+Options = dict[str, bool | int]
 
-def bound(function: Callable[..., Any], last: Any) -> Callable[..., Any]:
-    """`function` compiled, with the pytree `last` as its last argument, for calling many times."""
-    leaves, form = jax.tree.flatten(last)  # once: it takes as long as a small gradient
-    compiled = False
+# A processor with narrower vectors uses its own widest.
+_FAST_TO_RUN: Options = {"xla_cpu_prefer_vector_width": 512}
+_FAST_TO_COMPILE: Options = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
-    def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        if (lanes := getattr(_thread, "lanes", None)) is not None:
-            return lanes.call(_Call((form, function), arguments, leaves, Future()))
-        if compiled:
-            return _alone(arguments, leaves, (form, function))
-        with _compiling[function]:  # or every thread would compile it
-            found = _alone(arguments, leaves, (form, function))
-        compiled = True
-        return found
-
-    return call
+# JAX 0.12 compiles a small loop as one kernel, which doubles the speed of a small NUTS. Before
+# that it takes a flag, which no single program can be given.
+_SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1048576"
+if jax.__version_info__ < (0, 12) and "extra_options" not in os.environ.get("XLA_FLAGS", ""):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_SMALL_LOOPS}".strip()
 
 
-def _apply(arguments: Sequence[Any], leaves: list[Any], program: Any) -> Any:
-    form, function = program
-    return function(*arguments, jax.tree.unflatten(form, leaves))
+class Program:
+    """A function of pytrees, compiled for each set of shapes that it meets.
+
+    Called with traced arrays, it becomes part of the caller's program. Either way it is traced
+    only once.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: Options) -> None:
+        self._function, self._options = function, options
+        self._inlined = jax.jit(function)
+        self._compiling = threading.Lock()
+        self._executables: dict[Any, Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.bound(arguments[-1])(*arguments[:-1])
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return self if instance is None else functools.partial(self, instance)
+
+    def bound(self, last: Any) -> Callable[..., Any]:
+        """Returns it with the pytree `last` as its last argument, for calling many times."""
+        leaves, form = jax.tree.flatten(last)  # once: it takes as long as a small gradient
+        traced, ready = is_traced(leaves), dict[Any, Callable[..., Any]]()
+
+        def call(*arguments: Any) -> Any:
+            own, own_form = jax.tree.flatten(arguments)
+            if traced or is_traced(own):
+                return self._inlined(*arguments, last)
+            kind = (own_form, *map(jax.typeof, own)) if _store.folder() else own_form
+            with jax.core.eval_context():  # options are refused under another function's trace
+                if kind in ready:
+                    return ready[kind](own, leaves)
+                with self._compiling:  # or every thread would compile it
+                    ready[kind] = self._executable((own_form, form), own, leaves)
+                    if _store.folder() is None:  # JAX compiles at the first call
+                        return ready[kind](own, leaves)
+                return ready[kind](own, leaves)
+
+        return call
+
+    def _executable(self, forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> Any:
+        if _store.folder() is None:
+            return functools.partial(self._flat, forms)
+        key = (forms, *map(jax.typeof, own + leaves), jax.config.read("jax_enable_x64"))
+        if key not in self._executables:
+            self._executables[key] = _store.stored(
+                self._function,
+                _unflattened(forms, own, leaves),
+                lambda: self._flat.lower(forms, own, leaves).compile(),
+            )
+        return self._executables[key]
+
+    @functools.cached_property
+    def _flat(self) -> Any:
+        def flat(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> Any:
+            return self._inlined(*_unflattened(forms, own, leaves))
+
+        flat.__name__ = getattr(self._function, "__name__", "program")  # for JAX's logs
+        if _store.folder():
+            # A program that JAX has read from its own cache is stored without its machine code.
+            # Under a new name it is never found there.
+            flat.__name__ += f"_{secrets.token_hex(8)}"
+        options = {name: value for name, value in self._options.items() if _takes(name, value)}
+        return jax.jit(flat, static_argnums=0, compiler_options=options)
 
 
-_alone = jax.jit(_apply, static_argnums=2)
+def _unflattened(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
+    return (*jax.tree.unflatten(forms[0], own), jax.tree.unflatten(forms[1], leaves))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def together(arguments: Any, leaves: list[Any], program: Any, axes: tuple[int | None, ...]) -> Any:
-    return jax.vmap(functools.partial(_apply, program=program), (0, list(axes)))(arguments, leaves)
+def compiled(function: Callable[..., Any]) -> Program:
+    """For a function that runs many times."""
+    return Program(function, _FAST_TO_RUN)
 
 
-class _Call(NamedTuple):
-    program: Any
-    arguments: Sequence[Any]
-    leaves: list[Any]
-    outcome: Future[Any]
+def compiled_quickly(function: Callable[..., Any]) -> Program:
+    """For a function that runs so little that optimising it would take longer."""
+    return Program(function, _FAST_TO_COMPILE)
 
 
-class Lanes:
-    """Holds the calls of `width` threads until all of them wait, and then runs those alike."""
-
-    def __init__(self, width: int) -> None:
-        self._width = self._running = width
-        self._waiting: list[_Call] = []
-        self._programs: list[Any] = []
-        self._lock = threading.Lock()
-
-    @contextmanager
-    def joined(self) -> Iterator[None]:
-        _thread.lanes = self
-        try:
-            yield
-        finally:
-            _thread.lanes = None
-            with self._lock:
-                self._running -= 1
-                self._serve()
-
-    def call(self, call: _Call) -> Any:
-        with self._lock:
-            if call.program not in self._programs:
-                self._programs.append(call.program)
-            self._waiting.append(call)
-            self._serve()
-        return call.outcome.result()
-
-    def _serve(self) -> None:
-        if not 0 < len(self._waiting) == self._running:
-            return
-        # The earliest stage goes first, so that threads that have fallen behind catch up.
-        program = min((call.program for call in self._waiting), key=self._programs.index)
-        calls = [call for call in self._waiting if call.program == program]
-        self._waiting = [call for call in self._waiting if call.program != program]
-        try:
-            for call, outcome in zip(calls, self._outcomes(calls), strict=True):
-                call.outcome.set_result(outcome)
-        except Exception as error:
-            for call in calls:
-                call.outcome.set_exception(error)
-
-    def _outcomes(self, calls: list[_Call]) -> list[Any]:
-        if len(calls) == 1:
-            return [_alone(calls[0].arguments, calls[0].leaves, calls[0].program)]
-        padded = calls + calls[-1:] * (self._width - len(calls))
-        columns = list(zip(*(call.leaves for call in padded), strict=True))
-        axes = tuple(None if all(leaf is own[0] for leaf in own) else 0 for own in columns)
-        leaves = [
-            c[0] if axis is None else jnp.stack(c) for c, axis in zip(columns, axes, strict=True)
-        ]
-        arguments = jax.tree.map(lambda *v: np.stack(v), *(call.arguments for call in padded))
-        found = jax.device_get(together(arguments, leaves, calls[0].program, axes))
-        return [jax.tree.map(lambda v, lane=lane: v[lane], found) for lane in range(len(calls))]
+@functools.cache
+def _takes(option: str, value: bool | int) -> bool:
+    """XLA's options differ between versions of jaxlib."""
+    try:
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.interpolate
+import scipy
 from jax import Array
 from scipy.special import softmax
 
-from jbeams.inference._density import Density, compiled_potential, mapped
+from jbeams.inference._density import Density, compiled_potential, mapped, potential_and_gradient
 from jbeams.inference._estimate import Estimate
 from jbeams.inference._laplace import MANY_COORDINATES, Mode, descend, forward_hessian
 from jbeams.inference._lbfgs import Matrix, Objective, Vector
-from jbeams.inference._programs import bound
+from jbeams.inference._programs import compiled
 from jbeams.inference._target import Target
+from jbeams.inference._tracing import is_traced
 from jbeams.inference._workers import Progress, in_parallel
 
 _MOST_COORDINATES = 300
@@ -73,7 +74,9 @@ class Straightened(NamedTuple):
 def _by_the_chain_rule(straightened: Straightened) -> Objective:
     """The density's own gradient is compiled already, which takes far longer than this."""
     inner, ridge = compiled_potential(straightened.density), straightened.ridge
-    place, pulled_back = bound(_place, ridge), bound(_pulled_back, ridge)
+    if is_traced(straightened):
+        return potential_and_gradient.bound(straightened)
+    place, pulled_back = _placed.bound(ridge), _pulled_back.bound(ridge)
 
     def objective(straight: Vector) -> tuple[float, Vector]:
         position, log_jacobian = place(straight)
@@ -87,6 +90,10 @@ def _place(straight: Array, ridge: Ridge) -> tuple[Array, Array]:
     return ridge.place(straight)
 
 
+_placed = compiled(_place)
+
+
+@compiled
 def _pulled_back(straight: Array, gradient: Array, ridge: Ridge) -> Array:
     return jax.vjp(ridge.place, straight)[1]((gradient, -jnp.ones(())))[0]
 
@@ -131,20 +138,18 @@ def find_ridge(
     return _through([*reversed(below), at_mode, *above], mode.position, axes)
 
 
-def straightened(target: Target, ridge: Ridge) -> tuple[Target, Mode]:
-    """The same target in the ridge's coordinates, where it is nearly a unit normal."""
-    place, size, weigh = mapped(_place, ridge), ridge.origin.size, target.weigh
-    sampled = Straightened(target.sampled, ridge)
-    centre = np.zeros(size)
-    mode = Mode(centre, compiled_potential(sampled)(centre)[0], np.eye(size), settled=True)
+def straightened(target: Target, ridge: Ridge) -> Target:
+    """Returns the same target in the ridge's coordinates, where it is nearly a unit normal."""
+    place, weigh = mapped(_place, ridge), target.weigh
     return replace(
         target,
         density=Straightened(target.density, ridge),
-        sampled=sampled,
+        sampled=Straightened(target.sampled, ridge),
         report=lambda straight: target.report(place(straight)[0]),
         images=lambda straight: straight[None],
+        preferred=lambda images: images[0],
         weigh=weigh and (lambda straight: weigh(place(straight)[0])),
-    ), mode
+    )
 
 
 def restored(found: Estimate, ridge: Ridge) -> Estimate:

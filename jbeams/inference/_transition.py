@@ -1,4 +1,4 @@
-"""One transition of NumPyro's NUTS in whitened coordinates, with a step size that adapts."""
+"""Transitions of NumPyro's NUTS in whitened coordinates, with a step size that adapts."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,15 +14,20 @@ from numpyro.infer.hmc_util import (
     velocity_verlet,
 )
 
+from jbeams.inference import _device
 from jbeams.inference._density import Density, potential
 from jbeams.inference._metric import Whitening
+from jbeams.inference._programs import compiled_quickly
 
 MAX_TREE_DEPTH = 10
 SURROGATE_ERROR, REFUSED, GRADIENT = "surrogate_error", "refused", "whitened_gradient"
 
+Draws = dict[str, Any]
+"""`position` and the sampler's statistics under ArviZ's names, each by chain and draw."""
+
 # Gentler than the usual 0.05: whitening puts the first step size near its mark, and every swing
 # to a small one costs a long trajectory.
-start_averaging, _update_averaging = dual_averaging(gamma=0.2)
+_start_averaging, _update_averaging = dual_averaging(gamma=0.2)
 
 
 class ChainState(NamedTuple):
@@ -32,8 +37,12 @@ class ChainState(NamedTuple):
     gradient: Any
     log_step: Any
     averaging: Any
-    excess: Any = 0.0
+    excess: Any
     """Of the true potential over the surrogate's, which `potential` and `gradient` belong to."""
+
+    @property
+    def mean_log_step(self) -> Any:
+        return self.averaging[1]
 
 
 class Densities(NamedTuple):
@@ -41,6 +50,11 @@ class Densities(NamedTuple):
 
     proposing: Density
     exact: Density | None = None
+
+    @property
+    def first_excess(self) -> float:
+        """A surrogate's error at the start is not known, so its first proposal is always taken."""
+        return 0.0 if self.exact is None else math.inf
 
 
 def _log_step_for(count: int) -> float:
@@ -52,10 +66,53 @@ THREE_STEPS, SEVEN_STEPS = _log_step_for(3), _log_step_for(7)
 """Logarithms of step sizes. A longer step than the first gains nothing."""
 
 
-def transition(
-    state: ChainState, target: Array, whitening: Whitening, densities: Densities
+@compiled_quickly
+def start_chains(
+    keys: Any, whitened: Any, potentials: Any, gradients: Any, excesses: Any, log_step: Any
+) -> ChainState:
+    """Returns their states at the start of a stage, where the step size adapts afresh."""
+    log_steps = jnp.full(len(keys), log_step)
+    averaging = jax.vmap(_start_averaging)(log_steps)
+    return ChainState(keys, whitened, potentials, gradients, log_steps, averaging, excesses)
+
+
+def transitions(
+    chains: ChainState,
+    records: Draws,
+    start: Any,
+    stop: Any,
+    rate: Any,
+    whitening: Whitening,
+    densities: Densities,
+) -> tuple[ChainState, Draws]:
+    """Advances each chain, and writes its draws into the places from `start` to `stop`."""
+
+    def step(index: Array, carry: tuple[ChainState, Draws]) -> tuple[ChainState, Draws]:
+        state, record = _transition(carry[0], rate, whitening, densities)
+        return state, jax.tree.map(lambda rows, row: rows.at[index].set(row), carry[1], record)
+
+    def of_one(chain: tuple[ChainState, Draws]) -> tuple[ChainState, Draws]:
+        return jax.lax.fori_loop(start, stop, step, chain)
+
+    if _device.is_accelerator():
+        return jax.vmap(of_one)((chains, records))
+    return jax.lax.map(of_one, (chains, records))
+
+
+def blank_records(
+    chains: ChainState, length: int, whitening: Whitening, densities: Densities
+) -> Draws:
+    first = jax.tree.map(lambda values: values[0], chains)
+    _, record = jax.eval_shape(_transition, first, jnp.zeros(()), whitening, densities)
+    count = len(chains.potential)
+    return {name: jnp.zeros((count, length, *v.shape), v.dtype) for name, v in record.items()}
+
+
+@jax.jit  # traced once, for its shapes and for the loop
+def _transition(
+    state: ChainState, rate: Array, whitening: Whitening, densities: Densities
 ) -> tuple[ChainState, dict[str, Array]]:
-    """With the statistics under ArviZ's names. The step size adapts unless `target` is NaN."""
+    """The step size adapts to the `rate` of acceptance, unless that is NaN."""
 
     def to_position(whitened: Array) -> Array:
         return jnp.matmul(whitening.basis, whitened) + whitening.centre
@@ -83,9 +140,9 @@ def transition(
     )
     acceptance = tree.sum_accept_probs / tree.num_proposals
     # At the longest step, spare acceptance must not pile up and delay a later fall.
-    spare = (state.log_step >= THREE_STEPS) & (acceptance > target)
-    averaging = _update_averaging(jnp.where(spare, 0, target - acceptance), state.averaging)
-    log_step = jnp.where(jnp.isnan(target), state.log_step, averaging[0])
+    spare = (state.log_step >= THREE_STEPS) & (acceptance > rate)
+    averaging = _update_averaging(jnp.where(spare, 0, rate - acceptance), state.averaging)
+    log_step = jnp.where(jnp.isnan(rate), state.log_step, averaging[0])
     place = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
     moved = ChainState(key, *place, log_step, averaging, state.excess)
     record = {

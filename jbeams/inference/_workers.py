@@ -9,13 +9,11 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
 import jax
 import threadpoolctl
-
-from jbeams.inference._programs import Lanes
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -29,38 +27,21 @@ class Progress(Protocol):
     def advance(self, steps: int) -> None: ...
 
 
-def in_parallel(
-    task: Callable[[Item], Outcome], items: Sequence[Item], width: int = 1
-) -> list[Outcome]:
-    """`task` of each item, in float64. Long tasks call `stop_if_cancelled` now and then.
-
-    With a `width`, so many tasks at a time share their calls of compiled programs.
-    """
-    if width > 1:
-        groups = [items[start : start + width] for start in range(0, len(items), width)]
-        return [each for group in groups for each in _on_threads(task, group, Lanes(len(group)))]
+def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """Returns `task` of each item, in float64. Long tasks call `stop_if_cancelled` now and then."""
     if getattr(_worker, "in_order", False):
         with jax.enable_x64():
             return [task(item) for item in items]
-    return _on_threads(task, items, None)
-
-
-def _on_threads(
-    task: Callable[[Item], Outcome], items: Sequence[Item], lanes: Lanes | None
-) -> list[Outcome]:
     signals = (*getattr(_worker, "signals", ()), threading.Event())
 
     def work(item: Item) -> Outcome:
         _worker.signals = signals
         # The precision belongs to a thread. All cores are busy, so this one starts no others.
-        with jax.enable_x64(), in_order(), lanes.joined() if lanes else nullcontext():
+        with jax.enable_x64(), in_order():
             return task(item)
 
     # BLAS's own threads would spin on the cores that these need.
-    with (
-        _blas().limit(limits=1),
-        ThreadPoolExecutor(len(items) if lanes else _usable_cores()) as pool,
-    ):
+    with _blas().limit(limits=1), ThreadPoolExecutor(_usable_cores()) as pool:
         try:
             futures = [pool.submit(work, item) for item in items]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:

@@ -14,7 +14,7 @@ from jbeams.results._folder import REPORT, read_settings, reading, summary_text,
 STUDY_FILES = ("runs.csv", "config.toml", "summary.json")
 MAX_FAILED_SHARE = 0.05
 
-BY_NUTS = "by_nuts"
+BY_NUTS, ON_HOST = "by_nuts", "on_host"
 RANKED_DRAWS = 99
 LOG_LIKELIHOOD = "log_likelihood"
 """A calibration ranks it beside the parameters."""

@@ -6,16 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import jax
 import pandas as pd
 
 from jbeams._errors import InputError
+from jbeams.inference import _device
 from jbeams.inference._workers import in_order, in_parallel
+from jbeams.study._batch import run_batch
 from jbeams.study._plan import Plan
-from jbeams.study._run import run_batch
 
 Keep = Callable[[pd.DataFrame], None]
-Batches = Callable[[int], Sequence[Sequence[int]]]
-"""From the number of runs that go side by side where they are computed."""
+Batches = Callable[[int, int], Sequence[Sequence[int]]]
+"""From the plan's `width` and `runs_at_once`, where the runs are computed."""
 Executor = Callable[[Plan, Batches, Keep], None]
 
 _CONNECT_SECONDS = 10
@@ -52,12 +54,12 @@ def _on_threads(plan: Plan, batches: Batches, keep: Keep) -> None:
         with keeping:
             keep(rows)
 
-    with in_order(plan.variant.settings.devices > 1 or plan.lanes() > 1):
-        in_parallel(task, batches(plan.lanes()))
+    with in_order(plan.variant.settings.devices > 1 or _device.is_accelerator()):
+        in_parallel(task, batches(plan.width, plan.runs_at_once))
 
 
 def _in_order(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
-    with in_order():  # Dask has given this task one core
+    with jax.enable_x64(), in_order():  # Dask has given this task one core
         return run_batch(plan, indices)
 
 
@@ -73,8 +75,8 @@ def _on_cluster(client: Any, plan: Plan, batches: Batches, keep: Keep) -> None:
         return shared[0](shared[1], indices)
 
     # The workers may have a GPU, and this machine none.
-    lanes = client.submit(lambda shared: shared[1].lanes(), shared, pure=False).result()
-    futures = (client.submit(task, shared, list(batch), pure=False) for batch in batches(lanes))
+    sizes = client.submit(lambda s: (s[1].width, s[1].runs_at_once), shared, pure=False).result()
+    futures = (client.submit(task, shared, list(batch), pure=False) for batch in batches(*sizes))
     finished = distributed.as_completed(itertools.islice(futures, _QUEUED), loop=client.loop)
     for future in finished:
         keep(future.result())

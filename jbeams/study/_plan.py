@@ -1,5 +1,6 @@
 """From a variant of a study to all that its runs share, by way of one pilot catalogue."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,53 +13,153 @@ from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._fingerprint import digest, fingerprint
 from jbeams.analysis._fitting.estimation import explored
+from jbeams.analysis._fitting.importance import draws_for
 from jbeams.analysis._fitting.marginal import doubts_about_mode
-from jbeams.analysis._fitting.search import target_of
+from jbeams.analysis._fitting.search import Scheme, starts_of, target_of
 from jbeams.analysis._fitting.selection_errors import assess_selection, precision_at
 from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._learning import analysed
 from jbeams.analysis._priors.joint_prior import weighted_draws
 from jbeams.analysis._selection.cut import Cut
+from jbeams.inference import _device
 from jbeams.inference._checkpoint import Checkpoint
+from jbeams.inference._compiled_nuts import most_draws
+from jbeams.inference._convergence import Criteria
+from jbeams.inference._importance import SIDE_BY_SIDE
 from jbeams.inference._laplace import Mode
+from jbeams.inference._nuts import Effort
+from jbeams.inference._ridge import Ridge, find_ridge
 from jbeams.inference._workers import Progress
 from jbeams.models._species import quadrature_size
+from jbeams.study._designer import Designer
+from jbeams.study._observer import PreparedDesign
 from jbeams.study._replica import Replica
+from jbeams.study._run import Experiment, JointDraws
 from jbeams.study._scenarios import Scenario
 from jbeams.study._settings import Variant
-from jbeams.study._source import Source
+from jbeams.study._source import Design, Source
 from jbeams.study._truth import Truth
 from jbeams.tables._table import as_table
 
-_BYTES_PER_OBJECT = 20_000  # for a gradient of the costliest model, with room to spare
-_WIDEST = 1024
+_CRITERIA = Criteria(max_rhat=1.05, min_ess=100)
+_BLOCK = 250
+_CURVED = 2.2  # even a slight bend: all runs share the cost of compiling for it
 _CHECKED_DRAWS = 100
+
+_BYTES_PER_TERM = 4000  # in a gradient of the costliest model, with room to spare
+_WIDEST = 1024
+# Of terms × coordinates × evaluations in one call, which Ctrl-C must wait for: about a second.
+_WORK_AT_ONCE, _MOST_AT_ONCE = 2 * 10**8, 100
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Every run takes the pilot's resolved settings and priors.
-
-    Attributes:
-        joint_draws: For a calibration under a joint prior: points of it, and their running weights.
-    """
+    """Every run takes the pilot's resolved settings and priors."""
 
     variant: Variant
-    source: Source
+    designer: Designer
     pilot: Analysis
     mode: Mode
-    joint_draws: tuple[np.ndarray, np.ndarray] | None
+    ridge: Ridge | None
 
     @classmethod
     def of(cls, variant: Variant, progress: Progress) -> "Plan":
-        source, pilot = _pilot(variant)
-        rng = np.random.default_rng(variant.settings.seed)
+        (designer, pilot), settings = _pilot(variant), variant.settings
+        rng = np.random.default_rng(settings.seed)
         pilot, modes = explored(pilot, rng, progress, Checkpoint())
-        return cls(variant, source, pilot, modes[0], _joint_draws(pilot, variant))
+        ridge = None
+        if settings.method == "nuts" and not (settings.calibrate or settings.starts):
+            ridge = find_ridge(target_of(pilot), modes[:1], _CURVED, progress)
+        return cls(variant, designer, pilot, modes[0], ridge)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker makes its own arrays, which pickling would round to its float32."""
-        return _rebuilt, (self.variant, self.mode, jax.device_get(self.pilot.approximation))
+        found = (self.mode, self.ridge, self.pilot.approximation)
+        return _rebuilt, (self.variant, *jax.device_get(found))
+
+    @functools.cached_property
+    def obstacle(self) -> str | None:
+        """Why all runs must go to the host, if they must."""
+        return self.designer.obstacle(self.pilot, self.mode)
+
+    @functools.cached_property
+    @jax.enable_x64()
+    def experiment(self) -> Experiment:
+        pilot, settings, starts = self.pilot, self.variant.settings, None
+        first, warmup = settings.first_draws(self.mode.position.size), pilot.settings.warmup or 0
+        most = max(first, settings.max_draws)
+        if settings.starts is not None:
+            starts = np.array(starts_of(pilot, settings.starts, np.random.default_rng(0))[0])
+        experiment = Experiment(
+            self.designer.observer,
+            replace(pilot.posterior, likelihood=pilot.posterior.without_data().likelihood),
+            self.mode._replace(settled=np.bool_(self.mode.settled)),
+            starts,
+            pilot.approximation,
+            self.ridge,
+            _joint_draws(pilot, self.variant),
+            Scheme.of(self.designer.analysis),
+            settings.method,
+            Effort(settings.chains, warmup, first, most, _CURVED, _CRITERIA, _BLOCK),
+            draws_for(pilot),
+            settings.calibrate,
+        )
+        return jax.device_put(experiment)
+
+    def generator_of(self, index: int) -> np.random.Generator:
+        return np.random.default_rng([self.variant.settings.seed, index, 1])
+
+    def drawn(self, rng: np.random.Generator) -> tuple[Design, Truth]:
+        design, truth = self.variant.simulation._drawn(rng)
+        analyses = (self.pilot.prepared, self.designer.source.prepared)
+        if len(design) > 1 and not any(each.directions.labels for each in analyses):
+            design.pop("name", None)  # nothing else reads names, and they are slow to check
+        return design, truth
+
+    def design_of(self, rng: np.random.Generator) -> PreparedDesign:
+        design, truth = self.drawn(rng)
+        if not self.variant.simulation._varies:
+            return PreparedDesign(truth, None, np.True_)
+        return self.designer.prepared(design, truth)
+
+    @functools.cached_property
+    def width(self) -> int:
+        """How many runs go side by side in one array. On a GPU they fill half of its memory."""
+        settings = self.variant.settings
+        if settings.width or not _device.is_accelerator():
+            return settings.width or 1
+        room = max(_device.memory() / 2 / self.bytes_of_a_run, 1)
+        return min(2 ** int(math.log2(room)), _WIDEST)
+
+    @property
+    def bytes_of_a_run(self) -> int:
+        experiment, size = self.experiment, self.mode.position.size
+        at_once, draws = {
+            "map": (1, 4 * len(self.pilot.reported)),
+            "importance": (SIDE_BY_SIDE, experiment.weighted_draws),
+            "nuts": (
+                experiment.effort.chains,
+                experiment.effort.chains * most_draws(experiment.effort),
+            ),
+        }[experiment.method]
+        numbers = (size + draws) * (size + len(self.pilot.reported)) * len(self.pilot.symmetries)
+        return _BYTES_PER_TERM * self._terms * at_once + 128 * numbers
+
+    @functools.cached_property
+    def runs_at_once(self) -> int:
+        """How many runs one call of the compiled program takes."""
+        size = self.mode.position.size
+        evaluations = 50 + 4 * size if self.variant.settings.method == "map" else 4000
+        affordable = min(_WORK_AT_ONCE // (self._terms * size * evaluations), _MOST_AT_ONCE)
+        return self.width * max(affordable // self.width, 1)
+
+    @property
+    def _terms(self) -> int:
+        """In one evaluation of the likelihood: of objects at their nodes, and of a selection."""
+        pilot, injected = self.pilot, self.pilot.selection and self.pilot.selection.injected
+        if pilot.injected is not None:
+            injected = pilot.injected.integral.terms
+        return pilot.n_objects * max(quadrature_size(pilot.model, pilot.data), 1) + (injected or 0)
 
     def warnings(self) -> list[str]:
         """About the pilot."""
@@ -78,7 +179,7 @@ class Plan:
         design, truth = self.variant.simulation._drawn(
             np.random.default_rng(self.variant.settings.seed)
         )
-        table, fitted = self.pilot.inputs.table.arrays(), self.source.inputs.table
+        table, fitted = self.pilot.inputs.table.arrays(), self.designer.source.inputs.table
         simulated = {name: v.astype("<f4") for name, v in table.items() if v.dtype.kind == "f"}
         return fingerprint(self.pilot) | {
             "the data": digest(simulated),
@@ -86,36 +187,25 @@ class Plan:
             "the truth": digest(truth),
         }
 
-    def lanes(self) -> int:
-        """Runs side by side in one array. On a CPU they would only wait for each other."""
-        settings, size = self.variant.settings, self.mode.position.size
-        if settings.width or jax.default_backend() == "cpu" or settings.devices > 1:
-            return settings.width or 1
-        memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-        draws = settings.first_draws(size)
-        each = _BYTES_PER_OBJECT * self.pilot.n_objects + 64 * size * (size + draws)
-        return min(2 ** int(math.log2(max(memory / 2 / each, 1))), _WIDEST)
 
-
-def _pilot(variant: Variant) -> tuple[Source, Analysis]:
+def _pilot(variant: Variant) -> tuple[Designer, Analysis]:
     settings, simulation = variant.settings, variant.simulation
     design, truth = simulation._drawn(np.random.default_rng(settings.seed))
     given = variant.given
     source = simulation._source(design, settings, given)
-    table, _ = source.drawn(jax.random.key(settings.seed), design, truth)
-    pilot = analysed(
-        variant.model, Inputs.of(as_table(table, "the simulation"), **variant.given), settings
-    )
+    measured = source.measured(jax.random.key(settings.seed), truth)
+    table = as_table(source.table(design, measured), "the simulation")
+    pilot = analysed(variant.model, Inputs.of(table, **given), settings)
     if settings.calibrate and quadrature_size(pilot.model, pilot.data):
         raise InputError(
             "A calibration cannot go with photo_z, since the measured redshifts are not drawn from "
             "the model. Run the study without it, for the bias and coverage."
         )
     if isinstance(simulation, Replica):
-        return source, _after_a_fit(pilot, simulation, source, truth)
-    if settings.calibrate and isinstance(variant.source, Scenario):
+        pilot = _after_a_fit(pilot, simulation, source, truth)
+    elif settings.calibrate and isinstance(variant.source, Scenario):
         source = replace(simulation, model=pilot.model)._source(design, settings, given)
-    return source, pilot
+    return Designer.of(design, source, measured, pilot, simulation._varies), pilot
 
 
 def _after_a_fit(pilot: Analysis, replica: Replica, source: Source, truth: Truth) -> Analysis:
@@ -141,15 +231,14 @@ def _after_a_fit(pilot: Analysis, replica: Replica, source: Source, truth: Truth
     return replace(pilot, reported=reported)
 
 
-def _joint_draws(pilot: Analysis, variant: Variant) -> tuple[np.ndarray, np.ndarray] | None:
+def _joint_draws(pilot: Analysis, variant: Variant) -> JointDraws | None:
     if not (variant.settings.calibrate and (prior := variant.settings.gaussian_prior)):
         return None
     points, log_weights = weighted_draws(prior, pilot.parameters)
-    return points, np.cumsum(softmax(log_weights))
+    return JointDraws(points, np.cumsum(softmax(log_weights)), tuple(prior.parameters))
 
 
-def _rebuilt(variant: Variant, mode: Mode, approximation: Cut | None) -> Plan:
+def _rebuilt(variant: Variant, mode: Mode, ridge: Ridge | None, approximation: Cut | None) -> Plan:
     with jax.enable_x64():
-        source, pilot = _pilot(variant)
-        pilot = replace(pilot, approximation=approximation)
-        return Plan(variant, source, pilot, mode, _joint_draws(pilot, variant))
+        designer, pilot = _pilot(variant)
+        return Plan(variant, designer, replace(pilot, approximation=approximation), mode, ridge)

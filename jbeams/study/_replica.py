@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, analyse
@@ -16,7 +15,7 @@ from jbeams.analysis._selection.setup import measured_cuts
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._simulator import TRUE_SPECIES
 from jbeams.models._capabilities import PULLS
-from jbeams.models._contract import Model, Parameters
+from jbeams.models._contract import Model
 from jbeams.models._cosmological import QUANTITIES
 from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import Origin
@@ -54,6 +53,8 @@ class Replica:
     warnings: tuple[str, ...]
     labels: Mapping[str, Any]
     changes: Mapping[str, Any] = field(default_factory=dict)
+
+    _varies: ClassVar[bool] = False
 
     @classmethod
     def of(cls, result: FitNumbers, hints: Mapping[str, Any]) -> "Replica":
@@ -142,15 +143,18 @@ class _TableSource(Source):
     def for_design(self, design: Design) -> Source:
         return self
 
-    def drawn(self, key: Array, design: Design, truth: Parameters) -> tuple[Table, dict[str, Any]]:
-        measured, whole = self._measured(key, truth)
+    def places_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.prepared.catalogue.rows, rows)
+
+    def table(self, design: Design, measured: Design) -> Table:
+        measured = self._cells(measured)
         measured.pop(TRUE_SPECIES, None)
         catalogue = self.prepared.catalogue
         # A limit may become a value, which needs the error that the table has left blank.
         errors = {role for role in catalogue._overruled if "_err" in role} - catalogue.replaced
         measured |= {role: catalogue[role] for role in errors - {self.prepared.error_role}}
         cells = {catalogue.headers.get(role, role): values for role, values in measured.items()}
-        return self.inputs.table._with_cells(catalogue.rows, cells, "the simulation"), whole
+        return self.inputs.table._with_cells(catalogue.rows, cells, "the simulation")
 
 
 def _simulated_columns(analysis: Analysis) -> dict[str, str]:

@@ -20,6 +20,8 @@ from jbeams.models._species import name_of
 from jbeams.probes._settings import TERM_KEYS, as_settings, terms_of
 from jbeams.probes._term import Term, needed_by
 from jbeams.results._config import assign
+from jbeams.results._fit import FitNumbers
+from jbeams.results._origin import DATA
 from jbeams.results._study import RANKED_DRAWS
 from jbeams.study._replica import Replica
 from jbeams.study._scenarios import Scenario, scenario_of
@@ -134,6 +136,15 @@ class Variant:
         if "systematics" not in self.given and self.simulation.systematics is not None:
             settings["systematics"] = False
         return settings | files_of(self.given | {"bao": self.terms}) | as_settings(self.terms)
+
+
+def subject_of(
+    source: str | Simulation | FitNumbers, config: Mapping[str, Any]
+) -> tuple[Subject, Mapping[str, Any]]:
+    """Returns what to simulate, and the settings that are left once a fit's files are found."""
+    if not isinstance(source, FitNumbers):
+        return source, config
+    return Replica.of(source, config), {key: v for key, v in config.items() if key != DATA}
 
 
 def variants(

@@ -44,7 +44,12 @@ class Simulation:
         design, truth = self._drawn(np.random.default_rng(seed))
         with jax.enable_x64():
             source = self._source(design, Settings(), {})
-            return pd.DataFrame(source.drawn(jax.random.key(seed), design, truth)[0])
+            return pd.DataFrame(source.table(design, source.measured(jax.random.key(seed), truth)))
+
+    @property
+    def _varies(self) -> bool:
+        """Whether each run has a design of its own."""
+        return callable(self.design)
 
     def _drawn(self, rng: np.random.Generator) -> tuple[Design, dict[str, Any]]:
         design = as_table(self.design(rng) if callable(self.design) else self.design, "the design")

@@ -1,6 +1,5 @@
 """A simulation made ready for one design: from a key and a truth to a table."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,9 +12,10 @@ from numpyro.distributions import Distribution
 from jbeams._errors import InputError, listing
 from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._limits.columns import censored
+from jbeams.analysis._limits.columns import LOWER, UPPER, censored
 from jbeams.analysis._limits.ranges import has_limits, role_of
 from jbeams.analysis._preparation import Prepared, prepare
+from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection import setup as selecting
 from jbeams.analysis._selection.cut import Window
 from jbeams.analysis._selection.injected import Injected, read_injections
@@ -29,6 +29,7 @@ from jbeams.analysis._simulator import (
     with_coefficients,
 )
 from jbeams.analysis._table_settings import TableSettings
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._contract import Model, Parameters
 from jbeams.models._species import species_of
 from jbeams.tables._columns import Column, find_headers
@@ -41,21 +42,47 @@ BIAS = "true_bias_"
 """Starts the name of a design's column that is added to a measured one, after selection."""
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Survey:
+    """The pure part of a simulation.
+
+    Attributes:
+        defaults: The true values that the model fixes by itself.
+        biases: What is added to some measured columns after selection.
+    """
+
+    likelihood: Likelihood
+    defaults: dict[str, Any]
+    biases: dict[str, Any]
+    n_systematics: int = static()
+
+    def measure(self, key: Array, truth: Parameters) -> tuple[Design, dict[str, Any]]:
+        """Returns the measured columns by role, and the truth with the systematics it drew."""
+        key, whole = with_coefficients(key, {**self.defaults, **truth}, self.n_systematics)
+        measured = simulate(key, whole, MOST_ATTEMPTS, self.likelihood)
+        if has_limits(data := self.likelihood.data):
+            role = role_of(self.likelihood.model)
+            measured |= censored(data, role, measured[role])
+        return measured | {r: measured[r] + bias for r, bias in self.biases.items()}, dict(whole)
+
+
+_measure = compiled_quickly(Survey.measure)
+
+
 @dataclass(frozen=True)
 class Source:
     """The simulator of a likelihood.
 
     Attributes:
-        defaults: The true values that the model fixes by itself.
         absent: The columns that the design leaves to the simulator. They have stand-ins here.
     """
 
     inputs: Inputs
     settings: TableSettings
     prepared: Prepared
-    likelihood: Likelihood
+    survey: Survey
     injected: Injected | None
-    defaults: dict[str, Any]
     absent: Sequence[Column]
 
     @classmethod
@@ -76,7 +103,8 @@ class Source:
         inputs = Inputs.of(_true_table(design, absent), **given)
         own = TableSettings(cov_form=settings.cov_form)
         prepared = prepare(model, inputs, own, bool(selection or kept or inputs.injections))
-        return cls.of_prepared(inputs, own, prepared, selection, kept, absent)
+        source = cls.of_prepared(inputs, own, prepared, selection, kept, absent)
+        return replace(source, survey=replace(source.survey, biases=_biases(design, prepared)))
 
     @classmethod
     def of_prepared(
@@ -96,34 +124,27 @@ class Source:
         priors = model.priors(data).items()
         defaults = {n: np.asarray(p, float) for n, p in priors if not isinstance(p, Distribution)}
         likelihood = jax.device_put(Likelihood.of(prepared, correction))
-        return cls(inputs, settings, prepared, likelihood, injected, defaults, absent)
+        survey = Survey(likelihood, defaults, {}, len(prepared.directions.labels))
+        return cls(inputs, settings, prepared, survey, injected, absent)
 
     def for_design(self, design: Design) -> "Source":
-        table, likelihood = _true_table(design, self.absent), self.likelihood
+        table, likelihood = _true_table(design, self.absent), self.survey.likelihood
         if (prepared := self.prepared.for_table(table)) is None:
             inputs, selected = replace(self.inputs, table=table), likelihood.correction is not None
             prepared = prepare(self.prepared.model, inputs, self.settings, selected)
             likelihood = Likelihood.of(prepared, likelihood.correction)
-        return replace(self, prepared=prepared, likelihood=replace(likelihood, data=prepared.data))
+        survey = Survey(
+            replace(likelihood, data=prepared.data),
+            self.survey.defaults,
+            _biases(design, prepared),
+            len(prepared.directions.labels),
+        )
+        return replace(self, prepared=prepared, survey=survey)
 
-    def drawn(self, key: Array, design: Design, truth: Parameters) -> tuple[Any, dict[str, Any]]:
-        """The table that a fit gets, and the truth with the systematics that were drawn."""
-        measured, whole = self._measured(key, truth)
-        catalogue = self.prepared.catalogue
-        for role in (name.removeprefix(BIAS) for name in design if name.startswith(BIAS)):
-            measured[role] = measured[role] + design[BIAS + role][catalogue.rows]
-        if self.injected is not None:
-            measured = {catalogue.headers.get(role, role): v for role, v in measured.items()}
-        seen = {n: v[catalogue.rows] for n, v in design.items() if not n.startswith(_HIDDEN)}
-        return seen | dict.fromkeys(column.role for column in self.absent) | measured, whole
-
-    def _measured(self, key: Array, truth: Parameters) -> tuple[Design, dict[str, Any]]:
-        """By role."""
-        count = len(self.prepared.directions.labels)
+    def measured(self, key: Array, truth: Parameters) -> Design:
+        """Returns new measured columns by role, or says what the simulation lacks for that."""
         try:
-            measured, whole = jax.device_get(
-                _measure(key, {**self.defaults, **truth}, self.likelihood, count)
-            )
+            measured, _ = jax.device_get(_measure(self.survey, key, truth))
         except KeyError as missing:
             raise InputError(f"The simulation's truth lacks {missing}.") from None
         except NotImplementedError as lack:
@@ -132,17 +153,37 @@ class Source:
             raise InputError(
                 f"The design lacks {listing(lacking)}, which the model does not simulate. Add it."
             )
+        return measured
+
+    def table(self, design: Design, measured: Design) -> Any:
+        """Returns the table that a fit gets."""
+        catalogue, cells = self.prepared.catalogue, self._cells(measured)
+        if self.injected is not None:
+            cells = {catalogue.headers.get(role, role): v for role, v in cells.items()}
+        seen = {n: v[catalogue.rows] for n, v in design.items() if not n.startswith(_HIDDEN)}
+        return seen | dict.fromkeys(column.role for column in self.absent) | cells
+
+    def places_of(self, rows: np.ndarray) -> np.ndarray:
+        """Returns where some rows of that table are in the measured columns."""
+        return rows
+
+    def _cells(self, measured: Design) -> Design:
+        """Returns the columns that the measured ones fill in a table, by role."""
+        catalogue, cells = self.prepared.catalogue, dict(measured)
+        if has_limits(self.prepared.data):
+            cells = {r: v for r, v in cells.items() if r in catalogue or r not in {UPPER, LOWER}}
         if self.injected is not None:  # the survey has selected on their other columns too
-            rows, indices = self.injected.catalogue, measured.pop(INJECTION)
-            headers = self.prepared.catalogue.headers
-            measured |= {r: rows[r][indices] for r in rows if r in headers and r != "name"}
-        if has_limits(data := self.prepared.data):
-            role = role_of(self.prepared.model)
-            measured |= censored(data, role, measured[role])
-        species = species_of(self.prepared.model, self.prepared.data)
-        if TRUE_SPECIES in measured and species:
-            measured[TRUE_SPECIES] = np.array(species)[measured[TRUE_SPECIES]]
-        return measured, whole
+            rows, indices = self.injected.catalogue, cells.pop(INJECTION)
+            others = (r for r in rows if r in catalogue.headers and r not in {"name", *cells})
+            cells |= {role: rows[role][indices] for role in others}
+        if TRUE_SPECIES in cells and (names := species_of(self.prepared.model, self.prepared.data)):
+            cells[TRUE_SPECIES] = np.array(names)[cells[TRUE_SPECIES]]
+        return cells
+
+
+def _biases(design: Design, prepared: Prepared) -> Design:
+    named = {n.removeprefix(BIAS): v for n, v in design.items() if n.startswith(BIAS)}
+    return {role: values[prepared.catalogue.rows] for role, values in named.items()}
 
 
 def _absent_columns(model: Model, design: Design) -> list[Column]:
@@ -169,9 +210,3 @@ def _stand_in(column: Column, count: int) -> np.ndarray:
     if low == -np.inf:
         low = min(high - 1, 0)
     return np.linspace(low, min(high, low + 1), count + 1)[1:]
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _measure(key: Array, truth: Parameters, likelihood: Likelihood, n_systematics: int) -> Any:
-    key, whole = with_coefficients(key, truth, n_systematics)
-    return simulate(key, whole, MOST_ATTEMPTS, likelihood), whole

@@ -28,14 +28,13 @@ from jbeams.results._checkpoint import (
 from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import FORMAT, claim_folder, read_summary
 from jbeams.results._labels import labels_for
-from jbeams.results._origin import DATA
 from jbeams.results._provenance import provenance, versions
-from jbeams.results._study import STUDY_FILES, Study, read_study, write_study
+from jbeams.results._study import ON_HOST, STUDY_FILES, Study, read_study, write_study
 from jbeams.study._executors import executor
 from jbeams.study._plan import Plan
 from jbeams.study._replica import Replica
 from jbeams.study._scenarios import Scenario
-from jbeams.study._settings import Subject, Variant, variants
+from jbeams.study._settings import Subject, Variant, subject_of, variants
 from jbeams.study._simulation import Simulation
 from jbeams.study._summary import summarise, verdicts
 
@@ -113,9 +112,7 @@ def conduct(
         raise InputError(f"A study needs a whole number of runs, 2 or more, not {runs!r}.")
     if resume and folder is None:
         raise InputError("To resume a study, name its folder with --out.")
-    source: Subject = Replica.of(subject, config) if isinstance(subject, FitNumbers) else subject
-    if isinstance(source, Replica):
-        config = {key: value for key, value in config.items() if key != DATA}
+    source, config = subject_of(subject, config)
     swept, values, all_variants = variants(source, config)
     with executor(scheduler) as execute, jax.enable_x64(), showing_progress(show_progress) as bar:
         if folder is not None:
@@ -126,6 +123,8 @@ def conduct(
         identity = _identity(record, plans)
         store = None if folder is None else _checkpoint(folder, identity, resume)
         parts = [] if store is None else store.load_runs()
+        # Runs that an earlier release stored lack this column, and were all fitted there.
+        parts = [part if ON_HOST in part else part.assign(**{ON_HOST: 1.0}) for part in parts]
         if parts and (most := max(part["run"].max() for part in parts)) >= runs:
             raise InputError(f"{folder} has runs up to number {most}. Ask for more, not fewer.")
         for number, plan in enumerate(plans):
@@ -138,7 +137,8 @@ def conduct(
                 bar.advance(len(rows))
 
             done = {run for part in parts for run in part["run"][part["variant"] == number]}
-            bar.begin(f"Fitting, {swept} = {values[number]}" if swept else "Fitting", runs)
+            stage = f"Fitting on the host, since {plan.obstacle}" if plan.obstacle else "Fitting"
+            bar.begin(f"{stage}, {swept} = {values[number]}" if swept else stage, runs)
             bar.advance(len(done))
             execute(plan, partial(_batches, [i for i in range(runs) if i not in done]), keep)
 
@@ -187,9 +187,9 @@ def _checkpoint(folder: Path, identity: Mapping[str, str], resume: bool) -> Save
     return checkpoint
 
 
-def _batches(indices: list[int], lanes: int) -> list[list[int]]:
-    wanted = min(_LARGEST_BATCH, math.ceil(len(indices) / _FEWEST_BATCHES))
-    size = lanes * max(wanted // lanes, 1)
+def _batches(indices: list[int], width: int, at_once: int) -> list[list[int]]:
+    wanted = min(max(_LARGEST_BATCH, at_once), math.ceil(len(indices) / _FEWEST_BATCHES))
+    size = width * max(wanted // width, 1)
     return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from jbeams._errors import listing
 from jbeams.results._assembly import for_json
-from jbeams.results._study import BY_NUTS, LOG_LIKELIHOOD, RANKED_DRAWS
+from jbeams.results._study import BY_NUTS, LOG_LIKELIHOOD, ON_HOST, RANKED_DRAWS
 
 FALSE_ALARMS = 0.01
 """The chance, at most, that a right model fails its calibration."""
@@ -29,6 +29,7 @@ def summarise(rows: pd.DataFrame, names: Sequence[str], calibrate: bool) -> dict
         "failed_runs": {
             reason: runs.tolist() for reason, runs in rows[failed].groupby("failure")["run"]
         },
+        ON_HOST: int(rows[ON_HOST].sum()),
     }
     if BY_NUTS in rows and rows[BY_NUTS].notna().any():
         summary[BY_NUTS] = int(rows[BY_NUTS].sum())
@@ -90,7 +91,7 @@ def uniformity(ranks: NDArray[np.float64]) -> float:
     grid = np.linspace(-1, 1, RANKED_DRAWS + 1)
     polynomials = np.linalg.qr(np.vander(grid, _ORDER + 1, increasing=True))[0][:, 1:]
     sums = polynomials[ranks.astype(int)].sum(axis=0)
-    return float(stats.chi2.sf(grid.size * (sums @ sums) / len(ranks), _ORDER))
+    return float(scipy.stats.chi2.sf(grid.size * (sums @ sums) / len(ranks), _ORDER))
 
 
 def verdicts(summary: dict[str, Any]) -> list[str]:

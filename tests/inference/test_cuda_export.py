@@ -9,13 +9,11 @@ import pytest
 from jbeams import models
 from jbeams.analysis._fitting.search import target_of
 from jbeams.analysis._simulator import simulate
-from jbeams.inference._chains import Chains, advance
-from jbeams.inference._checkpoint import Checkpoint
+from jbeams.inference import _device
 from jbeams.inference._density import potential_and_gradient
-from jbeams.inference._metric import Whitening
-from jbeams.inference._transition import Densities
+from jbeams.study import build_run
 from jbeams.study._scenarios import scenario_of
-from tests.support import analysed, beams_table
+from tests.support import analysed
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -57,15 +55,11 @@ def test_gradients(model, scenario, settings):
     assert not host_calls(potential_and_gradient, position, target.surrogate or target.sampled)
 
 
-def test_the_loop_of_nuts_for_many_chains_at_once():
-    posterior = analysed(models.Beams(), beams_table()).posterior
-    densities, whitening = Densities(posterior, posterior), Whitening(np.zeros(4), np.eye(4))
-    chains = Chains(
-        densities, [np.zeros(4)], 25, np.random.default_rng(0), None, None, Checkpoint()
-    )
-    states = jax.tree.map(lambda v: np.stack([v, v]), chains._state(np.zeros(4), whitening))
-    together = jax.vmap(advance(25), (0, None, None, None, None))
-    assert not host_calls(together, states, 5, 0.8, whitening, densities)
+@pytest.mark.parametrize("method", ["map", "importance", "nuts"])
+def test_a_whole_run_of_a_study_for_many_keys_at_once(method, monkeypatch):
+    monkeypatch.setattr(_device, "is_accelerator", lambda: True)
+    run = build_run("selected", method=method, calibrate=method != "map", chains=2)
+    assert not host_calls(jax.vmap(run), np.zeros((3, 2), np.uint32))
 
 
 def test_the_simulator():

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jbeams
 from jbeams.densities import normal_logpdf
-from jbeams.inference import _chains
+from jbeams.inference import _device
 from tests.support import assert_moments, fit_quietly
 
 
@@ -87,7 +87,7 @@ def test_whitening_makes_trajectories_short():
 
 
 def test_chains_in_one_array_as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(_chains, "_vectorised", lambda: True)
+    monkeypatch.setattr(_device, "is_accelerator", lambda: True)
     assert_exact(fit())
 
 

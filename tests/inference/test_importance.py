@@ -42,10 +42,10 @@ def test_a_wrong_density_of_the_proposal_would_be_caught(monkeypatch):
     right = _importance._proposal
 
     def wrong(*arguments):
-        positions, log_densities = right(*arguments)
+        positions, log_densities = right(4000)(*arguments)
         return positions, 0.7 * log_densities
 
-    monkeypatch.setattr(_importance, "_proposal", wrong)
+    monkeypatch.setattr(_importance, "_proposal", lambda count: wrong)
     with pytest.raises(AssertionError):
         assert_exact(jbeams.fit(*SKEWED, method="importance"))
 
@@ -88,7 +88,7 @@ def test_a_far_plateau_is_not_passed_over(seed):
     table, cuts = scenario_of("selected", {}).catalogue(0), {"y": (85, 115)}
     settings = {"cuts": cuts, "seed": seed, "warmup": 20, "max_draws": 20}
     result = fit_quietly(models.Selected(), table, method="importance", **settings)
-    assert "so this result is by NUTS" in result.warnings[-1]
+    assert any("so this result is by NUTS" in warning for warning in result.warnings)
 
 
 def assert_alike(model, table, **settings):
@@ -157,10 +157,9 @@ def test_the_command(command, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:In . of 100 runs")
 @pytest.mark.integration
-def test_a_study_and_its_runs_that_go_to_nuts(monkeypatch):
+def test_a_study_and_its_runs_that_go_to_nuts():
     study = jbeams.study.run("selected", 100, method="importance")
     assert abs(study.summary().loc["mu", "pull_sd"] - 1) < SIGMAS / np.sqrt(200)
-    monkeypatch.setattr(_importance, "MAX_PARETO_K", -5)
     with pytest.warns(jbeams.FitWarning, match="In 3 of 3 runs, importance sampling"):
-        study = jbeams.study.run("selected", 3, method="importance")
+        study = jbeams.study.run("selected", 3, method="importance", draws=100)  # too few to pass
     assert study.runs["mu.rhat"].notna().all()

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from jbeams._fit import analysis_of
-from jbeams.analysis._fitting.predictive import CATALOGUES, _with_columns, predicted
+from jbeams.analysis._fitting.predictive import Catalogues, _with_columns, predicted
 from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate
+from jbeams.inference._laplace import Mode
 from tests.pairs import features as f
 from tests.pairs.cases import CASES
 from tests.pairs.test_scores import FALSE_ALARMS, WAYS
@@ -40,7 +41,8 @@ def test_the_check_holds_with_other_features(name, way):
 
     def chance_at(values):
         position = np.asarray(posterior.transform.locate(values))
-        return predicted(analysis, np.tile(position, (CATALOGUES, 1)), 0).worse
+        mode = Mode(position, 0.0, np.eye(position.size), settled=True)
+        return predicted(analysis, Catalogues(analysis, mode, position)).worse
 
     assert FALSE_ALARMS < chance_at(truth) < 1 - FALSE_ALARMS
     if name == "selected" and f.injections not in way and f.measured_cut not in way:

@@ -13,11 +13,14 @@ from scipy import special
 import jbeams
 from jbeams._fit import analysis_of
 from jbeams.analysis import _summation
-from jbeams.analysis._fitting.search import target_of
+from jbeams.analysis._analysis import probes_of
+from jbeams.analysis._fitting.search import Scheme, target_of
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws
+from jbeams.inference._laplace import Mode
 from jbeams.models import Line
 from jbeams.study import Simulation
+from jbeams.study._observer import Observer, PreparedDesign
 from jbeams.study._plan import _pilot
 from jbeams.study._settings import Variant
 from jbeams.tables._table import as_table
@@ -37,12 +40,12 @@ CELLS = [
 ]
 """Each costs seconds to compile, so CI takes every pair with one of the models, in turn."""
 
-log_likelihood = jax.jit(Posterior.log_likelihood)
+log_likelihood, observed = jax.jit(Posterior.log_likelihood), jax.jit(Observer.observed)
 
 
 @pytest.fixture(autouse=True)
 def _in_small_blocks(monkeypatch, float64):
-    monkeypatch.setattr(_summation, "_BLOCK", {"cpu": 4})
+    monkeypatch.setattr(_summation, "_CPU_BLOCK", 4)
 
 
 def refusals(case, pair):
@@ -75,15 +78,25 @@ def corrects_cuts(case, pair):
 
 
 def analysed(cell):
-    """The analysis and its table: in a study, those of a run."""
+    """The analysis, its posterior and its table: in a study, those of a run."""
     case = cell.case
     if not cell.in_a_study:
-        return analysis_of(case.model, case.table, cell.phrase, **cell.settings), case.table
+        analysis = analysis_of(case.model, case.table, cell.phrase, **cell.settings)
+        return analysis, target_of(replace(analysis, approximation=None)).sampled, case.table
     simulation = Simulation(case.model, case.table, cell.parameters)
-    source, pilot = _pilot(Variant.of(simulation, cell.settings | {"blind": cell.phrase}))
+    designer, pilot = _pilot(Variant.of(simulation, cell.settings | {"blind": cell.phrase}))
     design, truth = simulation._drawn(np.random.default_rng(0))
-    table, _ = source.for_design(design).drawn(jax.random.key(1), design, truth)
-    return pilot.for_table(as_table(table, "a run"), pilot.posterior.terms), pd.DataFrame(table)
+    measured = designer.source.measured(jax.random.key(1), truth)
+    table = designer.source.table(design, measured)
+    analysis = pilot.for_table(as_table(table, "a run"), pilot.posterior.terms)
+    posterior, start = analysis.padded, probes_of(pilot.posterior.transform)[0]
+    on_host = designer.obstacle(pilot, Mode(start, 0.0, np.zeros((start.size, 1)), settled=True))
+    assert bool(on_host) == ("devices" in cell.settings)
+    if not on_host:
+        likelihood, is_valid = observed(designer.observer, PreparedDesign({}, None, True), measured)
+        assert is_valid
+        posterior = replace(posterior, likelihood=likelihood)
+    return analysis, Scheme.of(analysis).target(posterior).sampled, pd.DataFrame(table)
 
 
 def check(case, pair):
@@ -92,7 +105,7 @@ def check(case, pair):
         with pytest.raises(jbeams.InputError, match="|".join(reasons)):
             analysed(cell)
         return
-    analysis, table = analysed(cell)
+    analysis, posterior, table = analysed(cell)
     survey, parameters = (
         replace(cell.survey, corrects_cuts=corrects_cuts(case, pair)),
         cell.parameters,
@@ -104,7 +117,6 @@ def check(case, pair):
         assert warned == (f.measured_cut in pair and not survey.corrects_cuts)
     assert ("omega_m" in analysis.secret) == (f.blinding in pair)
 
-    posterior = target_of(replace(analysis, approximation=None)).sampled
     assert (posterior.likelihood.summation is not None) == bool({*pair} & {f.blocks, f.devices})
     species = functools.partial(case.species, parameters)
 

@@ -13,9 +13,9 @@ import pytest
 import jbeams
 from jbeams.inference._progress import Silent
 from jbeams.models import Hubble
+from jbeams.study._batch import run_batch
 from jbeams.study._plan import Plan, _pilot
 from jbeams.study._replica import Replica
-from jbeams.study._run import run_batch
 from jbeams.study._scenarios import HubbleScenario
 from jbeams.study._settings import Variant
 from tests.pairs import features as f

@@ -31,7 +31,7 @@ def figure_data(analysis: Analysis, found: Findings) -> FigureData:
         shown = functools.cache(lambda: shown_objects(analysis, found, part, pooled, rows, typical))
         makers: dict[str, Callable[[], xr.Dataset | None]] = {
             "objects": shown,
-            "predictions": lambda: predictions(analysis, part, pooled, shown),
+            "predictions": lambda: predictions(analysis, found.catalogues, shown),
             "selection": lambda: selection_curves(analysis, part, centre),
             "budget": lambda: error_budget(analysis, found.mode),
             "probes": lambda: probe_pulls(analysis, found.best_fit),

@@ -9,24 +9,24 @@ from numpy.typing import NDArray
 
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._fitting.estimation import Findings
+from jbeams.analysis._fitting.predictive import fair_rows
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits
 from jbeams.inference._checkpoint import Arrays
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._capabilities import Axes, HasResiduals, Weighted
 from jbeams.models._contract import Parameters
 from jbeams.models._species import measured_roles
 
 _ALL_SHOWN = 10_000
 _BAND_DRAWS = 200
-_TYPICAL, _DOUBTFUL = 5000, 50
+_DOUBTFUL = 50
 
 
 def chosen_rows(analysis: Analysis, found: Findings) -> tuple[NDArray[np.int_], NDArray[np.bool_]]:
     """The rows to compute, and which of them are a fair sample of the catalogue."""
     count = analysis.n_objects
-    fair = np.ones(count, bool)
-    if count > _ALL_SHOWN:
-        fair = np.random.default_rng(0).permutation(count) < _TYPICAL
+    fair = np.isin(np.arange(count), fair_rows(count))
     if fair.all() or analysis.summation is None:  # its rows cannot be taken apart
         return np.arange(count), fair
     doubtful = np.argsort(found.membership.max(axis=1).to_numpy())[:_DOUBTFUL]
@@ -34,7 +34,7 @@ def chosen_rows(analysis: Analysis, found: Findings) -> tuple[NDArray[np.int_], 
     return rows, fair[rows]
 
 
-@jax.jit
+@compiled_quickly
 def _diagram(parameters: Parameters, likelihood: Likelihood) -> dict[str, Array]:
     data, model = likelihood.shifted_data(parameters), likelihood.model
     found = dict(model.residuals(parameters, data)) if isinstance(model, HasResiduals) else {}

@@ -2,43 +2,32 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._figure_data.objects import drawn_roles
-from jbeams.analysis._fitting.predictive import filled_in
-from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._fitting.predictive import CATALOGUES, Catalogues
 from jbeams.analysis._limits.ranges import has_limits, role_of
-from jbeams.analysis._simulator import attempts_for, simulate
-from jbeams.inference._checkpoint import Arrays
 
-_CATALOGUES = 40
+_SHOWN = 40
 _MOST_BINS = 40
 _FEW = 100
 _UNEQUAL = 50
 
 
 def predictions(
-    analysis: Analysis, part: Likelihood, pooled: Arrays, objects: Callable[[], xr.Dataset]
+    analysis: Analysis, simulated: Catalogues, objects: Callable[[], xr.Dataset]
 ) -> xr.Dataset | None:
     """By measured column and bin: `edges`, `observed`, and `simulated` for each catalogue."""
-    roles, rng, count = drawn_roles(analysis), np.random.default_rng(0), part.data.n_objects
-    injected, attempts = analysis.injected is not None, attempts_for(count)
-    draws, catalogues = rng.integers(len(next(iter(pooled.values()))), size=_CATALOGUES), []
-    centre = {name: values.mean(axis=0) for name, values in pooled.items()}
-    padded = filled_in(jax.random.key(0), centre, analysis.with_padding(part))
-    for index, draw in enumerate(draws):
-        parameters = {name: values[draw] for name, values in pooled.items()}
-        catalogues.append(
-            jax.device_get(simulate(jax.random.key(index), parameters, attempts, padded))
-        )
+    roles, injected, part = drawn_roles(analysis), analysis.injected is not None, simulated.part
+    some = np.linspace(0, CATALOGUES - 1, _SHOWN).astype(int).tolist()
+    (filled, *_), catalogues = zip(*(simulated[index] for index in some), strict=True)
     shown = objects()  # only now, since another thread has been compiling it
     fair = shown["typical"].values == 1
     rows = shown["row"].values[fair]
-    places = rows if count == analysis.n_objects else np.flatnonzero(fair)
+    places = np.searchsorted(simulated.rows, rows)
 
     labels, histograms, counted = [], [], []
     for role in roles:
@@ -51,14 +40,14 @@ def predictions(
                 label, base = f"{role} − fitted {shown.attrs['y_label']}", fitted
         seen = analysis.catalogue[role][rows]
         if has_limits(part.data) and role == role_of(part.model):
-            label, seen = f"{label}, limits filled in", np.asarray(padded.data[role])[places]
+            label, seen = f"{label}, limits filled in", np.asarray(filled.data[role])[places]
         values = np.array([seen, *(each[role][places] for each in catalogues)])
         # An object that is seldom detected leaves the data too, or they could not agree.
         made = np.isfinite(values).mean(axis=0) > 0.8
         if not made.any():
             continue
         values = (values - base)[:, made]
-        if part.dense is not None and count <= _FEW:
+        if part.dense is not None and analysis.n_objects <= _FEW:
             label, values = "pull, less the mean pull", _centred_pulls(values)
         elif base.ndim and len(roles) == 1 and (errors := _unequal_errors(shown)) is not None:
             label, values = "residual / error", values / errors[fair][made]

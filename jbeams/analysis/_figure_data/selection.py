@@ -15,6 +15,7 @@ from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._simulator import log_detected
 from jbeams.inference._checkpoint import Arrays
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._capabilities import SelfSelecting
 from jbeams.models._contract import Parameters
 from jbeams.models._species import log_weights
@@ -74,7 +75,7 @@ def _curves(names: list[str], x: Any, detected: Any, label: str, objects: Any) -
     )
 
 
-@jax.jit
+@compiled_quickly
 def _parents(keys: Array, parameters: Parameters, likelihood: Likelihood) -> tuple[Any, Array]:
     def one(key: Array) -> tuple[Any, Array]:
         columns = dict(likelihood.model.simulate(key, parameters, likelihood.data))
@@ -83,7 +84,7 @@ def _parents(keys: Array, parameters: Parameters, likelihood: Likelihood) -> tup
     return jax.vmap(one)(keys)
 
 
-@jax.jit
+@compiled_quickly
 def _shares(parameters: Parameters, likelihood: Likelihood) -> Array:
     """Of the whole population, that each injection stands for."""
     correction, of = likelihood.integrand(parameters)

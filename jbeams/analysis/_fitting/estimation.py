@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +24,7 @@ from jbeams.analysis._fitting.information import doubts_about_information
 from jbeams.analysis._fitting.marginal import doubts_about_mode
 from jbeams.analysis._fitting.maximum import MAXIMUM, best_fit, compile_maximum, likeliest
 from jbeams.analysis._fitting.objects import Objects, assess_objects, compile_objects, draw_latents
+from jbeams.analysis._fitting.predictive import Catalogues
 from jbeams.analysis._fitting.reweighting import describe_weights, doubts_about, tuned
 from jbeams.analysis._fitting.search import search, target_of, undefined_everywhere
 from jbeams.analysis._fitting.selection_errors import assess_selection, precision_at
@@ -73,6 +74,7 @@ class Findings:
     positions: Positions
     values: Arrays
     statistics: Arrays
+    catalogues: Catalogues
     membership: pd.DataFrame
     diagnostics: dict[str, Any]
     warnings: list[str]
@@ -101,7 +103,7 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
         progress.begin("Checking the fit to the data")
         maximum = likeliest(analysis, modes[0])
         found = replace(found, best_fit=best_fit(analysis, modes[0], maximum))
-        goodness = goodness_of_fit(analysis, modes[0], found.best_fit, found.positions)
+        goodness = goodness_of_fit(analysis, found.best_fit, found.catalogues)
     found.diagnostics[GOODNESS] = goodness
     if np.isfinite(height := maximum.log_likelihood):
         found.diagnostics[MAXIMUM] = {"log_likelihood": height, "parameters": analysis.n_free}
@@ -122,7 +124,8 @@ def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
     ]
     if analysis.settings.method != "nuts":
         return last
-    return [partial(compile_chains, densities_of(target_of(analysis)), size, BLOCK), *last]
+    densities, chains = densities_of(target_of(analysis)), analysis.settings.chains
+    return [partial(compile_chains, densities, chains, size, BLOCK), *last]
 
 
 def explored(
@@ -133,7 +136,7 @@ def explored(
     def modes_of(analysis: Analysis, name: str) -> list[Mode]:
         if (kept := checkpoint.load(name)) is not None:
             rng.bit_generator.state = json.loads(str(kept.pop("rng")))
-            rows = zip(*(kept[field.name] for field in fields(Mode)), strict=True)
+            rows = zip(*(kept[field] for field in Mode._fields), strict=True)
             return [Mode(at, float(low), basis, bool(sure)) for at, low, basis, sure in rows]
         progress.begin("Compiling")
         try:
@@ -141,7 +144,7 @@ def explored(
             modes = search(analysis, target_of(analysis), count, rng, progress)
         except Undefined as failure:
             raise undefined_everywhere(analysis, failure.args[0]) from None
-        arrays = {field.name: [getattr(m, field.name) for m in modes] for field in fields(Mode)}
+        arrays = dict(zip(Mode._fields, zip(*modes, strict=True), strict=True))
         checkpoint.save(name, arrays | {"rng": json.dumps(rng.bit_generator.state)})
         return modes
 
@@ -265,6 +268,7 @@ def _findings(
         found.positions,
         analysis.quantities(found.positions),
         found.statistics | {LOG_POSTERIOR: log_posterior(analysis, mode, found)},
+        Catalogues(analysis, mode, found.positions),
         objects.membership,
         {"converged": not found.failure, **found.diagnostics},
         found.warnings,

@@ -3,20 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
 from jbeams._errors import shortened
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._correlations.dense import has_only_errors
-from jbeams.analysis._fitting.predictive import CATALOGUES, compile_simulator, predicted
+from jbeams.analysis._fitting.predictive import Catalogues, compile_simulator, predicted
 from jbeams.analysis._fitting.probes import misses_at
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.densities._tails import LOG_SQRT_2PI
-from jbeams.inference._density import Positions
-from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Vector
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._species import measured_roles
 
 Goodness = dict[str, Any]
@@ -46,15 +44,17 @@ _CAUSES = {
     "outliers clipped, or the probabilities too low.",
 }
 
+_total = compiled_quickly(Likelihood.total)
 
-def goodness_of_fit(analysis: Analysis, mode: Mode, best: Vector, positions: Positions) -> Goodness:
+
+def goodness_of_fit(analysis: Analysis, best: Vector, catalogues: Catalogues) -> Goodness:
     """χ² is taken at the position `best`."""
     parts = [
         {"name": own.probe.title, "chi2": own.chi2, "count": own.residuals.size}
         for own in misses_at(analysis, best)
     ]
     if (normaliser := _log_normaliser(analysis)) is None:
-        return _with_parts(_without_chi2(analysis, mode, positions), parts)
+        return _with_parts(_without_chi2(analysis, catalogues), parts)
     # Each systematic adds its coefficient's square, and takes no degree of freedom.
     values = analysis.quantities(best)
     squares = sum(float(np.sum(values.get(name, 0.0) ** 2)) for name in MEASURED_NORMALS)
@@ -79,11 +79,11 @@ def _with_parts(whole: Goodness, parts: list[dict[str, Any]]) -> Goodness:
     return whole | {"parts": parts}
 
 
-def _without_chi2(analysis: Analysis, mode: Mode, positions: Positions) -> Goodness:
+def _without_chi2(analysis: Analysis, catalogues: Catalogues) -> Goodness:
     if not set(measured_roles(analysis.model)) & set(analysis.data.objects):
         return _unchecked("the model marks no column as shiftable")
     try:
-        return _by_simulation(analysis, mode, positions.reshape(-1, positions.shape[-1]))
+        return _by_simulation(analysis, catalogues)
     except NotImplementedError:
         return _unchecked("the model has no simulator")
     except Exception as error:  # a user's simulator may raise anything; the fit must not be lost
@@ -97,7 +97,7 @@ def compile_goodness(analysis: Analysis) -> None:
 
 def chi2_at(analysis: Analysis, position: Vector, log_normaliser: float = 0.0) -> float:
     """Of the objects, without the systematics' own share."""
-    total = jax.jit(Likelihood.total)(analysis.padded.likelihood, analysis.quantities(position))
+    total = _total(analysis.padded.likelihood, analysis.quantities(position))
     return 2 * (log_normaliser - float(total))
 
 
@@ -163,12 +163,8 @@ def _chance(parts: list[dict[str, Any]], n_free: int = 0) -> float:
     return float(special.chdtrc(count - n_free, chi2))
 
 
-def _by_simulation(analysis: Analysis, mode: Mode, draws: Positions) -> Goodness:
-    """A Laplace approximation's draws may lie far from the posterior, so its mode stands in."""
-    overfit, chosen = 0.0, draws[np.linspace(0, len(draws) - 1, CATALOGUES).astype(int)]
-    if analysis.settings.method == "map":
-        overfit, chosen = mode.position.size / 2, np.tile(mode.position, (CATALOGUES, 1))
-    if (found := predicted(analysis, chosen, overfit)) is None:
+def _by_simulation(analysis: Analysis, catalogues: Catalogues) -> Goodness:
+    if (found := predicted(analysis, catalogues)) is None:
         return _unchecked("its objects are too seldom detected to be simulated")
     verdict = _verdict(found.worse, 1 - 2 * found.gain)
     if verdict == GOOD and found.worse_within < _POOR_BELOW:

@@ -25,13 +25,17 @@ def weighted_about_mode(
     progress: Progress,
 ) -> Attempt:
     """The weights are those of the true posterior, even if the modes are an approximation's."""
-    settings = analysis.settings
-    count = _DRAWS if analysis.n_objects < MANY_OBJECTS else _COSTLY_DRAWS
-    if settings.draws:
-        count = settings.chains * settings.draws
     if analysis.approximation is not None:
         target = replace(target, sampled=target_of(replace(analysis, approximation=None)).sampled)
-    return estimate_by_importance(target, modes, count, criteria.min_ess, rng, progress)
+    return estimate_by_importance(
+        target, modes, draws_for(analysis), criteria.min_ess, rng, progress
+    )
+
+
+def draws_for(analysis: Analysis) -> int:
+    if draws := analysis.settings.draws:
+        return analysis.settings.chains * draws
+    return _DRAWS if analysis.n_objects < MANY_OBJECTS else _COSTLY_DRAWS
 
 
 def for_nuts(analysis: Analysis) -> Analysis:

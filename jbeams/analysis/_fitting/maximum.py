@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jbeams.analysis._priors.transform import Transform
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import Mode, descend
 from jbeams.inference._lbfgs import Vector
+from jbeams.inference._programs import compiled_quickly
 
 MAXIMUM = "maximum"
 
@@ -27,35 +29,37 @@ class Maximum(NamedTuple):
     log_likelihood: float
 
 
-class _Priors(NamedTuple):
-    """What the density of positions has beyond that."""
+@compiled_quickly
+def _priors_at(position: Array, transform: Transform) -> tuple[Array, Array]:
+    """Returns what the log-density has beyond that log-likelihood, and its gradient."""
 
-    transform: Transform
-
-    def log_density(self, position: Array) -> Array:
-        parameters, log_prior = self.transform.constrain(position)
+    def beyond(position: Array) -> Array:
+        parameters, log_prior = transform.constrain(position)
         return log_prior + sum(jnp.sum(parameters.get(n, 0.0) ** 2) for n in MEASURED_NORMALS) / 2
+
+    return jax.value_and_grad(beyond)(position)
 
 
 def compile_maximum(analysis: Analysis) -> None:
     transform = analysis.posterior.transform
-    compiled_potential(_Priors(transform))(np.zeros(transform.size))
+    _priors_at(np.zeros(transform.size), transform)
 
 
 def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
     """Uphill from the mode, by the posterior's gradient, which is compiled already."""
     posterior = analysis.padded
     whole = compiled_potential(laid_out(posterior, analysis.summation))
-    priors = compiled_potential(_Priors(posterior.transform))
+    priors = _priors_at.bound(posterior.transform)
 
     def objective(position: Vector) -> tuple[float, Vector]:
-        (total, slope), (own, own_slope) = whole(position), priors(position)
-        return total - own if np.isfinite(total + own) else np.inf, slope - own_slope
+        (total, slope), (own, own_slope) = whole(position), jax.device_get(priors(position))
+        defined = np.isfinite(total + own) and np.isfinite(own_slope).all()
+        return (total + own, slope + own_slope) if defined else (np.inf, 0 * slope)
 
     end = descend(objective, mode.position, mode.basis, _TOLERANCE)
     constants = 0.0 if posterior.joint is None else float(posterior.joint.log_norm)
     constants -= 0.0 if posterior.log_allowed is None else float(posterior.log_allowed)
-    return Maximum(end.position, -end.value - constants)
+    return Maximum(end.position, -float(end.value) - constants)
 
 
 def best_fit(analysis: Analysis, mode: Mode, maximum: Maximum) -> Vector:

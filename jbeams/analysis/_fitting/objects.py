@@ -16,7 +16,7 @@ from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import of_chunk
 from jbeams.inference._lbfgs import Matrix
-from jbeams.inference._programs import bound
+from jbeams.inference._programs import compiled
 from jbeams.inference._psis import leave_one_out
 from jbeams.inference._workers import in_parallel
 from jbeams.mixture import log_likelihoods, membership
@@ -41,6 +41,7 @@ def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
     return membership(terms), likelihood.dense.held_out(posterior.model, parameters, data)
 
 
+@compiled
 def _of_some_draws(positions: Array, count: Array, posterior: Posterior) -> tuple[Array, Array]:
     """At the first `count` positions. Zeros stand for the rest, so one program serves all."""
     shapes = jax.eval_shape(_per_object, positions[0], posterior)
@@ -55,7 +56,7 @@ def _of_some_draws(positions: Array, count: Array, posterior: Posterior) -> tupl
 
 def per_object(analysis: Analysis, posterior: Posterior) -> Callable[[Matrix], tuple[Matrix, ...]]:
     """From positions to each row's membership and log-likelihood at each of them."""
-    at, size = bound(_of_some_draws, posterior), _draws_at_once(analysis)
+    at, size = _of_some_draws.bound(posterior), _draws_at_once(analysis)
 
     def at_some(positions: Matrix) -> tuple[Matrix, ...]:
         return of_chunk(lambda rows: at(rows, len(positions)), positions, size)
@@ -132,6 +133,7 @@ def _sweep(analysis: Analysis, rows: Matrix, kept: slice, stride: int) -> tuple[
     return sum(totals, nothing) / len(rows), np.array([row for part in pointwise for row in part])
 
 
+@compiled
 def _latents(key: Array, position: Array, posterior: Posterior) -> dict[str, Array]:
     (parameters, _), model = posterior.transform.constrain(position), posterior.model
     assert isinstance(model, HasLatents)
@@ -147,7 +149,7 @@ def draw_latents(
     analysis: Analysis, positions: NDArray[np.float64], rng: np.random.Generator
 ) -> Arrays:
     """By draw and object: one for each of some evenly spaced draws of the parameters."""
-    rows, at = positions.reshape(-1, positions.shape[-1]), bound(_latents, analysis.posterior)
+    rows, at = positions.reshape(-1, positions.shape[-1]), _latents.bound(analysis.posterior)
     rows = rows[:: -(-len(rows) // _LATENT_DRAWS)]
     keys = jax.random.split(jax.random.key(rng.integers(2**32)), len(rows))
     draws = [at(key, row) for key, row in zip(keys, rows, strict=True)]

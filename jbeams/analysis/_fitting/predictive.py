@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 from scipy import special
 
 from jbeams.analysis._analysis import Analysis
@@ -20,7 +21,10 @@ from jbeams.analysis._limits.ranges import has_limits
 from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._simulator import INJECTION, attempts_for, simulate
 from jbeams.inference._checkpoint import Arrays
+from jbeams.inference._density import Positions
+from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
 from jbeams.models._capabilities import HasResiduals
 from jbeams.models._contract import Parameters
@@ -61,16 +65,57 @@ def compile_simulator(analysis: Analysis) -> None:
         simulate(key, values, attempts, filled_in(key, values, analysis.padded.likelihood))
 
 
-def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Prediction | None:
-    """One simulation for each position. None if too few objects are ever detected.
+def fair_rows(count: int) -> NDArray[np.int_]:
+    """Returns all rows of a small catalogue, and a random sample of a large one's."""
+    if count <= _ALL_CHECKED:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).choice(count, _SOME, replace=False))
 
-    Args:
-        overfit: The most that the data's log-likelihood may have gained by being fitted.
+
+class Catalogues:
+    """Simulations from the posterior, each made once for the check of fit and the report alike.
+
+    Attributes:
+        rows: Those of the real catalogue that they have.
+        part: The likelihood of those rows, with any padding after them.
+        positions, values: The parameters of each simulation.
     """
-    part, count = _checked_part(analysis)
-    posterior, values = replace(analysis.posterior, likelihood=part), analysis.quantities(positions)
+
+    def __init__(self, analysis: Analysis, mode: Mode, draws: Positions) -> None:
+        """A Laplace approximation's draws may lie far from the posterior, so its mode stands in."""
+        draws = draws.reshape(-1, mode.position.size)
+        draws = mode.position[None] if analysis.settings.method == "map" else draws
+        self.positions = draws[np.linspace(0, len(draws) - 1, CATALOGUES).astype(int)]
+        self.values = analysis.quantities(self.positions)
+        self.rows, self.part = np.arange(analysis.n_objects), analysis.padded.likelihood
+        if analysis.n_objects > _ALL_CHECKED and analysis.summation is not None:
+            self.rows = fair_rows(analysis.n_objects)
+            some = analysis.posterior.likelihood.of_some(self.rows)
+            self.part = jax.device_put(analysis.with_padding(some))
+        self._seeds = np.random.default_rng(analysis.settings.seed).integers(2**31, size=CATALOGUES)
+        self._made: dict[int, tuple[Likelihood, Arrays]] = {}
+
+    def __getitem__(self, index: int) -> tuple[Likelihood, Arrays]:
+        """Returns the data with their limits filled in, and the simulated columns.
+
+        Limits are filled in anew each time, since the thresholds of detections are unknown.
+        """
+        if index not in self._made:
+            stop_if_cancelled()
+            parameters = {name: each[index] for name, each in self.values.items()}
+            key, attempts = jax.random.key(self._seeds[index]), attempts_for(self.rows.size)
+            whole = filled_in(key, parameters, self.part)
+            self._made[index] = whole, jax.device_get(simulate(key, parameters, attempts, whole))
+        return self._made[index]
+
+
+def predicted(analysis: Analysis, catalogues: Catalogues) -> Prediction | None:
+    """Returns None if too few objects are ever detected."""
+    part, count, positions = catalogues.part, catalogues.rows.size, catalogues.positions
+    posterior, values = replace(analysis.posterior, likelihood=part), catalogues.values
     roles = [role for role in measured_roles(analysis.model) if role in part.data.objects]
-    seeds = np.random.default_rng(analysis.settings.seed).integers(2**31, size=len(positions))
+    # The most that the data's log-likelihood may have gained by being fitted.
+    overfit = positions.shape[1] / 2 if analysis.settings.method == "map" else 0
 
     def assessed(index: int, likelihood: Likelihood) -> tuple[Vector, Vector]:
         at = per_object(analysis, replace(posterior, likelihood=likelihood))
@@ -78,12 +123,7 @@ def predicted(analysis: Analysis, positions: Matrix, overfit: float) -> Predicti
         return shares[0, :count, :first].sum(axis=-1), heights[0, :count]
 
     def compared(index: int) -> tuple[Any, ...]:
-        """Limits are filled in anew each time, since the thresholds of detections are unknown."""
-        stop_if_cancelled()
-        parameters = {name: each[index] for name, each in values.items()}
-        key, attempts = jax.random.key(seeds[index]), attempts_for(count)
-        whole = filled_in(key, parameters, part)
-        drawn = jax.device_get(simulate(key, parameters, attempts, whole))
+        whole, drawn = catalogues[index]
         other = _with_columns(whole, drawn, roles)
         shares, heights = assessed(index, other)
         columns = np.array([drawn[role][:count] for role in roles], float)
@@ -134,24 +174,16 @@ def filled_in(key: Array, parameters: Mapping[str, Any], likelihood: Likelihood)
     return _completed(jax.random.fold_in(key, 2**30), likelihood, parameters)
 
 
-@jax.jit
+@compiled_quickly
 def _completed(key: Array, likelihood: Likelihood, parameters: Parameters) -> Likelihood:
     return likelihood.completed(key, parameters)[1]
 
 
-@jax.jit
+@compiled_quickly
 def _pulls(parameters: Parameters, likelihood: Likelihood) -> Array:
     assert isinstance(likelihood.model, HasResiduals)
     found = likelihood.model.residuals(parameters, likelihood.shifted_data(parameters))
     return found["residual"] / found["error"]
-
-
-def _checked_part(analysis: Analysis) -> tuple[Likelihood, int]:
-    """With any padding; and how many of its rows are objects."""
-    if analysis.n_objects <= _ALL_CHECKED or analysis.summation is None:
-        return analysis.padded.likelihood, analysis.n_objects
-    rows = np.sort(np.random.default_rng(0).choice(analysis.n_objects, _SOME, replace=False))
-    return jax.device_put(analysis.with_padding(analysis.posterior.likelihood.of_some(rows))), _SOME
 
 
 def _with_columns(part: Likelihood, drawn: Arrays, roles: list[str]) -> Likelihood:

@@ -8,6 +8,7 @@ import numpy as np
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._terms import MeasuredTerm
 from jbeams.inference._lbfgs import Vector
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._contract import Parameters
 from jbeams.probes._normal import NormalProbe
 
@@ -35,7 +36,7 @@ def misses_at(analysis: Analysis, position: Vector) -> list[Misses]:
     return [Misses(probe, np.asarray(own)) for (probe, _), own in zip(probes, found, strict=True)]
 
 
-@jax.jit
+@compiled_quickly
 def _residuals(quantities: Parameters, terms: list[MeasuredTerm]) -> list[jax.Array]:
     return [
         term.measurements["values"] - cast(NormalProbe, term.code.term).predicted(quantities)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from jbeams.analysis._selection.cut import Cut
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions, at_each, compiled_potential
 from jbeams.inference._laplace import Mode, refine
+from jbeams.inference._programs import compiled
 from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.inference._weights import LOG_WEIGHT, Weights
 
@@ -30,14 +31,22 @@ def approximated(analysis: Analysis) -> Analysis:
     """The analysis that NUTS samples."""
     if analysis.approximation is None:
         return analysis
-    return replace(analysis, posterior=_under(analysis.approximation, analysis.posterior))
+    return replace(analysis, posterior=under(analysis.approximation, analysis.posterior))
 
 
 def weigh(analysis: Analysis, positions: Positions) -> Arrays:
-    """The log of true over approximate likelihood, and the precision of the former."""
+    """Returns the log of true over approximate likelihood, and the precision of the former."""
     true, precision = likelihoods_and_precision(analysis, positions)
     (sampled,) = at_each(_log_likelihood, approximated(analysis).posterior, positions)
     return precision | {LOG_WEIGHT: true - sampled}
+
+
+def log_weights(cut: Cut, posterior: Posterior, positions: Positions) -> Arrays:
+    """Returns the same without the precision, for a compiled run."""
+    true, sampled = (
+        at_each(_log_likelihood, p, positions)[0] for p in (posterior, under(cut, posterior))
+    )
+    return {LOG_WEIGHT: true - sampled}
 
 
 def doubts_about(weights: Weights | None) -> list[str]:
@@ -49,15 +58,15 @@ def doubts_about(weights: Weights | None) -> list[str]:
         f"Pareto k = {weights.pareto_k:.2f} (the limit is {MAX_PARETO_K}), and leave "
         f"{weights.effective:.0f} effective draws of {weights.shares.size}. Set "
         "selection.tune=true, improve selection.approximation, or do without selection.reweight."
-    ] * (poor or weights.efficiency_is_low)
+    ] * bool(poor or weights.efficiency_is_low)
 
 
 def describe_weights(analysis: Analysis, weights: Weights | None) -> dict[str, Any]:
     if weights is None or analysis.approximation is None:
         return {}
     return {
-        "pareto_k": weights.pareto_k if np.isfinite(weights.pareto_k) else None,
-        "effective_draws": weights.effective,
+        "pareto_k": float(weights.pareto_k) if np.isfinite(weights.pareto_k) else None,
+        "effective_draws": float(weights.effective),
         "approximation": analysis.approximation.as_edges().model_dump(
             mode="json", exclude_none=True
         ),
@@ -79,26 +88,26 @@ def tuned(analysis: Analysis, mode: Mode, rng: np.random.Generator) -> Analysis:
         true, _ = likelihoods_and_precision(analysis, positions)
         defined = np.isfinite(true)
         cut = _closest(cut, analysis.posterior, positions[defined], true[defined])
-        mode = refine(
-            compiled_potential(_under(cut, analysis.posterior)), mode.position, mode.basis
-        )
+        objective = compiled_potential(under(cut, analysis.posterior))
+        mode = refine(objective, mode.position, objective(mode.position)[0], mode.basis)
     return replace(analysis, approximation=cut)
 
 
-def _under(cut: Cut, posterior: Posterior) -> Posterior:
+def under(cut: Cut, posterior: Posterior) -> Posterior:
     assert posterior.likelihood.correction is not None
     return posterior.but(correction=posterior.likelihood.correction.approximated(cut))
 
 
+@compiled
 def _log_likelihood(position: Array, posterior: Posterior) -> tuple[Array]:
     return (posterior.likelihood.total(posterior.transform.constrain(position)[0]),)
 
 
-@jax.jit
+@compiled
 def _values_and_slopes(cut: Cut, posterior: Posterior, positions: Array) -> tuple[Array, Array]:
     def at(position: Array) -> tuple[Array, Array]:
         value, slopes = jax.value_and_grad(
-            lambda cut: _log_likelihood(position, _under(cut, posterior))[0]
+            lambda cut: _log_likelihood(position, under(cut, posterior))[0]
         )(cut)
         return value, ravel_pytree(slopes)[0]
 
@@ -109,7 +118,7 @@ def _closest(
     start: Cut, posterior: Posterior, positions: NDArray[np.float64], true: NDArray[np.float64]
 ) -> Cut:
     numbers, as_cut = ravel_pytree(start)
-    approximate = _under(start, posterior)
+    approximate = under(start, posterior)
 
     def centred(numbers: NDArray[np.float64], part: int) -> NDArray[np.float64]:
         cut = as_cut(jnp.asarray(numbers))

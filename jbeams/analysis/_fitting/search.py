@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,52 +14,93 @@ from jbeams.analysis._fitting.marginal import integrates_coefficients
 from jbeams.analysis._fitting.reweighting import approximated, weigh
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._posterior import Posterior, quantities
 from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.analysis._summation import FEW_OBJECTS, Summation
 from jbeams.analysis._symmetry import images
-from jbeams.inference._density import Positions
+from jbeams.inference._density import Positions, mapped
 from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Matrix, Vector
 from jbeams.inference._modes import find_modes, find_modes_from_rough, spread_starts
 from jbeams.inference._target import Target
+from jbeams.inference._tracing import namespace
 from jbeams.inference._workers import Progress
 from jbeams.models._capabilities import Exchangeable, HasSurrogate
+from jbeams.models._contract import Model
 
 _SKETCH = 25_000
 
 
+class Scheme(NamedTuple):
+    """The way from a posterior to a target. It holds no data, so a compiled run can follow it.
+
+    Attributes:
+        surrogate: The cheaper model under which NUTS finds its proposals.
+        places: For each quantity of the summary, its name and a flat index into it.
+    """
+
+    summation: Summation | None
+    float32: bool
+    marginal: bool
+    surrogate: Model | None
+    places: tuple[tuple[str, int], ...]
+    symmetries: tuple[tuple[int, ...], ...]
+    quotes_curvature: bool
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "Scheme":
+        model, summation, settings = analysis.model, analysis.summation, analysis.settings
+        # A surrogate's error grows with the number of objects.
+        few = summation is None or (analysis.n_objects <= FEW_OBJECTS and not settings.needs_blocks)
+        by_nuts = settings.method == "nuts"
+        return cls(
+            summation,
+            settings.precision == "float32",
+            integrates_coefficients(analysis),
+            model.surrogate() if isinstance(model, HasSurrogate) and by_nuts and few else None,
+            tuple(analysis.reported.values()),
+            tuple(map(tuple, analysis.symmetries.tolist())),
+            settings.method == "map",
+        )
+
+    def target(self, posterior: Posterior) -> Target:
+        density = sampled = laid_out(posterior, self.summation)
+        if self.summation is not None and self.float32:
+            sampled = laid_out(posterior, replace(self.summation, float32=True))
+        cheaper = None
+        if self.surrogate is not None:
+            cheaper = laid_out(posterior.but(model=self.surrogate), self.summation)
+        values_at = mapped(quantities, posterior.without_data())
+
+        def report(positions: Positions) -> Positions:
+            flat = {
+                n: v.reshape(*positions.shape[:-1], -1) for n, v in values_at(positions).items()
+            }
+            return namespace(flat).stack([flat[n][..., i] for n, i in self.places], axis=-1)
+
+        return Target(
+            density.but(marginal=self.marginal),
+            sampled,
+            cheaper,
+            report,
+            functools.partial(images, posterior, self.symmetries),
+            preferred=lambda images: images[0],
+            weigh=None,
+            quotes_curvature=self.quotes_curvature,
+        )
+
+
 def target_of(analysis: Analysis) -> Target:
-    """Under any approximate selection, with the weights that correct for it."""
-    posterior, summation, settings = (
-        approximated(analysis).padded,
-        analysis.summation,
-        analysis.settings,
-    )
-    density = sampled = laid_out(posterior, summation)
-    if summation is not None and settings.precision == "float32":
-        sampled = laid_out(posterior, replace(summation, float32=True))
-    if integrates_coefficients(analysis):
-        density = density.but(marginal=True)
-    surrogate = None
-    # A surrogate's error grows with the number of objects.
-    few = summation is None or (analysis.n_objects <= FEW_OBJECTS and not settings.needs_blocks)
-    if isinstance(analysis.model, HasSurrogate) and settings.method == "nuts" and few:
-        cheaper = analysis.model.surrogate()
-        surrogate = cheaper and laid_out(posterior.but(model=cheaper), summation)
+    """It is under any approximate selection, and has the weights that correct for that."""
     rows = analysis.reported.items()
-    return Target(
-        density,
-        sampled,
-        surrogate,
-        list(analysis.reported),
-        _main_rows(analysis),
-        functools.partial(_reported, analysis),
-        np.transpose([analysis.parameters.bounds(row, *place) for row, place in rows]),
-        frozenset(row for row, (name, _) in rows if name in analysis.secret),
-        functools.partial(images, posterior, analysis.symmetries),
-        functools.partial(_preferred, analysis),
-        None if analysis.approximation is None else functools.partial(weigh, analysis),
-        settings.method == "map",
+    return replace(
+        Scheme.of(analysis).target(approximated(analysis).padded),
+        preferred=functools.partial(_preferred, analysis),
+        weigh=None if analysis.approximation is None else functools.partial(weigh, analysis),
+        names=list(analysis.reported),
+        main=_main_rows(analysis),
+        bounds=np.transpose([analysis.parameters.bounds(row, *place) for row, place in rows]),
+        secret=frozenset(row for row, (name, _) in rows if name in analysis.secret),
     )
 
 
@@ -74,20 +116,27 @@ def _main_rows(analysis: Analysis) -> frozenset[str]:
 def modes_from(
     target: Target, starts: Sequence[Vector], basis: Matrix, progress: Progress
 ) -> list[Mode]:
-    """A surrogate's will do, since they then only start and whiten the chains."""
-    return find_modes(
-        replace(target, density=target.surrogate or target.density), starts, basis, progress
-    )
+    return find_modes(for_the_search(target), starts, basis, progress)
+
+
+def for_the_search(target: Target) -> Target:
+    """The modes may come from a surrogate. They then only start and scale the chains."""
+    return replace(target, density=target.surrogate or target.density)
+
+
+def starts_of(
+    analysis: Analysis, count: int, rng: np.random.Generator
+) -> tuple[list[Vector], Matrix]:
+    """Returns the model's guesses and points spread over the prior, with the prior's widths."""
+    quantile = analysis.posterior.transform.quantile
+    return spread_starts(lambda u: np.asarray(quantile(u)), guessed_positions(analysis), count, rng)
 
 
 def search(
     analysis: Analysis, target: Target, count: int, rng: np.random.Generator, progress: Progress
 ) -> list[Mode]:
-    """From `count` starts: the model's guesses, and points spread over the prior."""
-    posterior = approximated(analysis).posterior
-    transform, n_objects = posterior.transform, analysis.n_objects
-    guesses = guessed_positions(analysis)
-    starts, basis = spread_starts(lambda u: np.asarray(transform.quantile(u)), guesses, count, rng)
+    posterior, n_objects = approximated(analysis).posterior, analysis.n_objects
+    starts, basis = starts_of(analysis, count, rng)
     if n_objects < MANY_OBJECTS or not analysis.summation or posterior.likelihood.systematics:
         return modes_from(target, starts, basis, progress)
     # A random part of a large catalogue has the same modes, only wider.
@@ -107,12 +156,6 @@ def guessed_positions(analysis: Analysis) -> list[Vector]:
         np.asarray(transform.locate({name: np.asarray(v, float) for name, v in guess.items()}))
         for guess in ([given] if isinstance(given, Mapping) else given or [{}])
     ]
-
-
-def _reported(analysis: Analysis, positions: Positions) -> Positions:
-    values = analysis.quantities(positions)
-    flat = {name: v.reshape(*positions.shape[:-1], -1) for name, v in values.items()}
-    return np.stack([flat[name][..., index] for name, index in analysis.reported.values()], axis=-1)
 
 
 def _preferred(analysis: Analysis, candidates: Matrix) -> Vector:

@@ -15,7 +15,7 @@ from jbeams.analysis._selection.integrals import ClosedForm, OwnShares
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import at_each
 from jbeams.inference._lbfgs import Vector
-from jbeams.inference._programs import bound
+from jbeams.inference._programs import compiled, compiled_quickly
 from jbeams.inference._psis import MAX_PARETO_K, smoothed
 from jbeams.models._species import measured_roles
 
@@ -26,6 +26,7 @@ _OUTERMOST = 10
 _UNLIKELY = 1e-4
 
 
+@compiled
 def _value_and_variance(position: Array, posterior: Posterior) -> tuple[Array, Any]:
     correction, of = posterior.likelihood.integrand(posterior.transform.constrain(position)[0])
     value, *slopes = correction.sensitivity(of)
@@ -89,6 +90,7 @@ def assess_selection(
     return figures, warnings
 
 
+@compiled_quickly
 def _influences(position: Array, posterior: Posterior) -> Array:
     correction, of = posterior.likelihood.integrand(posterior.transform.constrain(position)[0])
     assert isinstance(correction.integral, Injections)
@@ -98,7 +100,7 @@ def _influences(position: Array, posterior: Posterior) -> Array:
 def _coverage(analysis: Analysis, typical: Vector, poor: Vector) -> list[str]:
     """The variance misses what was never drawn. That shows as a heavy tail of the weights, or as
     data beyond all injections."""
-    at = bound(_influences, analysis.posterior)
+    at = _influences.bound(analysis.posterior)
     remedy = "The stated variance is then too small. Draw them from a wider distribution."
     influences = np.asarray(at(poor))
     shape = smoothed(np.log(influences[influences > 0]))[1]

@@ -5,11 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
 from jbeams.analysis._limits.ranges import ABOVE, BELOW
+from jbeams.inference._tracing import namespace
 from jbeams.models._contract import Data, Model
 from jbeams.models._species import name_of, response_of
 from jbeams.tables._catalogue import Catalogue
@@ -80,8 +83,8 @@ def arrays(model: Model, catalogue: Catalogue) -> Data:
         )
     _warn_of_cuts(catalogue, role)
     filled = np.where(blank, np.nanmedian(catalogue[role]), catalogue[role])
-    reaches = {BELOW: np.where(upper | blank, np.inf, 0), ABOVE: np.where(lower | blank, np.inf, 0)}
-    return model.prepare(catalogue.with_values(role, filled)).with_objects(reaches)
+    data = model.prepare(catalogue.with_values(role, filled))
+    return data.with_objects(reaches(upper, lower, blank))
 
 
 def _warn_of_cuts(catalogue: Catalogue, role: str) -> None:
@@ -102,11 +105,15 @@ def _warn_of_cuts(catalogue: Catalogue, role: str) -> None:
         )
 
 
-def censored(data: Data, role: str, drawn: NDArray[np.float64]) -> dict[str, NDArray[Any]]:
-    """Simulated columns. Each limit of `data` is a threshold, which a new value may pass."""
-    below, above, threshold = (np.asarray(data[key]) for key in (BELOW, ABOVE, role))
-    blank = (below > 0) & (above > 0)
-    upper, lower = (below > 0) & (drawn < threshold), (above > 0) & (drawn > threshold)
-    values = np.where(blank, np.nan, np.where(upper | lower, threshold, drawn))
-    flags = {UPPER: (upper & ~blank, below), LOWER: (lower & ~blank, above)}
-    return {role: values} | {key: 1 * new for key, (new, old) in flags.items() if old[~blank].any()}
+def censored(data: Data, role: str, drawn: Array) -> dict[str, Array]:
+    """Returns simulated columns. Each limit of `data` is a threshold, which a value may pass."""
+    below, above, threshold = data[BELOW] > 0, data[ABOVE] > 0, data[role]
+    upper, lower = below & ~above & (drawn < threshold), above & ~below & (drawn > threshold)
+    values = jnp.where(below & above, np.nan, jnp.where(upper | lower, threshold, drawn))
+    return {role: values, UPPER: 1 * upper, LOWER: 1 * lower}
+
+
+def reaches(upper: Any, lower: Any, blank: Any) -> dict[str, Any]:
+    """Returns how far below and above the table's value the unseen one may lie."""
+    where = namespace(upper, lower, blank).where
+    return {BELOW: where(upper | blank, np.inf, 0), ABOVE: where(lower | blank, np.inf, 0)}

@@ -10,6 +10,7 @@ from jbeams._errors import InputError, listing
 from jbeams.analysis._priors.joint_prior import GaussianPrior, weighted_draws
 from jbeams.analysis._priors.parameters import Resolved, shape_of
 from jbeams.analysis._priors.transform import Transform
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._contract import Parameters
 
 _DRAWS = 2**16
@@ -39,7 +40,7 @@ def log_allowed_share(
     return np.log(share)
 
 
-@jax.jit
+@compiled_quickly
 def _hold(keys: Array, drawn: Parameters, transform: Transform) -> Array:
     def of_one(key: Array, own: Parameters) -> Array:
         assert transform.coupling is not None

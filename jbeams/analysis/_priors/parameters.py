@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.prior_text import parse_prior
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._contract import Priors
 
 Labels = Mapping[str, Sequence[str]]
@@ -108,7 +109,7 @@ def shape_of(prior: Distribution | ArrayLike) -> tuple[int, ...]:
     return prior.shape() if isinstance(prior, Distribution) else np.shape(prior)
 
 
-@jax.jit
+@compiled_quickly
 def log_prior_of(prior: Distribution, value: ArrayLike) -> jax.Array:
     """−∞ outside its support, where NumPyro's own may be anything."""
     return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)

@@ -27,6 +27,7 @@ from jbeams.analysis._priors.quantiles import from_levels
 from jbeams.analysis._pytrees import InFixedOrder, static
 from jbeams.densities import normal_logpdf
 from jbeams.densities._tails import cdf
+from jbeams.inference._programs import compiled_quickly
 
 
 @jax.tree_util.register_dataclass
@@ -138,7 +139,7 @@ class Transform:
             values.update(zip(family.names, jnp.unstack(stacked), strict=True))
         return self.complete(values)
 
-    @jax.jit
+    @compiled_quickly
     def locate(self, values: Mapping[str, Any]) -> Array:
         """The position of some values; not finite where one is absent or outside its prior."""
         if self.coupling is not None:
@@ -151,7 +152,7 @@ class Transform:
             parts.append(jax.vmap(_unconstrain)(family.priors, stacked).ravel())
         return jnp.concatenate(parts)
 
-    @jax.jit
+    @compiled_quickly
     def quantile(self, levels: Array) -> Array:
         """The position at which each coordinate has the given share of its prior below it."""
         return jnp.concatenate(
@@ -202,7 +203,7 @@ def _log_jacobian(prior: Distribution, position: Array) -> Array:
     return transform.log_abs_det_jacobian(position, transform(position)).sum()
 
 
-@jax.jit
+@compiled_quickly
 def _log_constant(truncated: InFixedOrder) -> Array:
     """Of their widths and masses. Inside a gradient, it would add a quarter to the compiling."""
 

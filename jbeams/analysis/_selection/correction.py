@@ -24,11 +24,12 @@ from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws, Integrand, OwnShares
 from jbeams.analysis._selection.settings import Selection
+from jbeams.inference._programs import compiled_quickly
 from jbeams.mixture import log_likelihoods
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._species import components_of, log_weights
 
-_log_passing = jax.jit(Cut.log_passing)
+_log_passing = compiled_quickly(Cut.log_passing)
 
 
 @jax.tree_util.register_dataclass

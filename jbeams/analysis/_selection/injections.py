@@ -115,6 +115,11 @@ class Injections:
         )
         return [part.ravel() for part in parts]
 
+    @property
+    def terms(self) -> int:
+        """How many densities one sum takes."""
+        return self.blocks[1].size * self._nodes.size ** len(self.spreads)
+
     def rows(self, indices: Array) -> Data:
         """By their places among all."""
         objects = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[indices], self.blocks[0])

@@ -1,6 +1,7 @@
 """Limits under a selection. An object is in the catalogue, so its unseen value has passed."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from jbeams.analysis._limits.ranges import ABOVE, BELOW, is_limit, role_of
 from jbeams.analysis._preparation import Prepared
 from jbeams.analysis._selection.correction import Correction
 from jbeams.analysis._selection.injections import Injections
+from jbeams.inference._tracing import namespace
+from jbeams.models._contract import Data
 from jbeams.tables._catalogue import Catalogue
 
 
@@ -21,14 +24,7 @@ def within_the_cuts(correction: Correction, prepared: Prepared) -> tuple[Correct
             f"Limits and blanks of {role} go only with sharp cuts on it, and any cut on other "
             "columns: not with a selection.width, injections or a log_detection of your own."
         )
-    below, above = data[BELOW], data[ABOVE]
-    for each in (*correction.kept, *([cut] if cut else [])):
-        if steepness := each.used.get(role):
-            moves = [(end - each.value(data)) / steepness for end in each.ends]
-            low, high = np.sort(moves, axis=0)
-            below, above = np.minimum(below, -low), np.minimum(above, high)
-    # A range may now lie to one side of the value in the table, so that one of these is negative.
-    below, above = (np.where(is_limit(data), reach, 0) for reach in (below, above))
+    below, above = clipped_reaches(correction, data, role).values()
     prepared.catalogue.reject(
         is_limit(data) & ~(below + above > 0),
         [role],
@@ -40,3 +36,19 @@ def within_the_cuts(correction: Correction, prepared: Prepared) -> tuple[Correct
         replace(correction, by_object=correction.by_object | {BELOW: below, ABOVE: above}),
         prepared.catalogue.with_values(role, inside),
     )
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def clipped_reaches(correction: Correction, data: Data, role: str) -> dict[str, Any]:
+    """Returns the part of each limit's range that passes the cuts.
+
+    It may lie to one side of the value in the table, so that one of the two is negative.
+    """
+    xp, below, above = namespace(correction, data), data[BELOW], data[ABOVE]
+    for cut in (*correction.kept, *([correction.cut] if correction.cut else [])):
+        if role in cut.roles:
+            steepness = xp.asarray(cut.coefficients)[cut.roles.index(role)]
+            moves = [(end - xp.asarray(cut.value(data))) / steepness for end in cut.ends]
+            below = xp.where(steepness == 0, below, xp.minimum(below, -xp.minimum(*moves)))
+            above = xp.where(steepness == 0, above, xp.minimum(above, xp.maximum(*moves)))
+    return {BELOW: xp.where(is_limit(data), below, 0), ABOVE: xp.where(is_limit(data), above, 0)}

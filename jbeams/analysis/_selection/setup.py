@@ -11,12 +11,14 @@ import numpy as np
 from jbeams._errors import InputError, listing
 from jbeams.analysis._limits.ranges import has_limits
 from jbeams.analysis._preparation import Prepared
+from jbeams.analysis._pytrees import Static
 from jbeams.analysis._selection.correction import Correction
 from jbeams.analysis._selection.cut import Cut, Window
 from jbeams.analysis._selection.injected import Injected
 from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws, OwnShares
 from jbeams.analysis._selection.limits import within_the_cuts
 from jbeams.analysis._selection.settings import Edges, Selection
+from jbeams.inference._programs import compiled_quickly
 from jbeams.models._capabilities import HasKeptShares, SelfSelecting, Weighted
 from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._normal_species import is_plainly_normal
@@ -253,7 +255,7 @@ def _obstacle(selection: Selection, model: Model, parameters: Parameters, data: 
     try:
         if n_species > 1 and not isinstance(model, Weighted):
             raise NotImplementedError
-        line = [_drawn(model, level, parameters, data) for level in (-3.0, -1.0, 1.0, 3.0)]
+        line = [_drawn(level, parameters, data, Static(model)) for level in (-3.0, -1.0, 1.0, 3.0)]
     except NotImplementedError:
         return (
             f"{name} must define from_normals for this selection, and be a MixtureModel if it has "
@@ -280,10 +282,11 @@ def _obstacle(selection: Selection, model: Model, parameters: Parameters, data: 
     return None
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled_quickly
 def _drawn(
-    model: Model, level: float, parameters: Parameters, data: Data
+    level: float, parameters: Parameters, data: Data, given: Static
 ) -> Sequence[Mapping[str, jax.Array]]:
+    model = given.value
     names = enumerate(normal_names(model))
     normals = {name: jnp.full(data.n_objects, level * (1 + i / 3)) for i, name in names}
     return from_normals(model, parameters, normals, data)

@@ -1,0 +1,208 @@
+"""The host's part in a compiled run: it prepares each design, since `prepare` is NumPy.
+
+The model then sees stand-ins for the measured columns, which the run replaces. That is right only
+if it computes nothing from them for its likelihood, so that is checked here too.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jbeams._errors import InputError
+from jbeams.analysis._analysis import Analysis, OtherGroups
+from jbeams.analysis._fitting.search import Scheme
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.analysis._limits.columns import LOWER, UPPER
+from jbeams.analysis._padding import padded
+from jbeams.analysis._preparation import Prepared
+from jbeams.analysis._selection.setup import measured_cuts
+from jbeams.inference._density import compiled_potential
+from jbeams.inference._laplace import Mode
+from jbeams.models._contract import Data
+from jbeams.study._observer import Objects, Observer, PreparedDesign
+from jbeams.study._source import Design, Source
+from jbeams.tables._columns import Column
+from jbeams.tables._table import Table, as_table
+
+_FAR = 100  # standard deviations of a column: how far the check moves its values
+_ROWS_DIFFER = "a cut removes other rows in each run, and the model does not take each row alone"
+
+
+@dataclass(frozen=True)
+class Designer:
+    """Prepares designs in the shapes of the pilot's.
+
+    Attributes:
+        design, source, measured: The pilot's.
+        stand_ins: Its measured columns, moved inside the fit's cuts so that no row is dropped.
+        analysis: Of the table that has those.
+    """
+
+    design: Design
+    source: Source
+    measured: Design
+    stand_ins: Design
+    analysis: Analysis
+    observer: Observer
+
+    @classmethod
+    def of(
+        cls, design: Design, source: Source, measured: Design, pilot: Analysis, varies: bool
+    ) -> "Designer":
+        """`varies` says whether other designs will follow, of which cuts may leave more rows."""
+        columns = [column for column in pilot.model.columns() if column.role in measured]
+        ranges = tuple((c.role, *_range_of(c)) for c in columns if c.role in pilot.data.objects)
+        cuts = {role: ends for role, ends in pilot.settings.cuts.items() if role in measured}
+        stand_ins = measured | {role: np.clip(measured[role], *cuts[role]) for role in cuts}
+        analysis = pilot
+        if any(not np.array_equal(stand_ins[r], measured[r], equal_nan=True) for r in cuts):
+            with contextlib.suppress(InputError, OtherGroups):  # the check then fails
+                analysis = pilot.for_table(_table(source, design, stand_ins), pilot.posterior.terms)
+        likelihood = analysis.padded.likelihood
+        if varies and likelihood.count is not None:
+            likelihood = padded(analysis.posterior.likelihood, analysis.catalogue.table.n_rows)
+        applied = getattr(source.survey.likelihood.correction, "kept", ())
+        own = tuple(
+            cut
+            for cut in measured_cuts(pilot.model, cuts)
+            if not any((cut.roles, cut.ends) == (other.roles, other.ends) for other in applied)
+        )
+        if own and likelihood.count is None:
+            likelihood = replace(likelihood, count=np.array(analysis.n_objects))
+        objects = _objects(source, analysis.prepared, likelihood.data.n_objects)
+        observer = Observer(source.survey, likelihood, objects, own, ranges)
+        return cls(design, source, measured, stand_ins, analysis, observer)
+
+    def prepared(self, design: Design, truth: dict[str, Any]) -> PreparedDesign:
+        usual = self.observer.objects
+        names = (design.keys() | self.design.keys()) - ({"name"} - design.keys())
+        if all(np.array_equal(design.get(name, ()), self.design.get(name, ())) for name in names):
+            return PreparedDesign(truth, usual, np.True_)
+        found = self._objects_of(design)
+        if found is None or _shapes(found) != _shapes(usual):
+            return PreparedDesign(truth, usual, np.False_)
+        return PreparedDesign(truth, found, np.True_)
+
+    def _objects_of(self, design: Design) -> Objects | None:
+        """Returns None if the design changes more than those."""
+        source, usual = self.source.for_design(design), self.observer.likelihood
+        same_rows = np.array_equal(
+            source.prepared.catalogue.rows, self.source.prepared.catalogue.rows
+        )
+        if not (
+            same_rows and _share_errors(source.survey.likelihood, self.source.survey.likelihood)
+        ):
+            return None
+        table, first = _table(source, design, self.stand_ins), self.analysis
+        try:
+            if (prepared := first.prepared.for_table(table)) is None:
+                analysis = first.for_table(table, ())
+                prepared = analysis.prepared
+                if not _share_errors(analysis.posterior.likelihood, first.posterior.likelihood):
+                    return None
+        except (InputError, OtherGroups):  # the host's own run says what is wrong
+            return None
+        count, length = prepared.data.n_objects, usual.data.n_objects
+        has_room = count == length or (count < length and usual.count is not None)
+        if not has_room or _labels(prepared) != _labels(first.prepared):
+            return None
+        return _objects(source, prepared, length)
+
+    def obstacle(self, pilot: Analysis, mode: Mode) -> str | None:
+        """Returns why runs cannot be compiled, if they would differ from fits of their tables."""
+        if pilot.settings.devices > 1:
+            return "the objects are shared among several devices"
+        name, likelihood = type(pilot.model).__name__, self.observer.likelihood
+        by_row = vars(type(pilot.model)).get("independent_rows") and likelihood.dense is None
+        if self.observer.cuts and not by_row:
+            return _ROWS_DIFFER
+
+        def value(likelihood: Likelihood) -> float:
+            posterior = replace(pilot.posterior, likelihood=likelihood)
+            density = Scheme.of(pilot).target(posterior).density
+            return compiled_potential(density)(mode.position + mode.basis.sum(axis=1) / 2)[0]
+
+        def agree(one: Likelihood, other: Likelihood) -> bool:
+            return _equal(one, other) or bool(np.isclose(value(one), value(other), 1e-11, 1e-8))
+
+        prepares = f"{name} reads the measured columns by way of prepare, a formula or another name"
+        if not agree(self._observed(self.measured), pilot.padded.likelihood):
+            return _ROWS_DIFFER if self.observer.cuts else prepares
+        missed = map(self._with_what_a_run_misses, (-1, 1))
+        if all(data and agree(replace(likelihood, data=data), likelihood) for data in missed):
+            return None
+        return prepares
+
+    def _observed(self, measured: Design) -> Likelihood:
+        return self.observer.observed(PreparedDesign({}, None, True), measured)[0]
+
+    def _with_what_a_run_misses(self, side: int) -> Data | None:
+        """Returns the usual arrays, but with every number that `prepare` makes of other
+        measurements and a run does not. None if those change the rows or the shapes."""
+        far, usual = self._far_off(side), self.observer.objects
+        try:
+            prepared = self.analysis.prepared.for_table(_table(self.source, self.design, far))
+        except InputError:
+            return None
+        if prepared is None:
+            return None
+        right, ours = _objects(self.source, prepared, len(usual.rows)).fitted, self._observed(far)
+        if _shapes(right) != _shapes(usual.fitted):
+            return None
+        seen = Data({key: ours.data[key] for key in right.objects}, ours.data.shared)
+        return jax.tree.map(lambda r, s, u: np.where(r == s, u, r), right, seen, usual.fitted)
+
+    def _far_off(self, side: int) -> Design:
+        """Returns measurements that are allowed, but far from the pilot's. Another likely
+        catalogue would not show a rule for rare values, such as a clip."""
+        rng, far, first = np.random.default_rng(side + 1), {}, self.analysis.prepared
+        columns = {column.role: column for column in first.columns}
+        for role, values in self.stand_ins.items():
+            column = columns.get(role, Column(role))
+            if role in {UPPER, LOWER}:
+                far[role] = values
+            elif values.dtype.kind != "f" or column.kind != "number":
+                far[role] = rng.permutation(values)
+            else:
+                (low, high), cut = _range_of(column), first.catalogue.cuts.get(role, column.within)
+                moves = side * (np.nanstd(values) or 1) * _FAR ** rng.uniform(-1, 1, values.size)
+                far[role] = np.clip(values + moves, max(low, cut[0]), min(high, cut[1]))
+        return far
+
+
+def _range_of(column: Column) -> tuple[float, float]:
+    return max(float(np.nextafter(column.above, np.inf)), column.within[0]), column.within[1]
+
+
+def _table(source: Source, design: Design, measured: Design) -> Table:
+    return as_table(source.table(design, measured), "the simulation")
+
+
+def _objects(source: Source, prepared: Prepared, length: int) -> Objects:
+    data, rows = prepared.data, source.places_of(prepared.catalogue.rows)
+    if (count := len(rows)) != length:
+        repeated = np.arange(length) % count
+        objects, rows = jax.tree.map(lambda v: v[repeated], (dict(data.objects), rows))
+        data = Data(objects, data.shared)
+    return Objects(source.prepared.data, source.survey.biases, data, rows, np.array(count))
+
+
+def _share_errors(one: Likelihood, other: Likelihood) -> bool:
+    return one.systematics is other.systematics and one.dense is other.dense
+
+
+def _labels(prepared: Prepared) -> dict[str, list[str]]:
+    return {name: list(labels) for name, labels in prepared.data.labels.items()}
+
+
+def _shapes(arrays: Any) -> Any:
+    leaves, form = jax.tree.flatten(arrays)
+    return form, [np.shape(leaf) for leaf in leaves]
+
+
+def _equal(one: Any, other: Any) -> bool:
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=False)
+    return _shapes(one) == _shapes(other) and all(np.array_equal(*pair) for pair in pairs)

@@ -1,0 +1,266 @@
+"""The compiled run, against a fit of the same catalogue's table on the host."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jbeams
+from jbeams.analysis._likelihood import Likelihood
+from jbeams.inference import _device
+from jbeams.inference._progress import Silent
+from jbeams.models import Selected
+from jbeams.study import Simulation, build_run
+from jbeams.study._observer import Observer
+from jbeams.study._plan import Plan
+from jbeams.study._scenarios import SCENARIOS
+from jbeams.study._settings import Variant
+from jbeams.tables._table import as_table
+from tests import gpu
+from tests.study.test_study import OWN, ROOT_N, Mean
+from tests.support import SIGMAS
+
+KEYS = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(3))
+
+
+total = jax.jit(Likelihood.total)
+
+
+def on_the_host(*arguments, **settings):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Plan, "obstacle", "a test")
+        return jbeams.study.run(*arguments, **settings).runs
+
+
+def assert_mapped_as_looped(run):
+    mapped, looped = jax.jit(jax.vmap(run))(KEYS), [run(key) for key in KEYS]
+    assert set(mapped) == {"truth", "mean", "sd", "ess", "ok"}
+    for place, one in enumerate(jax.device_get(looped)):
+        for name, sd in one["sd"].items():
+            found = [np.asarray(mapped[field][name])[place] for field in ("mean", "sd")]
+            np.testing.assert_allclose(found, [one["mean"][name], sd], rtol=0, atol=1e-3 * sd)
+        assert np.asarray(mapped["ok"])[place] == one["ok"]
+    return jax.device_get(mapped)
+
+
+def test_a_run_is_a_function_of_a_key_even_where_jax_is_in_float32():
+    found = assert_mapped_as_looped(build_run(OWN, method="map"))
+    study = jbeams.study.run(OWN, len(KEYS), method="map")
+    assert found["ok"].all()
+    assert study._record["on_host"] == 0
+    np.testing.assert_allclose(found["mean"]["mean"], study.runs["mean.mean"], rtol=1e-12)
+    np.testing.assert_allclose(found["sd"]["mean"], 1 / ROOT_N, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("method", ["map", "importance", "nuts"])
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_every_scenario_is_mapped_as_it_is_looped(scenario, method):
+    sim = {"n": 200} if scenario in {"unity", "photometric", "ladder"} else {}
+    run = build_run(scenario, method=method, sim=sim)
+    assert "callback" not in str(jax.make_jaxpr(run)(KEYS[0]))
+    assert_mapped_as_looped(run)
+
+
+def test_a_sweep_is_refused():
+    with pytest.raises(jbeams.InputError, match=r"one for each value of sim\.mean"):
+        build_run(OWN, sweep={"sim.mean": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    "method", ["map", *(pytest.param(m, marks=pytest.mark.integration) for m in gpu.METHODS[1:])]
+)
+def test_the_host_fits_the_same_catalogues_to_the_same_answers(method):
+    ours = jbeams.study.run(OWN, 20, method=method).runs
+    theirs = on_the_host(OWN, 20, method=method)
+    assert (ours["on_host"].sum(), theirs["on_host"].sum()) == (0, 20)
+    error = 1e-4 if method == "map" else SIGMAS * np.sqrt(2 / ours["mean.ess"].min())
+    for field, scale in {"mean": 1, "sd": 2, "q2.5": 6, "q16": 3, "q84": 3, "q97.5": 6}.items():
+        misses = (ours[f"mean.{field}"] - theirs[f"mean.{field}"]).abs()
+        assert misses.max() < scale * error / ROOT_N
+
+
+LIMITS = {"n": 60, "limited": 0.5}
+NAMES = np.arange(40)
+BIASED = Simulation(
+    Selected(),
+    {"name": NAMES, "y_err": 0 * NAMES + 0.5, "true_bias_y": NAMES / 80},
+    {"mu": 0, "sigma": 1},
+)
+EACH_ITS_OWN = {"name": NAMES, "systematic": (NAMES % 5).astype(str), "d_y": 0 * NAMES + 0.3}
+SET_UPS = {
+    "limits": ("regression", {"sim": LIMITS}),
+    "limits and a selection": ("regression", {"sim": LIMITS | {"lower": -1}}),
+    "a soft selection": ("selected", {"sim": {"width": 2}}),
+    "a cut on the design": ("hubble", {"sim": {"n": 60}, "cuts": {"z": (0.3, 2)}}),
+    "a cut after a bias": (BIASED, {"cuts": {"y": (-0.5, 9)}}),
+    "the same with systematics": (BIASED, {"cuts": {"y": (-0.5, 9)}, "systematics": EACH_ITS_OWN}),
+    "photometric redshifts": ("hubble", {"sim": {"n": 60, "photo_z": 0.04}}),
+    "another model": ("unity", {"sim": {"n": 60}, "model": "tripp"}),
+    **{name: (name, {"sim": {"n": 200}}) for name in SCENARIOS},
+}
+IN_CI = ("limits and a selection", "a cut on the design", "the same with systematics")
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.integration if n in IN_CI else pytest.mark.slow)
+        for n in SET_UPS
+    ],
+)
+def test_a_run_has_the_likelihood_that_its_table_would_have(name):
+    plan = Plan.of(Variant.of(SET_UPS[name][0], SET_UPS[name][1] | {"method": "map"}), Silent())
+    observer, pilot = plan.designer.observer, plan.pilot
+    assert plan.obstacle is None
+    for index in range(3):
+        design, truth = plan.drawn(plan.generator_of(index))
+        prepared, source = plan.design_of(plan.generator_of(index)), plan.designer.source
+        measured = observer.survey_of(prepared).measure(KEYS[index], truth)[0]
+        ours, is_valid = jax.jit(Observer.observed)(observer, prepared, measured)
+        table = source.for_design(design).table(design, jax.device_get(measured))
+        theirs = pilot.for_table(as_table(table, "a run"), ()).padded.likelihood
+        assert prepared.fits
+        assert is_valid
+        found, expected = (
+            float(total(each, pilot.quantities(plan.mode.position))) for each in (ours, theirs)
+        )
+        assert found == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.integration
+def test_a_catalogue_that_the_fits_selection_could_not_have_passed_fails():
+    settings = {"method": "map", "fix": {"sigma": 1}, "selection": {"lower": -2}}
+    unselected = Simulation(
+        Selected(), {"y_err": [1e-3] * 9}, {"mu": 0, "sigma": 1}, selection=False
+    )
+    with pytest.warns(jbeams.FitWarning, match="a catalogue that no fit would take"):
+        failures = jbeams.study.run(unselected, 100, **settings).runs["failure"] != ""
+    assert stats.binomtest(failures.sum(), 100, 1 - stats.norm.sf(-2) ** 9).pvalue > 1e-4
+
+
+class Centred(Mean):
+    """A right model, whose `prepare` breaks the rule for measured columns."""
+
+    def prepare(self, catalogue):
+        return jbeams.Data({"y": catalogue["y"]}, {"centre": catalogue["y"].mean()})
+
+    def log_terms(self, parameters, data):
+        own = dist.Normal(parameters["mean"], 1 / ROOT_N).log_prob(data["centre"])
+        return jnp.full((data.n_objects, 1), own / data.n_objects)
+
+
+class Clipped(Mean):
+    """No catalogue of the pilot's kind shows that."""
+
+    def prepare(self, catalogue):
+        return jbeams.Data({"y": np.minimum(catalogue["y"], 20)})
+
+
+class Choosy(Mean):
+    def prepare(self, catalogue):
+        catalogue.reject(catalogue["y"] < -20, ["y"], "is too low.")
+        return super().prepare(catalogue)
+
+
+class ForItsPrior(Mean):
+    def prepare(self, catalogue):
+        return jbeams.Data({"y": catalogue["y"]}, {"centre": catalogue["y"].mean()})
+
+    def priors(self, data):
+        return {"mean": dist.Normal(data["centre"], 100.0)}
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("model", [Centred(), Clipped(), Choosy(), ForItsPrior(), Mean()], ids=repr)
+def test_a_prepare_that_computes_from_measured_columns_is_noticed(model):
+    plan = Plan.of(Variant.of(OWN, {"model": model, "method": "map"}), Silent())
+    assert (plan.obstacle is None) == (type(model) in {Mean, ForItsPrior})
+
+
+@pytest.mark.usefixtures("float64")
+def test_so_is_a_measured_column_that_is_read_under_another_name():
+    class Renamed(Mean):
+        def columns(self):
+            return [jbeams.Column("value", aliases=("y",), shiftable=True)]
+
+        def log_terms(self, parameters, data):
+            return super().log_terms(parameters, jbeams.Data({"y": data["value"]}))
+
+    assert Plan.of(Variant.of(OWN, {"model": Renamed(), "method": "map"}), Silent()).obstacle
+
+
+def test_such_a_model_gets_its_right_answers_on_the_host():
+    expected = jbeams.study.run(OWN, len(KEYS), method="map").runs["mean.mean"]
+    study = jbeams.study.run(OWN, len(KEYS), method="map", model=Centred())
+    assert study._record["on_host"] == len(KEYS)
+    np.testing.assert_allclose(study.runs["mean.mean"], expected, atol=1e-4)
+    found = assert_mapped_as_looped(build_run(OWN, method="map", model=Centred()))
+    np.testing.assert_allclose(found["mean"]["mean"], expected, atol=1e-4)
+
+
+@pytest.mark.integration
+def test_without_that_notice_its_answers_would_be_the_pilots(monkeypatch):
+    monkeypatch.setattr(Plan, "obstacle", None)
+    runs = jbeams.study.run(OWN, 5, method="map", model=Centred()).runs
+    assert np.ptp(runs["mean.mean"]) < 1e-4
+
+
+def test_each_run_has_a_design_and_a_truth_of_its_own():
+    class Weighted(Mean):
+        def columns(self):
+            return [*super().columns(), jbeams.Column("y_err")]
+
+        def prepare(self, catalogue):
+            return jbeams.Data({"y": catalogue["y"], "weight": catalogue["y_err"] ** -2})
+
+        def log_terms(self, parameters, data):
+            return -0.5 * (data["weight"] * (data["y"] - parameters["mean"]) ** 2)[:, None]
+
+    def design(rng):
+        return {"y_err": rng.uniform(0.5, 2, 4)}
+
+    varied = Simulation(Weighted(), design, lambda rng: {"mean": rng.normal()})
+    runs = jbeams.study.run(varied, 6, method="map").runs
+    for index, row in runs.iterrows():
+        errors = design(rng := np.random.default_rng([0, index, 1]))["y_err"]
+        assert row["mean.sd"] == pytest.approx(np.sum(errors**-2) ** -0.5, rel=1e-4)
+        assert (row["mean.truth"], row["on_host"]) == (rng.normal(), 0)
+
+
+@pytest.mark.integration
+def test_a_slow_chain_draws_on_inside_the_program():
+    """So few draws seldom reach the criteria."""
+    runs = jbeams.study.run(OWN, 20, draws=150).runs
+    assert runs["on_host"].sum() == 0
+    assert runs["mean.ess"].min() >= 100
+    assert runs["mean.rhat"].max() <= 1.05
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_gpu_takes_as_many_runs_as_its_memory_holds(monkeypatch):
+    plan = Plan.of(Variant.of(OWN, {"method": "map"}), Silent())
+
+    def width(gigabytes, **changes):
+        monkeypatch.setattr(_device, "memory", lambda: gigabytes * 10**9)
+        settings = plan.variant.settings.model_copy(update=changes)
+        return replace(plan, variant=replace(plan.variant, settings=settings)).width
+
+    assert width(1) == 1
+    monkeypatch.setattr(_device, "is_accelerator", lambda: True)
+    assert 1 == width(1e-6) < width(0.1, method="nuts") < width(0.1) < width(100) == 1024
+    assert width(0.1, method="nuts", chains=8) < width(0.1, method="nuts")
+
+
+@pytest.mark.parametrize("ess", [[], [1000.0]])
+def test_the_check_of_a_gpu_finds_a_wrong_answer(ess):
+    right = {"mean": [1.0], "sd": [0.1], "ess": ess}
+    assert gpu.disagreement(right, right) == 0
+    for wrong in ({"mean": [1.03]}, {"sd": [0.15]}, {"mean": [np.nan]}):
+        assert gpu.disagreement(right | wrong, right) > 1
