@@ -1,4 +1,4 @@
-"""The table of speed targets.
+"""The speed of whole commands, against the last release and against emcee.
 
 python benchmarks/speed.py DATA_FOLDER [--repeats N] [GROUP]...
 """
@@ -6,59 +6,108 @@ python benchmarks/speed.py DATA_FOLDER [--repeats N] [GROUP]...
 import argparse
 import platform
 import tempfile
+import time
 from pathlib import Path
 
+import emcee_baseline
 import jax
 import numpy as np
 import pandas as pd
-import release
-import studies
+from release import Rivals
 from timing import processor, show
 
-QUICK_REPEATS = 3
+import jbeams
+from jbeams.study._scenarios import BeamsScenario
+
+STUDIES = {
+    "map": ("beams", 10_000, "map", "mu_a"),
+    "importance": ("beams", 10_000, "importance", "mu_a"),
+    "nuts": ("beams", 1000, "nuts", "mu_a"),
+    "surveys": ("photometric", 40, "nuts", "omega_m"),
+}
+GROUPS = [*STUDIES, "union3", "line", "rows"]
+QUICK_REPEATS = 5
 
 
-def rows_of(group, rivals, data, repeats):
-    """By label, the target and the ratio in each repeat."""
-    match group:
-        case "union3":
-            wall, rate = rivals.union3(data / "union3", repeats)
-            return {
-                "Union3 with its report: the release's time over ours": (">= 3", wall),
-                "Union3: ESS per core-second over the release's": (">= 2.7", rate),
-            }
-        case "gradient":
-            found = rivals.gradient(data / "union3")
-            return {"Union3's gradient: the release's time over ours": (">= 1.7", found)}
-        case "line":
-            found = rivals.line(data / "hogg/table1.csv", QUICK_REPEATS)
-            return {"line from a warm cache: the release's time over ours": (">= 2", found)}
-        case "rows":
-            found = release.longer_catalogue(QUICK_REPEATS)
-            return {"3 % more rows: time over that for the same number": ("<= 1.2", found)}
-        case "beams":
-            nuts, importance = studies.ratios(repeats)
-            return {
-                "1,000 catalogues by NUTS: ESS per second over emcee's": (">= 40", nuts),
-                "10,000 by importance sampling: the same": (">= 150", importance),
-            }
-        case "surveys":
-            found = rivals.surveys(repeats)
-            return {"40 photometric surveys: the release's time over ours": (">= 5", found)}
-    raise SystemExit(f"There is no group {group}.")
+def study(rivals, group, repeats):
+    scenario, runs, method, name = STUDIES[group]
+
+    def once(version, seed):
+        options = ["--runs", runs, "--method", method, "--seed", seed, "--no-report"]
+        cost, summary = rivals.command(version, "study", scenario, *options)
+        found = {key: summary["parameters"][name][key] for key in ("ess", "pull_sd")}
+        return cost | found | {key: summary.get(key) for key in ("failed", "on_host")}
+
+    table, label = rivals.in_turns(once, repeats), f"{runs:,} {scenario} runs by {method}"
+    if scenario != "beams" or method == "map":
+        return speed_and_memory(label, table)
+    rates = runs * table["ess"] / table["wall s"]
+    return speed_and_memory(f"{label}, per effective draw", table, 1 / rates) | {
+        f"{label}: ESS a second over emcee's": rates["today"] / emcee_baseline.ess_per_second()
+    }
+
+
+def fits(rivals, label, arguments, repeats):
+    """Each version fills an empty cache, and then fits from it."""
+
+    def once(version, seed):
+        cache = rivals.scratch / f"{label}-{version}-{seed}"
+        cost, summary = rivals.command(version, "fit", *arguments, "--seed", seed, cache=cache)
+        ess = min(row["ess"] for row in summary["parameters"].values())
+        return cost | {"least ESS": ess, "draws": summary["diagnostics"]["draws"]}
+
+    cold, warm = (rivals.in_turns(once, repeats) for _ in range(2))
+    return speed_and_memory(f"{label}, empty cache", cold) | speed_and_memory(
+        f"{label}, warm cache", warm
+    )
+
+
+def speed_and_memory(label, table, seconds=None):
+    seconds, peak = table["wall s"] if seconds is None else seconds, table["peak GB"]
+    return {
+        f"{label}: times as fast as the release": seconds["released"] / seconds["today"],
+        f"{label}: peak memory over the release's": peak["today"] / peak["released"],
+    }
+
+
+def longer_catalogue():
+    """Time for 3 % more rows than any before, over that for as many as before, in one process."""
+
+    def seconds(count, seed):
+        table, start = BeamsScenario(n=count).catalogue(seed), time.perf_counter()
+        jbeams.fit(jbeams.models.Beams(), table)
+        return time.perf_counter() - start
+
+    ratios = []
+    for count in 1000 * np.arange(1, QUICK_REPEATS + 1):
+        _, same, longer = seconds(count, 0), seconds(count, 1), seconds(round(1.03 * count), 2)
+        ratios.append(longer / same)
+    return {"3 % more rows: time over that for the same number": ratios}
+
+
+def ratios_of(group, rivals, data, repeats):
+    if group == "union3":
+        files = [data / "union3/union3.csv", "--systematics"]
+        files += [data / "union3/union3_systematics.csv.gz"]
+        return fits(rivals, "Union3", ["unity-dust", *files], repeats)
+    if group == "line":
+        return fits(rivals, "line", ["line", data / "hogg/table1.csv"], QUICK_REPEATS)
+    return longer_catalogue() if group == "rows" else study(rivals, group, repeats)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    every = ["union3", "gradient", "line", "rows", "beams", "surveys"]
-    parser.add_argument("groups", nargs="*", default=every, help=", ".join(every))
-    parser.add_argument("--repeats", type=int, default=3, help="of the groups that take minutes")
+    parser.add_argument("groups", nargs="*", default=GROUPS, help=", ".join(GROUPS))
+    parser.add_argument("--repeats", type=int, default=1, help="of the groups that take minutes")
     options, rows = parser.parse_intermixed_args(), {}
+    if unknown := {*options.groups} - {*GROUPS}:
+        parser.error(f"There is no group {', '.join(unknown)}.")
     with tempfile.TemporaryDirectory() as scratch:
-        rivals = release.Rivals(scratch)
+        rivals = Rivals(scratch)
         for group in options.groups:
-            rows |= rows_of(group, rivals, options.data.resolve(), options.repeats)
-    table = [(goal, np.median(r), min(r), max(r), len(r)) for goal, r in rows.values()]
+            print(group, flush=True)
+            rows |= ratios_of(group, rivals, options.data.resolve(), options.repeats)
+    table = [(np.median(r), min(r), max(r), len(r)) for r in rows.values()]
     print(f"{processor()}; Python {platform.python_version()}; JAX {jax.__version__}")
-    show(pd.DataFrame(table, list(rows), ["target", "median", "least", "most", "repeats"]))
+    show(pd.DataFrame(table, list(rows), ["median", "least", "most", "repeats"]))

@@ -10,6 +10,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
+# Importing jbeams may set a flag of XLA's, which a rival must not inherit.
+STARTED_WITH = {
+    name: value
+    for entry in Path("/proc/self/environ").read_text().split("\0")[:-1]
+    for name, value in [entry.split("=", 1)]
+}
+
 # Without these, glibc's heap fragments under NumPyro's one long loop, to over 20 GB.
 NUMPYRO_ALLOCATOR = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"}
 
@@ -44,7 +51,7 @@ def measure(arguments, cores=None, environment=None, statuses=(0,)):
         status = subprocess.call(
             [*launch, sys.executable, *map(str, arguments)],
             stdout=subprocess.DEVNULL,
-            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | (environment or {}),
+            env=STARTED_WITH | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | (environment or {}),
         )
         seconds, (busy, peak) = time.perf_counter() - start, map(float, usage.read_text().split())
     if status not in statuses:
