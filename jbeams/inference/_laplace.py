@@ -47,7 +47,8 @@ def descend(objective: Objective, start: Vector, basis: Matrix, tolerance: float
         value, gradient = objective(start + basis @ coordinates)
         return value, gradient @ basis
 
-    end = minimise(in_basis, 0 * (start @ basis), tolerance)
+    origin = 0 * (start @ basis)  # traced if they are
+    end = minimise(in_basis, origin, tolerance)
     return end._replace(position=start + basis @ end.position)
 
 

@@ -10,7 +10,6 @@ from scipy.special import softmax
 
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import (
-    MANY_COORDINATES,
     Mode,
     descend,
     refine,
@@ -65,20 +64,20 @@ def find_modes_from_rough(
     return _contenders(modes)
 
 
-def find_one_mode(target: Target, starts: Matrix, basis: Matrix) -> tuple[Mode, Any]:
+def find_one_mode(target: Target, starts: Matrix, basis: Matrix, roughly: bool) -> tuple[Mode, Any]:
     """Returns the highest mode, and whether a start ended at what may be another.
 
-    This is the search of a compiled run, which cannot keep a list of modes.
+    This is the search of a compiled run, which cannot keep a list of modes. Whitening it only
+    `roughly` spares a use of the gradient, which can take many seconds to compile.
     """
     objective, xp = compiled_potential(target.density), namespace(starts)
     ends = map_rows(lambda start: descend(objective, start, basis, tolerance=1e-4), starts)
     best = xp.argmin(ends.value)
-    position = target.preferred(target.images(ends.position[best][None])[:, 0])
-    if target.quotes_curvature or position.size <= MANY_COORDINATES:
-        mode = refine(objective, position, ends.value[best], basis)
-    else:  # each further use of the gradient would take seconds to compile
-        mode = whiten_once(objective, position, ends.value[best], basis)
     images = target.images(ends.position)
+    position, value = target.preferred(images[:, best]), ends.value[best]
+    if len(images) > 1:  # they have the same posterior, but not the same Jacobian
+        value = -target.density.log_density(xp.asarray(position))
+    mode = (whiten_once if roughly else refine)(objective, position, value, basis)
     distances = mode.distance_to(images.reshape(-1, position.size)).reshape(images.shape[:2])
     elsewhere = (distances.min(axis=0) > 1) & (xp.arange(len(starts)) != best)
     return mode, xp.any(elsewhere & (ends.value < mode.potential + _DEEPEST))
@@ -119,9 +118,8 @@ def _with_refined(
     target: Target, objective: Objective, end: Point, basis: Matrix, modes: list[Mode]
 ) -> list[Mode]:
     position = target.preferred(target.images(end.position[None])[:, 0])
-    found = (refine if target.quotes_curvature else refine_roughly)(
-        objective, position, end.value, basis
-    )
+    refined = refine if target.quotes_curvature else refine_roughly
+    found = refined(objective, position, objective(position)[0], basis)
     if not _is_new(target, found.position, modes):
         return modes
     return sorted([*modes, found], key=lambda mode: mode.potential)

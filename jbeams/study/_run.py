@@ -136,7 +136,8 @@ def _fitted(key: Array, exact: Posterior, simulated: Simulated, experiment: Expe
         starts = jnp.zeros((1, len(basis)))
     elif starts is None:
         starts = jnp.stack([simulated.true_position, pilot.position])
-    mode, has_rival = find_one_mode(for_the_search(target), starts, basis)
+    by_nuts = experiment.method == "nuts"  # whose warm-up corrects the whitening
+    mode, has_rival = find_one_mode(for_the_search(target), starts, basis, roughly=by_nuts)
     if experiment.method == "map":
         return at_mode(target, mode) | {"ok": mode.settled & ~has_rival}
 
