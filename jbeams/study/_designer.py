@@ -37,6 +37,7 @@ class Designer:
 
     Attributes:
         design, source, measured: The pilot's.
+        pilot: The analysis of its table.
         stand_ins: Its measured columns, moved inside the fit's cuts so that no row is dropped.
         analysis: Of the table that has those.
     """
@@ -44,6 +45,7 @@ class Designer:
     design: Design
     source: Source
     measured: Design
+    pilot: Analysis
     stand_ins: Design
     analysis: Analysis
     observer: Observer
@@ -74,7 +76,7 @@ class Designer:
             likelihood = replace(likelihood, count=np.array(analysis.n_objects))
         objects = _objects(source, analysis.prepared, likelihood.data.n_objects)
         observer = Observer(source.survey, likelihood, objects, own, ranges)
-        return cls(design, source, measured, stand_ins, analysis, observer)
+        return cls(design, source, measured, pilot, stand_ins, analysis, observer)
 
     def prepared(self, design: Design, truth: dict[str, Any]) -> PreparedDesign:
         usual = self.observer.objects
@@ -111,9 +113,9 @@ class Designer:
             return None
         return _objects(source, prepared, length)
 
-    def obstacle(self, pilot: Analysis, mode: Mode) -> str | None:
+    def obstacle(self, mode: Mode) -> str | None:
         """Returns why runs cannot be compiled, if they would differ from fits of their tables."""
-        if pilot.settings.devices > 1:
+        if (pilot := self.pilot).settings.devices > 1:
             return "the objects are shared among several devices"
         name, likelihood = type(pilot.model).__name__, self.observer.likelihood
         by_row = vars(type(pilot.model)).get("independent_rows") and likelihood.dense is None

@@ -21,6 +21,7 @@ from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._learning import analysed
 from jbeams.analysis._priors.joint_prior import weighted_draws
 from jbeams.analysis._selection.cut import Cut
+from jbeams.analysis._simulator import TRUE_SPECIES
 from jbeams.inference import _device
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._compiled_nuts import most_draws
@@ -80,7 +81,7 @@ class Plan:
     @functools.cached_property
     def obstacle(self) -> str | None:
         """Why all runs must go to the host, if they must."""
-        return self.designer.obstacle(self.pilot, self.mode)
+        return self.designer.obstacle(self.mode)
 
     @functools.cached_property
     @jax.enable_x64()
@@ -205,7 +206,18 @@ def _pilot(variant: Variant) -> tuple[Designer, Analysis]:
         pilot = _after_a_fit(pilot, simulation, source, truth)
     elif settings.calibrate and isinstance(variant.source, Scenario):
         source = replace(simulation, model=pilot.model)._source(design, settings, given)
+        measured = _as_from(source, measured, truth, pilot)
+        table = as_table(source.table(design, measured), "the simulation")
+        fitted = pilot.for_table(table, pilot.posterior.terms)
+        return Designer.of(design, source, measured, fitted, simulation._varies), pilot
     return Designer.of(design, source, measured, pilot, simulation._varies), pilot
+
+
+def _as_from(source: Source, measured: Design, truth: Truth, pilot: Analysis) -> Design:
+    """Returns just the columns that another source measures, with these values if they exist."""
+    whole = truth | pilot.quantities(np.zeros(pilot.posterior.transform.size))
+    own = source.measured(jax.random.key(0), whole)
+    return own | {role: measured[role] for role in own.keys() & measured.keys() - {TRUE_SPECIES}}
 
 
 def _after_a_fit(pilot: Analysis, replica: Replica, source: Source, truth: Truth) -> Analysis:

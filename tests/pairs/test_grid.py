@@ -90,7 +90,7 @@ def analysed(cell):
     table = designer.source.table(design, measured)
     analysis = pilot.for_table(as_table(table, "a run"), pilot.posterior.terms)
     posterior, start = analysis.padded, probes_of(pilot.posterior.transform)[0]
-    on_host = designer.obstacle(pilot, Mode(start, 0.0, np.zeros((start.size, 1)), settled=True))
+    on_host = designer.obstacle(Mode(start, 0.0, np.zeros((start.size, 1)), settled=True))
     assert bool(on_host) == ("devices" in cell.settings)
     if not on_host:
         likelihood, is_valid = observed(designer.observer, PreparedDesign({}, None, True), measured)

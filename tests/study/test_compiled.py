@@ -13,10 +13,11 @@ import jbeams
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.inference import _device
 from jbeams.inference._progress import Silent
-from jbeams.models import Selected
+from jbeams.models import Beams, Selected
 from jbeams.study import Simulation, build_run
 from jbeams.study._observer import Observer
 from jbeams.study._plan import Plan
+from jbeams.study._run import simulate
 from jbeams.study._scenarios import SCENARIOS
 from jbeams.study._settings import Variant
 from jbeams.tables._table import as_table
@@ -85,6 +86,37 @@ def test_the_host_fits_the_same_catalogues_to_the_same_answers(method):
         assert misses.max() < scale * error / ROOT_N
 
 
+THREE_ALIKE = Simulation(
+    Beams(weights="global", species=3),
+    {"y": np.linspace(0, 1, 300)},
+    {"fraction": 0.2, "share": [0.7, 0.3], "mu_a": 9, "mu_b": -9, "mu_c": 0}
+    | dict.fromkeys(("sigma_a", "sigma_b", "sigma_c"), 1),
+)
+REWEIGHTED = {"lower": 85, "reweight": True, "approximation": {"lower": 84.5}}
+FEATURES = {
+    "exchangeable species by map": (THREE_ALIKE, {"method": "map"}),
+    "exchangeable species by importance": (THREE_ALIKE, {"method": "importance"}),
+    "exchangeable species by NUTS": (THREE_ALIKE, {}),
+    "a full search": ("selected", {"method": "map", "starts": 4}),
+    "reweighting": ("selected", {"selection": REWEIGHTED, "draws": 400}),
+    "float32 and two chains": ("beams", {"precision": "float32", "chains": 2}),
+    "a surrogate": ("unity", {"sim": {"n": 200}}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FEATURES)
+def test_so_it_does_with_each_feature_of_the_sampler(name):
+    source, settings = FEATURES[name]
+    ours, theirs = jbeams.study.run(source, 3, **settings).runs, on_the_host(source, 3, **settings)
+    means = [column for column in ours if column.endswith(".mean")]
+    sds, sizes = ([column.replace(".mean", f) for column in means] for f in (".sd", ".ess"))
+    by_chance = sum(1 / each.reindex(columns=sizes).to_numpy() for each in (ours, theirs)) ** 0.5
+    allowed = (1e-3 + SIGMAS * np.nan_to_num(by_chance)) * theirs[sds].to_numpy()
+    assert ours["on_host"].sum() < 2
+    assert np.all(np.abs(ours[means] - theirs[means]) <= allowed)
+
+
 LIMITS = {"n": 60, "limited": 0.5}
 NAMES = np.arange(40)
 BIASED = Simulation(
@@ -93,6 +125,7 @@ BIASED = Simulation(
     {"mu": 0, "sigma": 1},
 )
 EACH_ITS_OWN = {"name": NAMES, "systematic": (NAMES % 5).astype(str), "d_y": 0 * NAMES + 0.3}
+CALIBRATED = {"calibrate": True, "method": "importance"}
 SET_UPS = {
     "limits": ("regression", {"sim": LIMITS}),
     "limits and a selection": ("regression", {"sim": LIMITS | {"lower": -1}}),
@@ -102,9 +135,15 @@ SET_UPS = {
     "the same with systematics": (BIASED, {"cuts": {"y": (-0.5, 9)}, "systematics": EACH_ITS_OWN}),
     "photometric redshifts": ("hubble", {"sim": {"n": 60, "photo_z": 0.04}}),
     "another model": ("unity", {"sim": {"n": 60}, "model": "tripp"}),
+    "that model calibrated": ("unity", {"sim": {"n": 60}, "model": "tripp"} | CALIBRATED),
     **{name: (name, {"sim": {"n": 200}}) for name in SCENARIOS},
 }
-IN_CI = ("limits and a selection", "a cut on the design", "the same with systematics")
+IN_CI = (
+    "limits and a selection",
+    "a cut on the design",
+    "the same with systematics",
+    "that model calibrated",
+)
 
 
 @pytest.mark.usefixtures("float64")
@@ -116,13 +155,15 @@ IN_CI = ("limits and a selection", "a cut on the design", "the same with systema
     ],
 )
 def test_a_run_has_the_likelihood_that_its_table_would_have(name):
-    plan = Plan.of(Variant.of(SET_UPS[name][0], SET_UPS[name][1] | {"method": "map"}), Silent())
+    plan = Plan.of(Variant.of(SET_UPS[name][0], {"method": "map"} | SET_UPS[name][1]), Silent())
     observer, pilot = plan.designer.observer, plan.pilot
     assert plan.obstacle is None
     for index in range(3):
         design, truth = plan.drawn(plan.generator_of(index))
         prepared, source = plan.design_of(plan.generator_of(index)), plan.designer.source
-        measured = observer.survey_of(prepared).measure(KEYS[index], truth)[0]
+        measured = simulate(
+            KEYS[index], truth, observer.survey_of(prepared), plan.experiment
+        ).measured
         ours, is_valid = jax.jit(Observer.observed)(observer, prepared, measured)
         table = source.for_design(design).table(design, jax.device_get(measured))
         theirs = pilot.for_table(as_table(table, "a run"), ()).padded.likelihood
