@@ -46,3 +46,13 @@ def test_fewer_draws_than_coordinates_leave_a_right_whitening_as_it_is():
     right, normals = random_whitening(50, rng), rng.normal(size=(10, 50))
     found = right.balanced(normals @ right.basis.T, normals)
     np.testing.assert_allclose(found.basis, right.basis, atol=1e-10)
+
+
+def test_an_axis_that_is_too_narrow_is_widened_part_of_the_way():
+    rng = np.random.default_rng(0)
+    before, normals = random_whitening(30, rng), rng.normal(size=(20_000, 30))
+    normals[:, 7] *= 3
+    found = before.widened(before.centre + normals @ before.basis.T)
+    stretch = np.diag(np.linalg.solve(before.basis, found.basis))
+    assert 1.5 < stretch[7] < 3
+    np.testing.assert_allclose(np.delete(stretch, 7), 1, atol=0.03)

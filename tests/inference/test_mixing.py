@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -19,6 +20,9 @@ def test_they_are_those_of_arviz(chains, length):
     np.testing.assert_allclose(
         rhat(draws), [arviz().rhat(v, method="rank") for v in each], rtol=1e-9
     )
+    with jax.enable_x64():
+        compiled = jax.jit(lambda draws: (bulk_ess(draws), rhat(draws)))(draws)
+    np.testing.assert_allclose(compiled, [bulk_ess(draws), rhat(draws)], rtol=1e-9)
     assert mean_ess(each[1]) == pytest.approx(arviz().ess(each[1], method="mean"))
 
 

@@ -5,6 +5,7 @@ from scipy import integrate, stats
 
 import jbeams
 from jbeams.models import Line
+from jbeams.models._line import _robust_line
 from jbeams.study._scenarios import LineScenario
 from tests.support import SIGMAS, analysed, fit_quietly
 
@@ -90,3 +91,11 @@ def test_refusals(change, message):
     table = {"x": [1, 2], "y": [1, 2], "y_err": [1, 1], "x_err": [1, 1]}
     with pytest.raises(jbeams.InputError, match=message):
         analysed(Line(x_errors=True), table | change)
+
+
+def test_the_line_of_repeated_medians_is_scipys():
+    rng = np.random.default_rng(0)
+    x, y = rng.integers(20, size=40).astype(float), rng.standard_cauchy(40)
+    rows = np.r_[x.argmin(), x.argmax(), :40]  # the ends count twice
+    expected = stats.siegelslopes(y[rows], x[rows])
+    assert list(_robust_line(x, y).values()) == pytest.approx(list(expected))
