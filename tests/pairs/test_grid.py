@@ -91,7 +91,8 @@ def analysed(cell):
     analysis = pilot.for_table(as_table(table, "a run"), pilot.posterior.terms)
     posterior, start = analysis.padded, probes_of(pilot.posterior.transform)[0]
     on_host = designer.obstacle(Mode(start, 0.0, np.zeros((start.size, 1)), settled=True))
-    assert bool(on_host) == ("devices" in cell.settings)
+    has_new_redshifts = "injections" in cell.settings and "z" in case.table
+    assert bool(on_host) == ("devices" in cell.settings or has_new_redshifts)
     if not on_host:
         likelihood, is_valid = observed(designer.observer, PreparedDesign({}, None, True), measured)
         assert is_valid
