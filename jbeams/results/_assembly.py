@@ -1,7 +1,6 @@
 """From what a fit has found to the contents of its files."""
 
 from collections.abc import Mapping
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from jbeams.inference._arviz import as_tree
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.results._folder import CATALOGUE, FORMAT, Stored
 from jbeams.results._labels import labels_for
-from jbeams.results._provenance import provenance
+from jbeams.results._provenance import provenance, versions
 
 
 def config_of(analysis: Analysis) -> dict[str, Any]:
@@ -60,7 +59,7 @@ def assembled(analysis: Analysis, shown: Findings) -> Stored:
     for node in (tree, tree["posterior"]):  # ArviZ 0.23 shows only the group's attributes
         node.attrs = header | {
             "inference_library": "jbeams",
-            "inference_library_version": version("jbeams"),
+            "inference_library_version": versions()["jbeams"],
             **({"blinded": 1} if blinded else {}),
         }
     if path := files_of({"data": analysis.inputs.table}).get("data"):

@@ -1,5 +1,7 @@
 """A linear model with systematics, whose posterior is known exactly."""
 
+import importlib.metadata
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -152,3 +154,12 @@ def test_log_terms_of_the_wrong_shape_are_explained():
 
     with pytest.raises(jbeams.InputError, match=r"shape \(40,\).*\(40, 1\)"):
         jbeams.fit(Flat(), TABLE)
+
+
+def test_a_fit_needs_no_package_to_be_installed(monkeypatch):
+    def absent(name):
+        raise importlib.metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(importlib.metadata.Distribution, "from_name", absent)
+    versions = fit(method="map")._record["provenance"]["versions"]
+    assert versions["jbeams"] == versions["arviz"] == jbeams.__version__ == "unknown"
