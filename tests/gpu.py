@@ -46,7 +46,9 @@ def disagreement(ours, theirs):
     ess = np.array([ours["ess"] or np.nan, theirs["ess"] or np.nan])
     by_chance = np.nan_to_num(SIGMAS * np.sqrt(np.sum(1 / ess, axis=0)))
     misses = [np.subtract(ours[field], theirs[field]) for field in ("mean", "sd")]
-    allowed = np.multiply.outer([1, 2], ROUNDING + by_chance) * theirs["sd"]  # squares mix slowly
+    allowed = np.outer(
+        [1, 2], (ROUNDING + by_chance) * np.array(theirs["sd"])
+    )  # squares mix slowly
     return float(np.nan_to_num(np.abs(misses) / allowed, nan=np.inf).max())
 
 

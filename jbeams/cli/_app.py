@@ -5,12 +5,12 @@ import gc
 import io
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 
+import jbeams
 from jbeams._errors import InputError
 from jbeams.cli._cache import keep_compiled_programs
 
@@ -19,7 +19,7 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 app = App(
     name="jbeams",
     help="Bayesian inference from contaminated and selection-biased catalogues.",
-    version=lambda: version("jbeams"),
+    version=lambda: jbeams.__version__,
     default_parameter=Parameter(negative=()),
     result_action="return_value",
     suppress_keyboard_interrupt=False,

@@ -215,7 +215,7 @@ def _pilot(variant: Variant) -> tuple[Designer, Analysis]:
 
 def _as_from(source: Source, measured: Design, truth: Truth, pilot: Analysis) -> Design:
     """Returns just the columns that another source measures, with these values if they exist."""
-    whole = truth | pilot.quantities(np.zeros(pilot.posterior.transform.size))
+    whole: Design = truth | pilot.quantities(np.zeros(pilot.posterior.transform.size))
     own = source.measured(jax.random.key(0), whole)
     return own | {role: measured[role] for role in own.keys() & measured.keys() - {TRUE_SPECIES}}
 

@@ -299,9 +299,9 @@ def test_a_gpu_takes_as_many_runs_as_its_memory_holds(monkeypatch):
     assert width(0.1, method="nuts", chains=8) < width(0.1, method="nuts")
 
 
-@pytest.mark.parametrize("ess", [[], [1000.0]])
+@pytest.mark.parametrize("ess", [[], [1000.0] * 3])
 def test_the_check_of_a_gpu_finds_a_wrong_answer(ess):
-    right = {"mean": [1.0], "sd": [0.1], "ess": ess}
+    right = {"mean": [1.0] * 3, "sd": [0.1] * 3, "ess": ess}
     assert gpu.disagreement(right, right) == 0
-    for wrong in ({"mean": [1.03]}, {"sd": [0.15]}, {"mean": [np.nan]}):
+    for wrong in ({"mean": [1, 1.03, 1]}, {"sd": [0.1, 0.1, 0.15]}, {"mean": [np.nan, 1, 1]}):
         assert gpu.disagreement(right | wrong, right) > 1
