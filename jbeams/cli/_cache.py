@@ -1,13 +1,13 @@
 """Keeps compiled programs between commands."""
 
-import hashlib
 import os
-import platform
 import sys
 import tempfile
 from pathlib import Path
 
 import platformdirs
+
+from jbeams.inference._processor import processor
 
 _MOST_BYTES = 10**9
 
@@ -18,7 +18,7 @@ def keep_compiled_programs() -> None:
         return
     chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if chosen is None:
-        folder = platformdirs.user_cache_path("jbeams") / _processor()
+        folder = platformdirs.user_cache_path("jbeams") / processor()
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             tempfile.TemporaryFile(dir=folder).close()
@@ -28,15 +28,5 @@ def keep_compiled_programs() -> None:
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_BYTES))
         os.environ.setdefault("JBEAMS_PROGRAM_CACHE", str(folder / "programs"))
     elif chosen and "://" not in chosen:
-        os.environ.setdefault("JBEAMS_PROGRAM_CACHE", str(Path(chosen, f"jbeams-{_processor()}")))
+        os.environ.setdefault("JBEAMS_PROGRAM_CACHE", str(Path(chosen, "jbeams")))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def _processor() -> str:
-    """A cluster's nodes share a home folder, and one's machine code may crash another."""
-    try:
-        lines = Path("/proc/cpuinfo").read_text(errors="replace").splitlines()
-    except OSError:
-        lines = []
-    features = next((line for line in lines if line.startswith(("flags", "Features"))), None)
-    return hashlib.sha256((features or platform.node()).encode()).hexdigest()[:12]

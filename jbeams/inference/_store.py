@@ -24,6 +24,7 @@ import optax
 from jax.experimental import serialize_executable
 
 from jbeams.inference import _device
+from jbeams.inference._processor import processor
 
 FOLDER = "JBEAMS_PROGRAM_CACHE"
 """The environment variable that names the folder. Without it nothing is stored."""
@@ -108,7 +109,7 @@ class _Describer(pickle.Pickler):
 
 def _surroundings() -> tuple[Any, ...]:
     options = {name: v for name, v in os.environ.items() if name.startswith(("JAX_", "XLA_"))}
-    return _code(), jax.config.read("jax_enable_x64"), sorted(options.items())
+    return _code(), processor(), jax.config.read("jax_enable_x64"), sorted(options.items())
 
 
 @functools.cache

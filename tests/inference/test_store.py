@@ -63,6 +63,13 @@ def test_a_program_that_jaxs_own_cache_holds_is_stored_whole(folder):
         jax.config.update(least, usual)
 
 
+def test_another_processor_does_not_load_it(folder, monkeypatch):
+    _programs.compiled(doubled)(np.zeros(1))
+    monkeypatch.setattr(_store, "processor", lambda: "another")
+    _programs.compiled(doubled)(np.zeros(1))
+    assert len(list(folder.iterdir())) == 2
+
+
 def test_the_oldest_files_go_when_the_folder_is_full(folder, monkeypatch):
     program = _programs.compiled(doubled)
     program(np.zeros(1))
