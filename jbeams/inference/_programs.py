@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend
 
 from jbeams.inference import _store
 from jbeams.inference._tracing import is_traced
@@ -28,6 +29,14 @@ if jax.__version_info__ < (0, 12) and "extra_options" not in os.environ.get("XLA
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_SMALL_LOOPS}".strip()
 
 
+@functools.cache
+def _executables(program: "Program") -> dict[Any, Any]:
+    return {}
+
+
+jax.extend.backend.register_backend_cache(_executables, "jbeams")  # for jax.clear_caches
+
+
 class Program:
     """A function of pytrees, compiled for each set of shapes that it meets.
 
@@ -39,7 +48,6 @@ class Program:
         self._function, self._options = function, options
         self._inlined = jax.jit(function)
         self._compiling = threading.Lock()
-        self._executables: dict[Any, Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         return self.bound(arguments[-1])(*arguments[:-1])
@@ -50,35 +58,31 @@ class Program:
     def bound(self, last: Any) -> Callable[..., Any]:
         """Returns it with the pytree `last` as its last argument, for calling many times."""
         leaves, form = jax.tree.flatten(last)  # once: it takes as long as a small gradient
-        traced, ready = is_traced(leaves), dict[Any, Callable[..., Any]]()
+        if is_traced(leaves):
+            return lambda *arguments: self._inlined(*arguments, last)
+        ready: dict[Any, Any] = {}
 
         def call(*arguments: Any) -> Any:
             own, own_form = jax.tree.flatten(arguments)
-            if traced or is_traced(own):
+            if is_traced(own):
                 return self._inlined(*arguments, last)
-            kind = (own_form, *map(jax.typeof, own)) if _store.folder() else own_form
             with jax.core.eval_context():  # options are refused under another function's trace
-                if kind in ready:
-                    return ready[kind](own, leaves)
-                with self._compiling:  # or every thread would compile it
+                if (kind := (own_form, *map(_kind, own))) not in ready:
                     ready[kind] = self._executable((own_form, form), own, leaves)
-                    if _store.folder() is None:  # JAX compiles at the first call
-                        return ready[kind](own, leaves)
                 return ready[kind](own, leaves)
 
         return call
 
     def _executable(self, forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> Any:
-        if _store.folder() is None:
-            return functools.partial(self._flat, forms)
-        key = (forms, *map(jax.typeof, own + leaves), jax.config.read("jax_enable_x64"))
-        if key not in self._executables:
-            self._executables[key] = _store.stored(
-                self._function,
-                _unflattened(forms, own, leaves),
-                lambda: self._flat.lower(forms, own, leaves).compile(),
-            )
-        return self._executables[key]
+        key = (forms, *map(_kind, own + leaves), jax.config.read("jax_enable_x64"))
+        with self._compiling:  # or every thread would compile it
+            if key not in (known := _executables(self)):
+                known[key] = _store.stored(
+                    self._function,
+                    _unflattened(forms, own, leaves),
+                    lambda: self._flat.lower(forms, own, leaves).compile(),
+                )
+            return known[key]
 
     @functools.cached_property
     def _flat(self) -> Any:
@@ -92,6 +96,12 @@ class Program:
             flat.__name__ += f"_{secrets.token_hex(8)}"
         options = {name: value for name, value in self._options.items() if _takes(name, value)}
         return jax.jit(flat, static_argnums=0, compiler_options=options)
+
+
+def _kind(leaf: Any) -> tuple[Any, Any]:
+    """Returns what a program assumes of an argument: its type, and any devices that hold it."""
+    tied = isinstance(leaf, jax.Array) and leaf.committed
+    return jax.typeof(leaf), leaf.sharding if tied else None
 
 
 def _unflattened(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
