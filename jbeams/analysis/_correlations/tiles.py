@@ -18,8 +18,10 @@ from jbeams.models._contract import Data
 
 COEFFICIENTS = "systematics"
 
-_TILE_ROWS, _TILE_COLUMNS = 32, 8
+_TILE_ROWS, _TILE_COLUMNS = 32, 16
 _SMALL = 2**16  # a matrix of so few entries is cheap in any form
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 Offsets = Mapping[str, Array]
 """What the systematics add to some measured columns. The model sees the sum."""
 
@@ -53,10 +55,12 @@ class Systematics:
     """The objects to give offsets for, if not all."""
 
     def offsets(self, coefficients: Array) -> dict[str, Array]:
-        products = jnp.einsum("tcr,tc->tr", self.tiles, coefficients[self.tile_columns])
+        factors = jnp.asarray(coefficients).at[self.tile_columns].get(**_UNCHECKED)
+        products = jnp.einsum("tcr,tc->tr", self.tiles, factors)
         n_bands = -(-self.row_places.size // _TILE_ROWS)
-        bands = jax.ops.segment_sum(products, self.tile_band, n_bands, indices_are_sorted=True)
-        shifts = bands.ravel().at[self.row_places].get(unique_indices=True)
+        zeros = jnp.zeros((n_bands, _TILE_ROWS), products.dtype)
+        bands = zeros.at[self.tile_band].add(products, indices_are_sorted=True, **_UNCHECKED)
+        shifts = bands.ravel().at[self.row_places].get(unique_indices=True, **_UNCHECKED)
         return dict(
             zip(self.roles, shifts if self.kept is None else shifts[:, self.kept], strict=True)
         )
