@@ -113,3 +113,25 @@ def test_priors_as_text(text, law):
 def test_bad_settings_say_what_is_wrong(settings, message):
     with pytest.raises(jbeams.InputError, match=message):
         jbeams.fit(*ONLY_PRIORS, **settings)
+
+
+EXP, FLIP = dist.transforms.ExpTransform(), dist.transforms.AffineTransform(3.0, -2.0)
+CUT_LOGARITHM = dist.TransformedDistribution(dist.TruncatedNormal(0, 1, low=-1, high=0.5), EXP)
+
+
+@pytest.mark.parametrize(
+    ("prior", "ends"),
+    [
+        (CUT_LOGARITHM, np.exp([-1, 0.5])),
+        (CUT_LOGARITHM.expand([1]), np.exp([-1, 0.5])),
+        (dist.TransformedDistribution(dist.Exponential(), FLIP), (-np.inf, 3)),
+        (dist.TransformedDistribution(dist.Exponential(5.0), EXP), (1, np.inf)),
+    ],
+)
+def test_a_transformed_prior_keeps_the_bounds_of_its_base(prior, ends):
+    found = jbeams.build_posterior(*target({"x": prior}, lambda p: 0.0))
+    positions = np.linspace(-25, 4.9, 3000)[:, None]
+    values = jax.vmap(found.constrain)(positions)["x"]
+    assert ends[0] - 1e-12 <= values.min() < values.max() <= ends[1] + 1e-12
+    density = np.exp(jax.vmap(found.log_density)(positions))
+    assert np.trapezoid(density, positions[:, 0]) == pytest.approx(1, abs=1e-5)

@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.prior_text import parse_prior
+from jbeams.analysis._priors.transformed import with_true_support
 from jbeams.inference._programs import compiled_quickly
 from jbeams.models._contract import Priors
 
@@ -72,6 +73,7 @@ def resolve(
     priors: Priors, labels: Labels, prior: Mapping[str, str], fix: Mapping[str, Any]
 ) -> Resolved:
     """`prior` and `fix` are the settings."""
+    priors = {name: with_true_support(own) for name, own in priors.items()}
     shapes = {name: shape_of(own) for name, own in priors.items()}
     elements = elements_of(shapes, labels)
     chosen: dict[str, Any] = dict(priors)

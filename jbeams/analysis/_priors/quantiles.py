@@ -7,6 +7,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jbeams._errors import InputError
+from jbeams.analysis._priors.transformed import Bounded
 
 _HALVINGS = 64
 _REACH = 700.0  # of an unbounded coordinate
@@ -20,7 +21,7 @@ def from_levels(prior: dist.Distribution, levels: Array) -> Array:
         return _broken_stick(jnp.asarray(prior.concentration), levels)
     if isinstance(prior, dist.MultivariateNormal):
         return prior.loc + jnp.einsum("...ij,...j->...i", prior.scale_tril, ndtri(levels))
-    if type(prior) is dist.TransformedDistribution:
+    if type(prior) in {dist.TransformedDistribution, Bounded}:
         return dist.transforms.ComposeTransform(prior.transforms)(
             from_levels(prior.base_dist, levels)
         )
