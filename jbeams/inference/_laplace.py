@@ -1,5 +1,6 @@
 """One mode: the descent to it, and the Laplace approximation there."""
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from jbeams.inference._tracing import map_rows, namespace, select, while_loop
 
 MANY_COORDINATES = 20
 """Past so many, a Hessian is costly, and all of NUTS's trajectories are alike."""
+
+MOST_STEPS = 2000
 
 _MAX_REFINEMENTS = 6
 _FORWARD_STEP = 1e-6
@@ -40,16 +43,21 @@ class Mode(NamedTuple):
         return linalg.norm(linalg.solve(self.basis, (positions - self.position).T), axis=0)
 
 
-def descend(objective: Objective, start: Vector, basis: Matrix, tolerance: float) -> Point:
-    """The gradient at the end is in the given basis."""
+def descend(
+    objective: Objective, start: Vector, basis: Matrix, tolerance: float, steps: int = MOST_STEPS
+) -> Point:
+    """Descends in the coordinates of a basis, in which the gradient at the end is given too.
+
+    A diagonal basis may come as a vector, which saves a third of the time in a large model.
+    """
+    times: Any = operator.mul if basis.ndim == 1 else operator.matmul
 
     def in_basis(coordinates: Vector) -> tuple[Any, Vector]:
-        value, gradient = objective(start + basis @ coordinates)
-        return value, gradient @ basis
+        value, gradient = objective(start + times(basis, coordinates))
+        return value, times(gradient, basis)
 
-    origin = 0 * (start @ basis)  # traced if they are
-    end = minimise(in_basis, origin, tolerance)
-    return end._replace(position=start + basis @ end.position)
+    end = minimise(in_basis, 0 * times(start, basis), tolerance, steps)  # traced if they are
+    return end._replace(position=start + times(basis, end.position))
 
 
 def refine(objective: Objective, position: Vector, potential: Any, basis: Matrix) -> Mode:

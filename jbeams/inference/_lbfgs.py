@@ -20,7 +20,6 @@ Objective = Callable[[Vector], tuple[Any, Vector]]
 """Gives a value and its gradient. The value is infinite where either is undefined."""
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_MAX_STEPS = 2000
 _MAX_TRIALS = 60
 
 
@@ -49,7 +48,7 @@ class _Descent(NamedTuple):
     going: Any
 
 
-def minimise(objective: Objective, start: Vector, tolerance: Any) -> Point:
+def minimise(objective: Objective, start: Vector, tolerance: Any, most_steps: int) -> Point:
     """Descends until a step promises less than `tolerance`. The caller judges where it ended."""
     xp = namespace(start)
 
@@ -69,7 +68,7 @@ def minimise(objective: Objective, start: Vector, tolerance: Any) -> Point:
         point = state.search.best
         ascent, memory = _precondition(point.gradient, state.memory, point.position)
         direction = -xp.asarray(ascent)
-        going = (point.value < state.search.start.value) & (state.steps < _MAX_STEPS)
+        going = (point.value < state.search.start.value) & (state.steps < most_steps)
         going &= -point.gradient @ direction > tolerance
         return _Descent(_LineSearch(point, direction, point), memory, state.steps + 1, going)
 

@@ -4,12 +4,14 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from scipy.special import softmax
 
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import (
+    MANY_COORDINATES,
+    MOST_STEPS,
     Mode,
     descend,
     refine,
@@ -18,13 +20,14 @@ from jbeams.inference._laplace import (
 )
 from jbeams.inference._lbfgs import Matrix, Objective, Point, Vector
 from jbeams.inference._target import Target
-from jbeams.inference._tracing import map_rows, namespace
+from jbeams.inference._tracing import map_rows
 from jbeams.inference._workers import Progress, in_parallel
 
 _SECONDARY_SHARE = 0.01  # of the mass: a mode that holds so much must not be passed over
 
 _DEEPEST = 25.0  # in log-density below the best mode; a wide mode can make up for less
 _DEEPEST_UNSETTLED = 3.0
+_FIRST_STEPS = 120
 
 
 class Undefined(Exception):
@@ -70,17 +73,17 @@ def find_one_mode(target: Target, starts: Matrix, basis: Matrix, roughly: bool) 
     This is the search of a compiled run, which cannot keep a list of modes. Whitening it only
     `roughly` spares a use of the gradient, which can take many seconds to compile.
     """
-    objective, xp = compiled_potential(target.density), namespace(starts)
+    objective = compiled_potential(target.density)
     ends = map_rows(lambda start: descend(objective, start, basis, tolerance=1e-4), starts)
-    best = xp.argmin(ends.value)
+    best = jnp.argmin(ends.value)
     images = target.images(ends.position)
     position, value = target.preferred(images[:, best]), ends.value[best]
     if len(images) > 1:  # they have the same posterior, but not the same Jacobian
-        value = -target.density.log_density(xp.asarray(position))
+        value = -target.density.log_density(jnp.asarray(position))
     mode = (whiten_once if roughly else refine)(objective, position, value, basis)
     distances = mode.distance_to(images.reshape(-1, position.size)).reshape(images.shape[:2])
-    elsewhere = (distances.min(axis=0) > 1) & (xp.arange(len(starts)) != best)
-    return mode, xp.any(elsewhere & (ends.value < mode.potential + _DEEPEST))
+    elsewhere = (distances.min(axis=0) > 1) & (jnp.arange(len(starts)) != best)
+    return mode, jnp.any(elsewhere & (ends.value < mode.potential + _DEEPEST))
 
 
 def _search(
@@ -90,21 +93,24 @@ def _search(
     objective = compiled_potential(target.density)
     starts = _defined(starts, objective)
     progress.begin("Finding the mode", len(starts))
-    # The priors' widths are a diagonal, and a large dense product costs a third of a gradient.
-    scales = scipy.sparse.csr_array(basis) if np.count_nonzero(basis) == len(basis) > 100 else basis
+    many = len(basis) > MANY_COORDINATES
+    scales = np.diag(basis) if np.array_equal(basis, np.diag(np.diag(basis))) else basis
 
-    def from_start(start: Vector) -> Point:
-        end = descend(objective, start, scales, tolerance=1e-4)
+    def from_start(index: int) -> Point:
+        steps = _FIRST_STEPS if many and index else MOST_STEPS
+        end = descend(objective, starts[index], scales, 1e-4, steps)
         progress.advance(1)
         return end
 
-    modes: list[Mode] = []
-    ends = in_parallel(from_start, starts)
+    # The guess is refined however low it lies: priors far wider than the posterior stall the
+    # first descent.
+    guessed, *ends = in_parallel(from_start, range(len(starts)))
+    modes = _with_refined(target, objective, guessed, basis, [])
+    if many:  # near any mode, this one's curvature makes the rest of the way ten times as quick
+        onward = modes[0].basis if modes[0].settled else scales
+        ends = in_parallel(lambda end: descend(objective, end.position, onward, 1e-4), ends)
     for end in sorted(ends, key=lambda point: point.value):
-        # The guess is refined however low it lies: priors far wider than the posterior stall
-        # the first descent.
-        guessed = end is ends[0] and _is_new(target, end.position, modes)
-        if guessed or _is_promising(target, end, modes):
+        if _is_promising(target, end, modes):
             modes = _with_refined(target, objective, end, basis, modes)
     return modes
 
