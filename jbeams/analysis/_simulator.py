@@ -70,6 +70,16 @@ def with_coefficients(key: Array, parameters: Parameters, count: int) -> tuple[A
     return key, {**parameters, COEFFICIENTS: -jax.random.normal(own, (count,))}
 
 
+def with_injected(data: Data, drawn: Mapping[str, Any], simulated: Likelihood) -> Data:
+    """Adds the other columns of any injections that were drawn, which were selected on too."""
+    if INJECTION not in drawn or simulated.correction is None:
+        return data
+    injections = simulated.correction.integral
+    assert isinstance(injections, Injections)
+    rows = injections.rows(jnp.asarray(drawn[INJECTION])).objects
+    return data.with_objects({key: v for key, v in rows.items() if key in data.objects})
+
+
 def log_detected(correction: Correction, of: Integrand, columns: Mapping[str, Array]) -> Array:
     """Of objects with other measured `columns`, by a cut or a function."""
     known = {role: jnp.nan_to_num(values) for role, values in columns.items()}

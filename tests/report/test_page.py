@@ -80,8 +80,8 @@ def test_users_text_is_never_typeset():
 
 
 def test_a_large_catalogue_is_drawn_from_a_fair_sample_and_its_doubtful_objects(monkeypatch):
-    monkeypatch.setattr(objects, "_ALL_SHOWN", 2000)
-    monkeypatch.setattr("jbeams.analysis._fitting.predictive._ALL_CHECKED", 2000)
+    monkeypatch.setattr(objects, "MOST_ROWS", 2000)
+    monkeypatch.setattr("jbeams.analysis._fitting.predictive.MOST_ROWS", 2000)
     monkeypatch.setattr("jbeams.analysis._fitting.predictive._SOME", 1000)
     table = beams_table(size=12_000)
     result = fit_quietly(Beams(), table, method="map", starts=1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._fitting.estimation import Findings
-from jbeams.analysis._fitting.predictive import fair_rows
+from jbeams.analysis._fitting.predictive import MOST_ROWS, fair_rows
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits
 from jbeams.inference._checkpoint import Arrays
@@ -18,7 +18,6 @@ from jbeams.models._capabilities import Axes, HasResiduals, Weighted
 from jbeams.models._contract import Parameters
 from jbeams.models._species import measured_roles
 
-_ALL_SHOWN = 10_000
 _BAND_DRAWS = 200
 _DOUBTFUL = 50
 
@@ -92,4 +91,4 @@ def shown_objects(
     return xr.Dataset(
         {name: ("object", np.broadcast_to(v, rows.shape)) for name, v in columns.items()},
         attrs={"x_label": x_label, "y_label": y_label, "x_role": x_role or ""},
-    ).isel(object=typical if rows.size > _ALL_SHOWN else slice(None))
+    ).isel(object=typical if rows.size > MOST_ROWS else slice(None))

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._figure_data.objects import drawn_roles
-from jbeams.analysis._fitting.predictive import CATALOGUES, Catalogues
+from jbeams.analysis._fitting.predictive import SHOWN, Catalogues
 from jbeams.analysis._limits.ranges import has_limits, role_of
 
-_SHOWN = 40
 _MOST_BINS = 40
 _FEW = 100
 _UNEQUAL = 50
@@ -22,8 +21,7 @@ def predictions(
 ) -> xr.Dataset | None:
     """By measured column and bin: `edges`, `observed`, and `simulated` for each catalogue."""
     roles, injected, part = drawn_roles(analysis), analysis.injected is not None, simulated.part
-    some = np.linspace(0, CATALOGUES - 1, _SHOWN).astype(int).tolist()
-    (filled, *_), catalogues = zip(*(simulated[index] for index in some), strict=True)
+    (filled, *_), catalogues = zip(*(simulated[index] for index in SHOWN), strict=True)
     shown = objects()  # only now, since another thread has been compiling it
     fair = shown["typical"].values == 1
     rows = shown["row"].values[fair]

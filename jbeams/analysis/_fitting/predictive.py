@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -18,8 +17,7 @@ from jbeams.analysis._correlations.tiles import COEFFICIENTS
 from jbeams.analysis._fitting.objects import per_object
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._limits.ranges import has_limits
-from jbeams.analysis._selection.injections import Injections
-from jbeams.analysis._simulator import INJECTION, attempts_for, simulate
+from jbeams.analysis._simulator import attempts_for, simulate, with_injected
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Positions
 from jbeams.inference._laplace import Mode
@@ -30,9 +28,12 @@ from jbeams.models._capabilities import HasResiduals
 from jbeams.models._contract import Parameters
 from jbeams.models._species import components_of, measured_roles, response_of
 
-CATALOGUES = 100
+CATALOGUES, SHOWN = 100, np.linspace(0, 99, 40).astype(int).tolist()
+"""How many are simulated, and which of them a report shows."""
 
-_ALL_CHECKED, _SOME = 10_000, 5000
+MOST_ROWS, _SOME = 10_000, 5000
+"""A catalogue with more is checked and drawn by a sample of its rows."""
+
 _DETECTED = 0.95  # an object must be in so many of the simulations, or they would misstate it
 _DEGREES = 4  # of the Legendre polynomials: location, width, skewness and tails
 _PER_PARAMETER, _FEWEST = 5, 30  # objects: with fewer, a fit bends their shape to its own
@@ -58,7 +59,7 @@ class Prediction(NamedTuple):
 
 
 def compile_simulator(analysis: Analysis) -> None:
-    if analysis.n_objects <= _ALL_CHECKED:
+    if analysis.n_objects <= MOST_ROWS:
         values = analysis.quantities(np.zeros(analysis.posterior.transform.size))
         attempts = attempts_for(analysis.n_objects)
         key = jax.random.key(0)
@@ -67,13 +68,13 @@ def compile_simulator(analysis: Analysis) -> None:
 
 def fair_rows(count: int) -> NDArray[np.int_]:
     """Returns all rows of a small catalogue, and a random sample of a large one's."""
-    if count <= _ALL_CHECKED:
+    if count <= MOST_ROWS:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).choice(count, _SOME, replace=False))
 
 
 class Catalogues:
-    """Simulations from the posterior, each made once for the check of fit and the report alike.
+    """Simulations from the posterior, for the check of fit and the report alike.
 
     Attributes:
         rows: Those of the real catalogue that they have.
@@ -88,7 +89,7 @@ class Catalogues:
         self.positions = draws[np.linspace(0, len(draws) - 1, CATALOGUES).astype(int)]
         self.values = analysis.quantities(self.positions)
         self.rows, self.part = np.arange(analysis.n_objects), analysis.padded.likelihood
-        if analysis.n_objects > _ALL_CHECKED and analysis.summation is not None:
+        if analysis.n_objects > MOST_ROWS and analysis.summation is not None:
             self.rows = fair_rows(analysis.n_objects)
             some = analysis.posterior.likelihood.of_some(self.rows)
             self.part = jax.device_put(analysis.with_padding(some))
@@ -100,13 +101,16 @@ class Catalogues:
 
         Limits are filled in anew each time, since the thresholds of detections are unknown.
         """
-        if index not in self._made:
-            stop_if_cancelled()
-            parameters = {name: each[index] for name, each in self.values.items()}
-            key, attempts = jax.random.key(self._seeds[index]), attempts_for(self.rows.size)
-            whole = filled_in(key, parameters, self.part)
-            self._made[index] = whole, jax.device_get(simulate(key, parameters, attempts, whole))
-        return self._made[index]
+        if index in self._made:
+            return self._made[index]
+        stop_if_cancelled()
+        parameters = {name: each[index] for name, each in self.values.items()}
+        key, attempts = jax.random.key(self._seeds[index]), attempts_for(self.rows.size)
+        whole = filled_in(key, parameters, self.part)
+        made = whole, jax.device_get(simulate(key, parameters, attempts, whole))
+        if index in SHOWN and self.rows.size <= MOST_ROWS:  # a result keeps these for its report
+            self._made[index] = made
+        return made
 
 
 def predicted(analysis: Analysis, catalogues: Catalogues) -> Prediction | None:
@@ -188,10 +192,7 @@ def _pulls(parameters: Parameters, likelihood: Likelihood) -> Array:
 
 def _with_columns(part: Likelihood, drawn: Arrays, roles: list[str]) -> Likelihood:
     """A value that is missing, or was never detected, stays the data's."""
-    data, correction = part.data, part.correction
-    if correction is not None and isinstance(correction.integral, Injections):
-        rows = correction.integral.rows(jnp.asarray(drawn[INJECTION])).objects
-        data = data.with_objects({key: v for key, v in rows.items() if key in data.objects})
+    data, correction = with_injected(part.data, drawn, part), part.correction
     data = data.with_objects({r: np.where(np.isnan(drawn[r]), data[r], drawn[r]) for r in roles})
     return replace(part, data=data, correction=correction and correction.for_data(data))
 
