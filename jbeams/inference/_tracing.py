@@ -67,6 +67,23 @@ def map_rows(function: Callable[[Any], Any], rows: Any, threads: bool = False) -
     return jax.tree.map(lambda *parts: np.array(parts), *found)
 
 
+def map_first(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
+    """Maps over the first `count` rows, when traced. Zeros stand for the others, so that one
+    program serves any count."""
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def of_row(place: Any) -> Any:
+        return function(jax.tree.map(lambda values: values[place], rows))
+
+    def fill(place: Any, found: Any) -> Any:
+        return jax.tree.map(lambda every, own: every.at[place].set(own), found, of_row(place))
+
+    start, length = jnp.zeros((), int), len(jax.tree.leaves(rows)[0])
+    shapes = jax.eval_shape(of_row, start)
+    blank = jax.tree.map(lambda own: jnp.zeros((length, *own.shape), own.dtype), shapes)
+    return jax.lax.fori_loop(start, count, fill, blank)
+
+
 def put_in_rows(array: Any, places: Any, values: Any) -> Any:
     """Returns a copy of a matrix with `values` at the given places of each row."""
     if is_traced(array, places, values):

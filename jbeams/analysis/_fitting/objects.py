@@ -1,10 +1,9 @@
 """What the draws say of each object: its membership, true values, and how the others predict it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -18,6 +17,7 @@ from jbeams.inference._density import of_chunk
 from jbeams.inference._lbfgs import Matrix
 from jbeams.inference._programs import compiled
 from jbeams.inference._psis import leave_one_out
+from jbeams.inference._tracing import map_first
 from jbeams.inference._workers import in_parallel
 from jbeams.mixture import log_likelihoods, membership
 from jbeams.models._capabilities import HasLatents
@@ -30,7 +30,6 @@ _COSTLY_DRAWS = 100  # among so many objects, membership hardly changes from dra
 _TASKS, _DRAWS_AT_ONCE = 8, 25
 
 
-@jax.jit
 def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
     (parameters, _), likelihood = posterior.transform.constrain(position), posterior.likelihood
     # Without the barrier, XLA computes the terms again for each use below.
@@ -43,15 +42,7 @@ def _per_object(position: Array, posterior: Posterior) -> tuple[Array, Array]:
 
 @compiled
 def _of_some_draws(positions: Array, count: Array, posterior: Posterior) -> tuple[Array, Array]:
-    """At the first `count` positions. Zeros stand for the rest, so one program serves all."""
-    shapes = jax.eval_shape(_per_object, positions[0], posterior)
-
-    def fill(index: Array, found: Any) -> Any:
-        own = _per_object(positions[index], posterior)
-        return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, own)
-
-    zeros = jax.tree.map(lambda s: jnp.zeros((len(positions), *s.shape), s.dtype), shapes)
-    return jax.lax.fori_loop(0, count, fill, zeros)
+    return map_first(lambda position: _per_object(position, posterior), positions, count)
 
 
 def per_object(analysis: Analysis, posterior: Posterior) -> Callable[[Matrix], tuple[Matrix, ...]]:
