@@ -20,15 +20,19 @@ _MOST_SHAPES = 16
 _shapes: defaultdict[Model, set[Any]] = defaultdict(set)
 
 
+def goes_by_row(likelihood: Likelihood) -> bool:
+    """A subclass may join rows, so the model's own class must say that it does not."""
+    return vars(type(likelihood.model)).get("independent_rows", False) and likelihood.dense is None
+
+
 def can_be_padded(likelihood: Likelihood, settings: Settings) -> bool:
     """Systematics and covariances have shapes of their own, so padding would gain them nothing."""
     return (
         settings.expects_other_lengths
         and settings.devices == 1
-        and vars(type(likelihood.model)).get("independent_rows", False)
+        and goes_by_row(likelihood)
         and likelihood.data.n_objects < MANY_OBJECTS
         and likelihood.systematics is None
-        and likelihood.dense is None
         and (likelihood.correction is None or likelihood.correction.function is None)
     )
 
@@ -38,10 +42,15 @@ def padded_length(count: int) -> int:
     return max(8 * math.ceil(_HEADROOM * 10 ** (rung / _PER_DECADE) / 8), _SHORTEST)
 
 
+def repeating(count: Any, length: int) -> Any:
+    """Returns the rows of a padded table: its own, and then those again."""
+    return np.arange(length) % count
+
+
 def padded(likelihood: Likelihood, most: int = 0) -> Likelihood:
     """Adds copies of its first rows, which its total leaves out. There is room for `most` rows."""
     count = likelihood.data.n_objects
-    longer = likelihood.of_some(np.arange(padded_length(max(count, most))) % count)
+    longer = likelihood.of_some(repeating(count, padded_length(max(count, most))))
     return jax.device_put(replace(longer, count=np.array(count)))
 
 

@@ -5,6 +5,7 @@ if it computes nothing from them for its likelihood, so that is checked here too
 """
 
 import contextlib
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,14 +17,14 @@ from jbeams.analysis._analysis import Analysis, OtherGroups
 from jbeams.analysis._fitting.search import Scheme
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._limits.columns import LOWER, UPPER
-from jbeams.analysis._padding import padded
+from jbeams.analysis._padding import goes_by_row, padded, repeating
 from jbeams.analysis._preparation import Prepared
 from jbeams.analysis._selection.setup import measured_cuts
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import Mode
 from jbeams.models._contract import Data
 from jbeams.study._observer import Objects, Observer, PreparedDesign
-from jbeams.study._source import Design, Source
+from jbeams.study._source import Design, Source, hides_nothing
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table, as_table
 
@@ -98,28 +99,47 @@ class Designer:
             same_rows and _share_errors(source.survey.likelihood, self.source.survey.likelihood)
         ):
             return None
-        table, first = _table(source, design, self.stand_ins), self.analysis
         try:
-            if (prepared := first.prepared.for_table(table)) is None:
-                analysis = first.for_table(table, ())
-                prepared = analysis.prepared
-                if not _share_errors(analysis.posterior.likelihood, first.posterior.likelihood):
-                    return None
+            prepared = self._as_the_fit_prepares(design, source)
         except (InputError, OtherGroups):  # the host's own run says what is wrong
+            return None
+        if prepared is None:
             return None
         count, length = prepared.data.n_objects, usual.data.n_objects
         has_room = count == length or (count < length and usual.count is not None)
-        if not has_room or _labels(prepared) != _labels(first.prepared):
+        if not has_room or _labels(prepared) != _labels(self.analysis.prepared):
             return None
         return _objects(source, prepared, length)
+
+    def _as_the_fit_prepares(self, design: Design, source: Source) -> Prepared | None:
+        """Returns None if its errors would be shared in another way."""
+        if self._prepares_as_the_simulator and hides_nothing(design):
+            return source.prepared
+        table, first = _table(source, design, self.stand_ins), self.analysis
+        if (prepared := first.prepared.for_table(table)) is not None:
+            return prepared
+        analysis = first.for_table(table, ())
+        alike = _share_errors(analysis.posterior.likelihood, first.posterior.likelihood)
+        return analysis.prepared if alike else None
+
+    @functools.cached_property
+    def _prepares_as_the_simulator(self) -> bool:
+        """Whether the fit makes the same arrays of the same columns, but for the measured ones."""
+        ours, theirs = self.analysis.prepared, self.source.prepared
+        measured = {role: ours.data[role] for role, *_ in self.observer.ranges}
+        return (
+            (ours.model, ours.catalogue.headers) == (theirs.model, theirs.catalogue.headers)
+            and not (ours.catalogue.cuts or ours.error_role)
+            and np.array_equal(ours.catalogue.rows, theirs.catalogue.rows)
+            and _equal(ours.data, theirs.data.with_objects(measured))
+        )
 
     def obstacle(self, mode: Mode) -> str | None:
         """Returns why runs cannot be compiled, if they would differ from fits of their tables."""
         if (pilot := self.pilot).settings.devices > 1:
             return "the objects are shared among several devices"
         name, likelihood = type(pilot.model).__name__, self.observer.likelihood
-        by_row = vars(type(pilot.model)).get("independent_rows") and likelihood.dense is None
-        if self.observer.cuts and not by_row:
+        if self.observer.cuts and not goes_by_row(likelihood):
             return _ROWS_DIFFER
 
         def value(likelihood: Likelihood) -> float:
@@ -186,8 +206,8 @@ def _table(source: Source, design: Design, measured: Design) -> Table:
 def _objects(source: Source, prepared: Prepared, length: int) -> Objects:
     data, rows = prepared.data, source.places_of(prepared.catalogue.rows)
     if (count := len(rows)) != length:
-        repeated = np.arange(length) % count
-        objects, rows = jax.tree.map(lambda v: v[repeated], (dict(data.objects), rows))
+        some = repeating(count, length)
+        objects, rows = jax.tree.map(lambda v: v[some], (dict(data.objects), rows))
         data = Data(objects, data.shared)
     return Objects(source.prepared.data, source.survey.biases, data, rows, np.array(count))
 

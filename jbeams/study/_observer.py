@@ -10,11 +10,11 @@ import numpy as np
 from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._limits.columns import LOWER, UPPER, reaches
 from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, is_limit, role_of
+from jbeams.analysis._padding import repeating
 from jbeams.analysis._pytrees import static
 from jbeams.analysis._selection.cut import Window
-from jbeams.analysis._selection.injections import Injections
 from jbeams.analysis._selection.limits import clipped_reaches
-from jbeams.analysis._simulator import INJECTION
+from jbeams.analysis._simulator import with_injected
 from jbeams.inference._tracing import namespace
 from jbeams.models._contract import Data
 from jbeams.study._source import Survey
@@ -77,7 +77,8 @@ class Observer:
         """Also returns whether the measurements pass the checks that a table gets."""
         xp, objects = namespace(measured), design.objects or self.objects
         measured = {role: values[objects.rows] for role, values in measured.items()}
-        data, passes = self._with_injections(objects.fitted, measured), xp.array(True)
+        data = with_injected(objects.fitted, measured, self.survey.likelihood)
+        passes = xp.array(True)
         for role, low, high in self.ranges:
             values = measured[role].astype(float)
             allowed = xp.isfinite(values) & (low <= values) & (values <= high)
@@ -94,19 +95,11 @@ class Observer:
         for cut in self.cuts:
             kept &= xp.asarray(cut.log_passing(data)) == 0
         if self.cuts:  # the rows that are kept come first, and fill the places of the others
-            order = xp.argsort(~kept, stable=True)[np.arange(len(kept)) % xp.maximum(kept.sum(), 1)]
+            order = xp.argsort(~kept, stable=True)[repeating(xp.maximum(kept.sum(), 1), len(kept))]
             likelihood = likelihood.of_some(order)
         if likelihood.count is not None:
             likelihood = replace(likelihood, count=xp.asarray(kept.sum()))
         return likelihood, passes & kept.any() & xp.all(is_detected | ~kept)
-
-    def _with_injections(self, data: Data, measured: Mapping[str, Any]) -> Data:
-        """The survey has selected on their other columns too, such as their errors."""
-        if INJECTION not in measured or (correction := self.survey.likelihood.correction) is None:
-            return data
-        assert isinstance(correction.integral, Injections)
-        rows = correction.integral.rows(measured[INJECTION]).objects
-        return data.with_objects({key: v for key, v in rows.items() if key in data.objects})
 
     def _selected(self, data: Data) -> tuple[Likelihood, Any]:
         """Also returns which objects the fit's selection could have detected."""

@@ -181,6 +181,12 @@ class Source:
         return cells
 
 
+def hides_nothing(design: Design) -> bool:
+    """Says whether the fit gets to see every column as it is simulated from."""
+    true = {n.removeprefix(_HIDDEN): v for n, v in design.items() if n.startswith(_HIDDEN)}
+    return all(name in design and np.array_equal(v, design[name]) for name, v in true.items())
+
+
 def _biases(design: Design, prepared: Prepared) -> Design:
     named = {n.removeprefix(BIAS): v for n, v in design.items() if n.startswith(BIAS)}
     return {role: values[prepared.catalogue.rows] for role, values in named.items()}
