@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.extend
+import numpy as np
 
 from jbeams.inference import _store
 from jbeams.inference._tracing import is_traced
@@ -17,10 +18,8 @@ Options = dict[str, bool | int]
 
 # A processor with narrower vectors uses its own widest.
 _FAST_TO_RUN: Options = {"xla_cpu_prefer_vector_width": 512}
-_FAST_TO_COMPILE: Options = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
+_FOR_SMALL_ARRAYS: Options = _FAST_TO_RUN | {"xla_cpu_use_fusion_emitters": False}
+_FAST_TO_COMPILE: Options = _FOR_SMALL_ARRAYS | {"xla_backend_optimization_level": 0}
 
 # JAX 0.12 compiles a small loop as one kernel, which doubles the speed of a small NUTS. Before
 # that it takes a flag, which no single program can be given.
@@ -98,10 +97,13 @@ class Program:
         return jax.jit(flat, static_argnums=0, compiler_options=options)
 
 
-def _kind(leaf: Any) -> tuple[Any, Any]:
+def _kind(leaf: Any) -> Any:
     """Returns what a program assumes of an argument: its type, and any devices that hold it."""
-    tied = isinstance(leaf, jax.Array) and leaf.committed
-    return jax.typeof(leaf), leaf.sharding if tied else None
+    if isinstance(leaf, np.ndarray | np.generic):  # `jax.typeof` takes ten times as long
+        return leaf.shape, leaf.dtype
+    if hasattr(leaf, "aval"):
+        return leaf.aval, leaf.sharding if getattr(leaf, "committed", False) else None
+    return jax.typeof(leaf)
 
 
 def _unflattened(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
@@ -111,6 +113,11 @@ def _unflattened(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> t
 def compiled(function: Callable[..., Any]) -> Program:
     """For a function that runs many times."""
     return Program(function, _FAST_TO_RUN)
+
+
+def compiled_for_small_arrays(function: Callable[..., Any]) -> Program:
+    """On those it runs as fast as `compiled`, and compiles in two thirds of the time."""
+    return Program(function, _FOR_SMALL_ARRAYS)
 
 
 def compiled_quickly(function: Callable[..., Any]) -> Program:

@@ -1,20 +1,25 @@
 """A batch of runs: one compiled program for all, and then the host for any that it leaves."""
 
+import contextlib
+import threading
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jbeams.inference._programs import compiled, compiled_quickly
+from jbeams.inference._programs import compiled, compiled_for_small_arrays, compiled_quickly
+from jbeams.inference._tracing import map_first
 from jbeams.inference._workers import stop_if_cancelled
 from jbeams.results._study import BY_NUTS, ON_HOST
 from jbeams.study._observer import PreparedDesign
 from jbeams.study._patient import FAILURE, patient_run
 from jbeams.study._plan import Plan
 from jbeams.study._run import LIKELIHOOD_RANK, SIGMAS, Experiment, Outcome, run
+
+# Threads that prepare small designs at once spend their time handing over the interpreter's lock.
+_PREPARING = threading.Lock()
 
 
 def run_batch(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
@@ -56,11 +61,13 @@ def compiled_runs(plan: Plan, indices: Sequence[int]) -> Outcome:
     """Returns the outcomes of up to `plan.runs_at_once` runs, stacked."""
     stop_if_cancelled()
     room = plan.runs_at_once
-    filled = [(index, plan.design_of(plan.generator_of(index))) for index in indices]
+    with _PREPARING if plan.is_small else contextlib.nullcontext():
+        filled = [(index, plan.design_of(plan.generator_of(index))) for index in indices]
     filled += filled[-1:] * (room - len(filled))  # so that any number of runs is one program
     groups = jax.tree.map(lambda *v: np.array(v).reshape(-1, plan.width, *np.shape(v[0])), *filled)
     needed = -(-len(indices) // plan.width)
-    found = _over_groups(plan.variant.settings.seed, groups, needed, plan.experiment)
+    program = _for_small_runs if plan.is_small else _for_large_runs
+    found = program(plan.variant.settings.seed, groups, needed, plan.experiment)
     return {
         field: np.asarray(values).reshape(room, *values.shape[2:])[: len(indices)]
         for field, values in found.items()
@@ -72,7 +79,6 @@ def _key_of(seed: Array, index: Array) -> Array:
     return jax.random.fold_in(jax.random.key(seed), index)
 
 
-@compiled
 def _over_groups(
     seed: Array, groups: tuple[Array, PreparedDesign], count: Array, experiment: Experiment
 ) -> Outcome:
@@ -81,17 +87,10 @@ def _over_groups(
     def one(inputs: tuple[Array, PreparedDesign]) -> Outcome:
         return run(_key_of(seed, inputs[0]), inputs[1], experiment)
 
-    @jax.jit  # traced once, for its shapes and for the loop
-    def of_group(place: Array) -> Outcome:
-        group = jax.tree.map(lambda values: values[place], groups)
+    def of_group(group: tuple[Array, PreparedDesign]) -> Outcome:
         return jax.vmap(one)(group) if len(group[0]) > 1 else jax.lax.map(one, group)
 
-    def fill(place: Array, found: Outcome) -> Outcome:
-        return jax.tree.map(lambda rows, row: rows.at[place].set(row), found, of_group(place))
+    return map_first(of_group, groups, count)
 
-    start = jnp.zeros((), int)
-    blank = jax.tree.map(
-        lambda row: jnp.zeros((len(groups[0]), *row.shape), row.dtype),
-        jax.eval_shape(of_group, start),
-    )
-    return jax.lax.fori_loop(start, count, fill, blank)
+
+_for_small_runs, _for_large_runs = compiled_for_small_arrays(_over_groups), compiled(_over_groups)

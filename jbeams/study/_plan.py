@@ -48,7 +48,7 @@ _CURVED = 2.2  # even a slight bend: all runs share the cost of compiling for it
 _CHECKED_DRAWS = 100
 
 _BYTES_PER_TERM = 4000  # in a gradient of the costliest model, with room to spare
-_WIDEST = 1024
+_WIDEST, _SMALL = 1024, 20_000
 # Of terms × coordinates × evaluations in one call, which Ctrl-C must wait for: about a second.
 _WORK_AT_ONCE, _MOST_AT_ONCE = 2 * 10**8, 100
 
@@ -153,6 +153,11 @@ class Plan:
         evaluations = 50 + 4 * size if self.variant.settings.method == "map" else 4000
         affordable = min(_WORK_AT_ONCE // (self._terms * size * evaluations), _MOST_AT_ONCE)
         return self.width * max(affordable // self.width, 1)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether overheads cost more than the arithmetic of a gradient."""
+        return self._terms * self.mode.position.size < _SMALL
 
     @property
     def _terms(self) -> int:
