@@ -19,7 +19,7 @@ Matrix = NDArray[np.float64]
 Objective = Callable[[Vector], tuple[Any, Vector]]
 """Gives a value and its gradient. The value is infinite where either is undefined."""
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_MOST_REMEMBERED = 20
 _MAX_TRIALS = 60
 
 
@@ -79,11 +79,16 @@ def minimise(objective: Objective, start: Vector, tolerance: Any, most_steps: in
     return while_loop(lambda state: state.going, try_a_step, first).search.best
 
 
+def _lbfgs(size: int) -> optax.GradientTransformation:
+    """In few dimensions, a longer memory would only take time."""
+    return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, _MOST_REMEMBERED))
+
+
 @compiled
 def _remember_nothing(start: Vector) -> Any:
-    return _LBFGS.init(start)
+    return _lbfgs(start.size).init(start)
 
 
 @compiled
 def _precondition(gradient: Vector, memory: Any, position: Vector) -> tuple[Vector, Any]:
-    return _LBFGS.update(gradient, memory, position)
+    return _lbfgs(position.size).update(gradient, memory, position)
