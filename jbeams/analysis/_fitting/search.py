@@ -129,7 +129,7 @@ def starts_of(
 ) -> tuple[list[Vector], Matrix]:
     """Returns the model's guesses and points spread over the prior, with the prior's widths."""
     quantile = analysis.posterior.transform.quantile
-    return spread_starts(lambda u: np.asarray(quantile(u)), guessed_positions(analysis), count, rng)
+    return spread_starts(quantile, guessed_positions(analysis), count, rng)
 
 
 def search(

@@ -20,6 +20,7 @@ from numpyro.distributions import (
     biject_to,
     constraints,
 )
+from scipy import special
 
 from jbeams.analysis._priors.coupling import Coupling
 from jbeams.analysis._priors.parameters import Resolved
@@ -27,7 +28,9 @@ from jbeams.analysis._priors.quantiles import from_levels
 from jbeams.analysis._pytrees import InFixedOrder, static
 from jbeams.densities import normal_logpdf
 from jbeams.densities._tails import cdf
+from jbeams.inference._lbfgs import Vector
 from jbeams.inference._programs import compiled_quickly
+from jbeams.inference._tracing import namespace
 
 
 @jax.tree_util.register_dataclass
@@ -152,15 +155,13 @@ class Transform:
             parts.append(jax.vmap(_unconstrain)(family.priors, stacked).ravel())
         return jnp.concatenate(parts)
 
-    @compiled_quickly
-    def quantile(self, levels: Array) -> Array:
+    def quantile(self, levels: Vector) -> Vector:
         """The position at which each coordinate has the given share of its prior below it."""
-        return jnp.concatenate(
-            [
-                jax.vmap(_quantile)(family.priors, part).ravel()
-                for family, part in self._split(levels)
-            ]
+        parts = (
+            special.ndtri(part) if type(f.priors) is Uniform else _quantiles(part, f.stacked)
+            for f, part in self._split(levels)
         )
+        return np.concatenate([np.ravel(np.asarray(part)) for part in parts])
 
     def from_unit_cube(self, levels: Array) -> dict[str, Array]:
         """All parameters. Uniform `levels` give the priors."""
@@ -170,9 +171,10 @@ class Transform:
             values.update(zip(family.names, jnp.unstack(stacked), strict=True))
         return self.complete(values)
 
-    def _split(self, vector: Array) -> Iterator[tuple[_Family, Array]]:
+    def _split(self, vector: Any) -> Iterator[tuple[_Family, Any]]:
         ends = np.cumsum([family.size for family in self.families])
-        for family, part in zip(self.families, jnp.split(vector, ends[:-1]), strict=True):
+        parts = namespace(vector).split(vector, ends[:-1])
+        for family, part in zip(self.families, parts, strict=True):
             yield family, part.reshape(len(family.names), *family.position_shape)
 
 
@@ -220,6 +222,12 @@ def _unconstrain(prior: Distribution, value: Array) -> Array:
     if isinstance(support, constraints.interval):
         return ndtri((value - support.lower_bound) / (support.upper_bound - support.lower_bound))
     return biject_to(support).inv(value)
+
+
+@compiled_quickly
+def _quantiles(levels: Array, stacked: InFixedOrder) -> Array:
+    """Takes one family at a time, so that models share the program."""
+    return jax.vmap(_quantile)(stacked.tree, levels)
 
 
 def _quantile(prior: Distribution, levels: Array) -> Array:

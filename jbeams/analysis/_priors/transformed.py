@@ -29,7 +29,7 @@ class Bounded(dist.TransformedDistribution):
 
 
 def with_true_support(prior: Any) -> Any:
-    """Returns the prior, with the bounds of any base distribution carried through its transforms."""
+    """Returns the prior, with any bounds of its base carried through its transforms."""
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         if (base := with_true_support(prior.base_dist)) is prior.base_dist:
             return prior
