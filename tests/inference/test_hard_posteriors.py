@@ -140,3 +140,19 @@ def test_a_second_mode_fails_a_fit_only_if_it_moves_a_main_parameter(method, pul
     result = fit_quietly(Ranked(), table, method=method)
     assert result.converged == converged
     assert any("do not quote nuisance" in warning for warning in result.warnings) == converged
+
+
+def test_a_second_mode_is_found_among_many_coordinates_of_unlike_scales():
+    """No descent gets there in its first steps, so each goes on in the curvature of another."""
+    scales = np.geomspace(1e-3, 1, 60)
+
+    def log_density(p):
+        return two_peaks(p) - 0.5 * jnp.sum((p["others"] / scales) ** 2)
+
+    priors = {"x": dist.Uniform(-5, 5), "share": 0.5, "left_sd": 0.1}
+    model, table = target(priors | {"others": dist.Normal(0, 100).expand([60])}, log_density)
+    result = fit_quietly(model, table, method="map")
+    assert re.search(
+        r"several modes, at x = -?[23].* \(50%\), -?[23].* \(50%\)", result.warnings[0]
+    )
+    np.testing.assert_allclose(result.summary()["sd"][1:], scales, rtol=1e-3)

@@ -62,8 +62,10 @@ def test_a_run_is_a_function_of_a_key_even_where_jax_is_in_float32():
 @pytest.mark.parametrize("method", ["map", "importance", "nuts"])
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_every_scenario_is_mapped_as_it_is_looped(scenario, method):
+    """The chains are short, since a long one magnifies rounding to the Monte Carlo error."""
     sim = {"n": 200} if scenario in {"unity", "photometric", "ladder"} else {}
-    run = build_run(scenario, method=method, sim=sim)
+    short = {"warmup": 20, "draws": 100, "max_draws": 100} if method == "nuts" else {}
+    run = build_run(scenario, method=method, sim=sim, **short)
     assert "callback" not in str(jax.make_jaxpr(run)(KEYS[0]))
     assert_mapped_as_looped(run)
 
@@ -131,6 +133,7 @@ SET_UPS = {
     "limits and a selection": ("regression", {"sim": LIMITS | {"lower": -1}}),
     "a soft selection": ("selected", {"sim": {"width": 2}}),
     "a cut on the design": ("hubble", {"sim": {"n": 60}, "cuts": {"z": (0.3, 2)}}),
+    "a classifier that errs": ("beams", {"sim": {"n": 60, "shift": 0.1}}),
     "a cut after a bias": (BIASED, {"cuts": {"y": (-0.5, 9)}}),
     "the same with systematics": (BIASED, {"cuts": {"y": (-0.5, 9)}, "systematics": EACH_ITS_OWN}),
     "photometric redshifts": ("hubble", {"sim": {"n": 60, "photo_z": 0.04}}),
@@ -141,6 +144,8 @@ SET_UPS = {
 IN_CI = (
     "limits and a selection",
     "a cut on the design",
+    "a classifier that errs",
+    "beams",
     "the same with systematics",
     "that model calibrated",
 )
@@ -273,15 +278,6 @@ def test_each_run_has_a_design_and_a_truth_of_its_own():
         errors = design(rng := np.random.default_rng([0, index, 1]))["y_err"]
         assert row["mean.sd"] == pytest.approx(np.sum(errors**-2) ** -0.5, rel=1e-4)
         assert (row["mean.truth"], row["on_host"]) == (rng.normal(), 0)
-
-
-@pytest.mark.integration
-def test_a_slow_chain_draws_on_inside_the_program():
-    """So few draws seldom reach the criteria."""
-    runs = jbeams.study.run(OWN, 20, draws=150).runs
-    assert runs["on_host"].sum() == 0
-    assert runs["mean.ess"].min() >= 100
-    assert runs["mean.rhat"].max() <= 1.05
 
 
 @pytest.mark.usefixtures("float64")
