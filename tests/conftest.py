@@ -10,14 +10,22 @@ from tests import public
 from tests.support import beams_table
 
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # a third of the time to lower a program
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 # Compiling is most of the tests' time. Subprocesses inherit these flags.
 _LEVEL = os.environ.get("JBEAMS_TEST_OPTIMISATION", "0")  # longer fits repay 1
 _QUICK = [f"--xla_backend_optimization_level={_LEVEL}", "--xla_llvm_disable_expensive_passes=true"]
 _QUICK += ["--xla_cpu_parallel_codegen_split_count=1"]  # the workers keep every core busy
+_QUICK += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion"] * (_LEVEL == "0")
 _QUICK += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 if "optimization_level" not in (_GIVEN := os.environ.get("XLA_FLAGS", "")):
     os.environ["XLA_FLAGS"] = " ".join([*_GIVEN.split(), *_QUICK])
+
+# Every core has a worker, so threads would only take turns. The longer tests keep them.
+if _LEVEL == "0" and hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
+    _CORES = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {_CORES[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % len(_CORES)]})
 
 gc.set_threshold(200_000)  # as the command does
 

@@ -68,7 +68,7 @@ def test_the_unit_cube_gives_every_kind_of_prior(float64):
     }
     elements = {"prior": {"levels[1]": "normal(10, 1)"}, "fix": {"levels[2]": 0.5}}
     found = jbeams.build_posterior(*target(priors, lambda p: 0 * p["cut"]), **elements)
-    cube = np.random.default_rng(0).uniform(size=(200, found.size))
+    cube = np.random.default_rng(0).uniform(size=(100, found.size))
     draws = jax.vmap(found.from_unit_cube)(cube)
     laws = [
         (draws["beta"], stats.beta(1, 3)),

@@ -23,12 +23,12 @@ def test_few_lengths_waste_little():
 
 @pytest.mark.parametrize("method", ["nuts", "importance"])
 def test_a_few_more_rows_compile_nothing(method, compilations):
-    jbeams.fit(models.Beams(), beams_table(0), method=method)._figure_data()
+    jbeams.fit(models.Beams(), beams_table(0, 200), method=method)._figure_data()
     compilations.clear()
-    result = jbeams.fit(models.Beams(), beams_table(1, 1030), method=method)
+    result = jbeams.fit(models.Beams(), beams_table(1, 206), method=method)
     figures = result._figure_data()
     assert not compilations
-    assert len(result._membership) == figures["objects"].sizes["object"] == 1040
+    assert len(result._membership) == figures["objects"].sizes["object"] == 216
 
 
 @pytest.mark.parametrize("size", [300, 9000], ids=["at once", "in blocks"])

@@ -15,6 +15,11 @@ from tests.support import beams_table, wait_for
 FIT = ("fit", "beams", "beams.csv", "--no-report", "--set", "loo=false")
 
 
+@pytest.fixture(autouse=True)
+def _few_objects(command):
+    beams_table(size=200).to_csv("beams.csv", index=False)
+
+
 def assert_same(first, second):
     first, second = jbeams.load(first), jbeams.load(second)
     xr.testing.assert_identical(first._tree, second._tree)
@@ -77,7 +82,7 @@ def test_other_data_or_settings_are_refused(command, interrupted):
 
     assert "holds an unfinished fit" in refusal()
     assert "differs in seed" in refusal("--resume", "--seed", 1)
-    beams_table(seed=1).to_csv("beams.csv", index=False)
+    beams_table(seed=1, size=200).to_csv("beams.csv", index=False)
     assert "differs in the data" in refusal("--resume")
     assert command(*FIT, "--out", "jbeams-beams", "--overwrite")[0] == 0
 

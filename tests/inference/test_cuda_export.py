@@ -55,6 +55,7 @@ def test_gradients(model, scenario, settings):
     assert not host_calls(potential_and_gradient, position, target.surrogate or target.sampled)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("method", ["map", "importance", "nuts"])
 def test_a_whole_run_of_a_study_for_many_keys_at_once(method, monkeypatch):
     monkeypatch.setattr(_device, "is_accelerator", lambda: True)

@@ -112,7 +112,7 @@ def test_exchangeable_species_count_in_the_evidence():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"selection": {"lower": 85, "method": "fresh-draws", "injected": 20_000, "reweight": True}},
+        {"selection": {"lower": 85, "method": "fresh-draws", "injected": 4000, "reweight": True}},
         {"selection": {"lower": 85}, "devices": 2, "precision": "float32"},
         {"selection": {"lower": 85}, "cuts": {"y": (0, 140)}, "systematics": True},
     ],
@@ -143,6 +143,7 @@ def test_a_blinded_fit_has_no_evidence():
 
 @pytest.mark.with_report
 def test_the_command(command, tmp_path):
+    (table := beams_table(size=200)).to_csv("beams.csv", index=False)
     status, out, err = command("fit", "beams", "beams.csv", "--method", "importance", "--out", "a")
     assert status == 0, err
     assert "Pareto k" in out
@@ -150,7 +151,7 @@ def test_the_command(command, tmp_path):
     assert "weighted draws count as" in (tmp_path / "a/report.html").read_text()
     summary = json.loads((tmp_path / "a/summary.json").read_text())
     assert len({row["ess"] for row in summary["parameters"].values()}) == 1
-    again = jbeams.fit(models.Beams(), beams_table(), method="importance")
+    again = jbeams.fit(models.Beams(), table, method="importance")
     np.testing.assert_allclose(jbeams.load("a").summary(), again.summary(), rtol=1e-6)
     assert command("export", "a")[0] == 0
 

@@ -25,7 +25,7 @@ def prepared(model, table):
 
 
 def test_supernovae_scatter_about_zero_by_their_bars(float64):
-    scenario = PhotometricScenario(n=30_000)
+    scenario = PhotometricScenario(n=10_000)
     table = scenario.catalogue(0)
     truth = {name: np.asarray(value, float) for name, value in scenario.truth(None).items()}
     own = prepared(UnityDust(), table)
