@@ -23,6 +23,7 @@ from jbeams.analysis._settings import Method, Settings, checked
 from jbeams.analysis._table_settings import CovForm
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._progress import showing_progress
+from jbeams.inference._store import code_digest
 from jbeams.models._contract import Model
 from jbeams.probes._term import Term
 from jbeams.results._assembly import assembled
@@ -178,7 +179,7 @@ def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = No
         checkpoint, blinding = Checkpoint(), analysis.blinding
         if folder is not None:
             key = None if blinding is None else blinding.phrase.key
-            identity = fingerprint(analysis) | versions() | {"the layout of checkpoints": 2}
+            identity = fingerprint(analysis) | versions() | {"the code of jbeams": code_digest()}
             checkpoint = SavedCheckpoint(folder, identity, key)
         with showing_progress(show_progress) as progress:
             found = estimate(analysis, progress, checkpoint)

@@ -109,11 +109,12 @@ class _Describer(pickle.Pickler):
 
 def _surroundings() -> tuple[Any, ...]:
     options = {name: v for name, v in os.environ.items() if name.startswith(("JAX_", "XLA_"))}
-    return _code(), processor(), jax.config.read("jax_enable_x64"), sorted(options.items())
+    return code_digest(), processor(), jax.config.read("jax_enable_x64"), sorted(options.items())
 
 
 @functools.cache
-def _code() -> str:
+def code_digest() -> str:
+    """Names the source of jbeams, and the versions of what it computes with."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())

@@ -74,7 +74,7 @@ def test_a_chain_goes_on_from_its_middle(command, interrupted):
     assert "differs in seed" in command(*FIT, "--out", "whole", "--resume", "--seed", 1)[2]
 
 
-def test_other_data_or_settings_are_refused(command, interrupted):
+def test_other_data_settings_or_code_are_refused(command, interrupted, monkeypatch):
     def refusal(*options):
         status, _, err = command(*FIT, "--out", "jbeams-beams", *options)
         assert status == 2
@@ -82,6 +82,9 @@ def test_other_data_or_settings_are_refused(command, interrupted):
 
     assert "holds an unfinished fit" in refusal()
     assert "differs in seed" in refusal("--resume", "--seed", 1)
+    with monkeypatch.context() as patch:  # whose positions may mean other parameters
+        patch.setattr("jbeams._fit.code_digest", lambda: "other")
+        assert "differs in the code of jbeams" in refusal("--resume")
     beams_table(seed=1, size=200).to_csv("beams.csv", index=False)
     assert "differs in the data" in refusal("--resume")
     assert command(*FIT, "--out", "jbeams-beams", "--overwrite")[0] == 0
