@@ -4,6 +4,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
 DATA ?= $(or $(JBEAMS_TEST_DATA),$(wildcard ../shared/data),.test-data)
+unexport PYTHONDONTWRITEBYTECODE  # or each process of the tests compiles jbeams again
 
 .PHONY: demo test test-integration test-slow test-gpu test-docs test-install lint format calibrate reproduce \
 	bench bench-latent bench-union21 bench-cache bench-scale bench-reading bench-injections \

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from jbeams.cli import main
+from jbeams.inference import _workers
 from tests import public
 from tests.support import beams_table
 
@@ -22,10 +23,12 @@ _QUICK += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 
 if "optimization_level" not in (_GIVEN := os.environ.get("XLA_FLAGS", "")):
     os.environ["XLA_FLAGS"] = " ".join([*_GIVEN.split(), *_QUICK])
 
-# Every core has a worker, so threads would only take turns. The longer tests keep them.
-if _LEVEL == "0" and hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
+# Every core has a worker, so XLA's threads would only spin. The longer tests keep two of ours.
+if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
     _CORES = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {_CORES[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % len(_CORES)]})
+    if _LEVEL != "0":
+        _workers._usable_cores = lambda: 2
 
 gc.set_threshold(200_000)  # as the command does
 

@@ -32,6 +32,7 @@ def test_a_few_more_rows_compile_nothing(method, compilations):
 
 
 @pytest.mark.parametrize("size", [300, 9000], ids=["at once", "in blocks"])
+@pytest.mark.integration
 def test_the_padding_counts_for_nothing(size):
     class Unpadded(models.Beams):
         pass

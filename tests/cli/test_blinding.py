@@ -73,6 +73,7 @@ def test_the_same_phrase_gives_the_same_shifts_in_every_release():
     assert Phrase(PHRASE + ".").shift("omega_m", 0.1) != Phrase(PHRASE).shift("omega_m", 0.1)
 
 
+@pytest.mark.integration
 def test_binned_distances_are_blinded_too(command):
     binned = (*FIT, "--method", "map", "--set", "cosmology=binned", "--set", "nodes=[0.4, 1.2]")
     command(*binned, "--out", "true")
@@ -142,6 +143,7 @@ def test_no_phrase_leaves_the_distances_where_they_were():
         assert abs(shift[-1] - shift[0]) > abs(least[-1] - least[0]).value
 
 
+@pytest.mark.integration
 def test_no_edge_of_the_draws_shows_where_a_shifted_prior_ends():
     settings = {"prior": {"omega_m": "uniform(0.36, 1)"}, "starts": 1, "blind": PHRASE}
     result = fit_quietly(Hubble(), jbeams.read("mu.csv"), **settings)

@@ -138,6 +138,7 @@ def test_bad_arguments_give_status_2(command, arguments, message):
 
 
 @pytest.mark.parametrize("terminal", [False, True])
+@pytest.mark.integration
 def test_progress_bars_appear_on_a_terminal_only(command, monkeypatch, terminal):
     monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal)))
     monkeypatch.setenv("TERM", "xterm")

@@ -15,7 +15,7 @@ from jbeams.study import build_run
 from jbeams.study._scenarios import scenario_of
 from tests.support import analysed
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.integration]
 
 
 def host_calls(function, *arguments):
@@ -55,7 +55,6 @@ def test_gradients(model, scenario, settings):
     assert not host_calls(potential_and_gradient, position, target.surrogate or target.sampled)
 
 
-@pytest.mark.integration
 @pytest.mark.parametrize("method", ["map", "importance", "nuts"])
 def test_a_whole_run_of_a_study_for_many_keys_at_once(method, monkeypatch):
     monkeypatch.setattr(_device, "is_accelerator", lambda: True)

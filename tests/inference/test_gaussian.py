@@ -119,6 +119,7 @@ def test_too_few_draws_are_reported_with_a_remedy(setting, remedy):
 
 
 @pytest.mark.parametrize("method", ["nuts", "map"])
+@pytest.mark.integration
 def test_a_second_catalogue_compiles_nothing(method, compilations):
     jax.clear_caches()
     first = fit(method=method)

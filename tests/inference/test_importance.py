@@ -83,6 +83,7 @@ def test_a_second_mode_goes_to_nuts():
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.integration
 def test_a_far_plateau_is_not_passed_over(seed):
     """Between two near cuts, a population of any great width fits nearly as well."""
     table, cuts = scenario_of("selected", {}).catalogue(0), {"y": (85, 115)}
@@ -142,6 +143,7 @@ def test_a_blinded_fit_has_no_evidence():
 
 
 @pytest.mark.with_report
+@pytest.mark.integration
 def test_the_command(command, tmp_path):
     (table := beams_table(size=200)).to_csv("beams.csv", index=False)
     status, out, err = command("fit", "beams", "beams.csv", "--method", "importance", "--out", "a")

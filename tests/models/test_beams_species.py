@@ -172,6 +172,7 @@ def test_species_that_differ_in_width_alone_keep_their_labels(seed):
         ({}, {"prior": {"fraction": "beta(5, 1)"}}, 2),
     ],
 )
+@pytest.mark.integration
 def test_only_true_symmetries_count(extra, settings, count):
     analysis = analysed(Beams(species=3), THREE | extra, **settings)
     assert len(analysis.symmetries) == count

@@ -45,6 +45,7 @@ def test_without_a_mixture_the_likelihood_is_one_gaussian(given):
 
 
 @pytest.mark.parametrize("rule", [None, "shift", "global"])
+@pytest.mark.integration
 def test_contaminated_distances_give_the_truth(rule):
     scenario = HubbleScenario()
     table = scenario.catalogue(0)

@@ -119,6 +119,7 @@ def test_membership_takes_the_weights():
     assert (direct.membership - reweighted.membership).abs().max(axis=None) < SIGMAS * error
 
 
+@pytest.mark.integration
 def test_ignoring_selection_finds_the_moments_of_what_was_seen():
     table = SelectedPlaneScenario(n=20_000).catalogue(seed=0)
     with pytest.warns(jbeams.FitWarning, match="does NOT fit"):

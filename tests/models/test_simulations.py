@@ -37,6 +37,7 @@ def taught():
     return fit_quietly(MODEL, survey(-0.8), simulations=survey(-1.0), **QUICK)
 
 
+@pytest.mark.integration
 def test_a_distance_error_is_removed_without_a_pull_to_the_simulations(taught):
     assert taught.summary().loc["w0", "mean"] == pytest.approx(-0.8, abs=0.003)
     alone = fit_quietly(MODEL, survey(-0.8), **QUICK).summary().loc["w0"]

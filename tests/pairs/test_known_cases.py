@@ -46,6 +46,7 @@ def test_a_covariance_leaves_the_correction_for_selection_in_place():
     ],
     ids=["prior", "term"],
 )
+@pytest.mark.integration
 def test_whatever_tells_species_apart_ends_their_relabelling(told_apart):
     y = np.random.default_rng(0).normal(np.repeat([0, 5], 200), 1)
     mean, sd = estimate(fit_quietly(Beams(), {"y": y}, method="map", **told_apart), "mu_a")
@@ -102,6 +103,7 @@ NORMAL = Simulation(Selected(), {"y": np.linspace(0, 1, 100)}, {"mu": 0, "sigma"
 STUDY = {"method": "map", "fix": {"sigma": 1}, "prior": {"mu": "uniform(-9, 9)"}}
 
 
+@pytest.mark.integration
 def test_a_study_simulates_the_selection_that_it_corrects_for():
     soft = {"lower": -0.5, "width": 0.5}
     row = jbeams.study.run(NORMAL, 100, selection=soft, **STUDY).summary().loc["mu"]

@@ -1,5 +1,6 @@
 """Simulator and likelihood are one model if the likelihood's slope at the truth averages zero."""
 
+import functools
 from dataclasses import replace
 
 import jax
@@ -56,7 +57,7 @@ def with_other_draws(key, likelihood):
     return likelihood.with_rows((rows, by_object | {"normals": normals}))
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def scores(keys, free, fixed, simulated, fitted):
     """Of each group of catalogues: one by one, the slope of the selection would cost too much."""
 

@@ -64,6 +64,7 @@ def test_a_diagram_follows_the_data_and_bins_them_by_their_weights(result):
     assert "Colours" not in figure.get_label()
 
 
+@pytest.mark.integration
 def test_each_pdf_embeds_its_fonts_and_none_is_of_type_3(result, tmp_path):
     with_symbol = report.labelled(result, {result.summary().index[0]: r"\Theta_0"}, {"x": "km"})
     report.corner(with_symbol).savefig(tmp_path / "own.pdf")

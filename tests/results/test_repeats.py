@@ -36,6 +36,7 @@ def test_fits(command, name, model, table, options):
     assert_repeated(STORED / name, out, "sd")
 
 
+@pytest.mark.integration
 def test_a_study(command):
     status, out, err = command(
         "study", "selected", "--runs", 5, "--config", STORED / "study/config.toml", "--json"

@@ -104,6 +104,7 @@ def test_a_newer_format_is_told_from_damage(tmp_path, name, change, message):
         jbeams.load(folder)
 
 
+@pytest.mark.integration
 def test_getdist_opens_the_export(command):
     command(
         "fit", "beams", "beams.csv", "--set", "weights=global", "--draws", 100, "--out", "result"

@@ -38,6 +38,7 @@ def calibrate(**settings):
     return jbeams.study.run(SIMULATION, RUNS, calibrate=True, draws=500, **settings)
 
 
+@pytest.mark.integration
 def test_a_right_model_passes_and_shows_how_far_its_priors_narrow():
     joint = {"parameters": ["offset"], "mean": [0.3], "cov": [[0.01]]}
     study = calibrate(gaussian_prior=joint)

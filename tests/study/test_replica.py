@@ -43,6 +43,7 @@ def pilot_of(result, **settings):
         return _pilot(Variant.of(Replica.of(result, settings), settings))
 
 
+@pytest.mark.integration
 def test_the_truth_is_the_fits_mean_unless_it_is_set(saved, command):
     sweep = "sweep.truth.non_ia_shift=[1, 2]"
     status, out, _ = command("study", saved / "fit", "--runs", 20, "--set", sweep, "--json")
@@ -73,6 +74,7 @@ def test_a_worker_makes_the_same_runs(saved):
     pd.testing.assert_frame_equal(ours, theirs)
 
 
+@pytest.mark.integration
 def test_a_blinded_fit_stays_blinded(saved, command):
     _, out, _ = command("study", saved / "blinded", "--runs", 2, "--out", "study")
     study, shown = jbeams.load("study"), jbeams.load(saved / "blinded").summary()["mean"]

@@ -100,6 +100,7 @@ def test_fetch_keeps_nothing_wrong_and_replaces_nothing(command, served):
     assert Path("toy", served.name).read_text() == "mine"
 
 
+@pytest.mark.integration
 def test_union31_is_built_from_its_published_files(command, public_data, tmp_path, monkeypatch):
     mirror = tmp_path / "server" / RELEASES["union3.1"].folder
     shutil.copytree(public_data / "union3/release", mirror)
