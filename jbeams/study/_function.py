@@ -11,6 +11,7 @@ from jax import Array
 
 from jbeams._errors import FitWarning, InputError
 from jbeams.analysis._settings import Method
+from jbeams.inference import _device
 from jbeams.inference._programs import compiled
 from jbeams.inference._progress import Silent
 from jbeams.inference._tracing import is_traced
@@ -38,7 +39,8 @@ def build_run(
 
     The function simulates a catalogue and fits it, in float64. It gives a mapping with `truth`,
     `mean`, `sd` and `ess`, each by parameter, and `ok`. Where `ok` is False the other numbers
-    cannot be trusted: `jbeams.study.run` would fit that catalogue again, with more patience.
+    cannot be trusted: `jbeams.study.run` would fit that catalogue again, with more patience. On
+    a CPU, `jax.vmap` takes the keys in turn, which is faster there.
 
     A design or a truth that is a function of a NumPy generator cannot be compiled. Up to 100 of
     them are drawn here, with 100,000 rows in all, and each key picks one.
@@ -89,7 +91,9 @@ def _with_designs(plan: Plan) -> Callable[[Array], Outcome]:
     count = min(max(_MOST_ROWS // rows, 1), _MOST_DESIGNS)
     each = [plan.design_of(plan.generator_of(index)) for index in range(count)]
     designs = jax.device_put(jax.tree.map(lambda *values: np.array(values), *each))
-    return _with_one_design.bound((designs, plan.experiment))
+    one = _with_one_design.bound((designs, plan.experiment))
+    in_turn = one if _device.is_accelerator() else jax.custom_batching.sequential_vmap(one)
+    return lambda key_data: (in_turn if is_traced(key_data) else one)(key_data)
 
 
 @compiled

@@ -126,11 +126,10 @@ class Plan:
     @functools.cached_property
     def width(self) -> int:
         """How many runs go side by side in one array. On a GPU they fill half of its memory."""
-        settings = self.variant.settings
-        if settings.width or not _device.is_accelerator():
-            return settings.width or 1
+        if not _device.is_accelerator():
+            return 1
         room = max(_device.memory() / 2 / self.bytes_of_a_run, 1)
-        return min(2 ** int(math.log2(room)), _WIDEST)
+        return self.variant.settings.width or min(2 ** int(math.log2(room)), _WIDEST)
 
     @property
     def bytes_of_a_run(self) -> int:

@@ -37,7 +37,7 @@ class StudySettings(Settings):
     """Those of a fit, with the defaults of one that need only place its own intervals.
 
     Attributes:
-        width: How many runs go side by side under `vmap`. By default 1 on a CPU.
+        width: How many runs go side by side under `vmap` on a GPU. A CPU takes them in turn.
         calibrate: Whether to draw each run's truth from the priors, and test its rank.
     """
 

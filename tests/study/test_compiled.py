@@ -1,5 +1,6 @@
 """The compiled run, against a fit of the same catalogue's table on the host."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -62,12 +63,27 @@ def test_a_run_is_a_function_of_a_key_even_where_jax_is_in_float32():
 @pytest.mark.parametrize("method", ["map", "importance", "nuts"])
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_every_scenario_is_mapped_as_it_is_looped(scenario, method):
-    """The chains are short, since a long one magnifies rounding to the Monte Carlo error."""
     sim = {"n": 200} if scenario in {"unity", "photometric", "ladder"} else {}
-    short = {"warmup": 20, "draws": 100, "max_draws": 100} if method == "nuts" else {}
-    run = build_run(scenario, method=method, sim=sim, **short)
+    run = build_run(scenario, method=method, sim=sim)
     assert "callback" not in str(jax.make_jaxpr(run)(KEYS[0]))
     assert_mapped_as_looped(run)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("method", ["map", "importance", "nuts"])
+@pytest.mark.parametrize("scenario", ["beams", "line", "regression", "selected", "hubble"])
+def test_so_they_are_side_by_side_as_on_a_gpu(scenario, method, monkeypatch):
+    """The chains are short, since a long one magnifies rounding to the Monte Carlo error."""
+    monkeypatch.setattr(_device, "is_accelerator", lambda: True)
+    short = {"warmup": 20, "draws": 100, "max_draws": 100} if method == "nuts" else {}
+    assert_mapped_as_looped(build_run(scenario, method=method, **short))
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_cpu_gets_no_batches_of_linear_algebra_on_which_it_can_hang():
+    text = jax.jit(jax.vmap(build_run(OWN, method="map"))).lower(KEYS).as_text()
+    assert set(re.findall(r'num_batch_dims = "(\d)"', text)) == {"0"}
 
 
 def test_a_sweep_is_refused():
@@ -289,7 +305,7 @@ def test_a_gpu_takes_as_many_runs_as_its_memory_holds(monkeypatch):
         settings = plan.variant.settings.model_copy(update=changes)
         return replace(plan, variant=replace(plan.variant, settings=settings)).width
 
-    assert width(1) == 1
+    assert width(1) == width(1, width=4) == 1
     monkeypatch.setattr(_device, "is_accelerator", lambda: True)
     assert 1 == width(1e-6) < width(0.1, method="nuts") < width(0.1) < width(100) == 1024
     assert width(0.1, method="nuts", chains=8) < width(0.1, method="nuts")

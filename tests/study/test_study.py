@@ -54,9 +54,10 @@ def test_a_model_of_ones_own_gets_its_exact_errors(method):
     assert (row["truth"], row["mean_sd"]) == pytest.approx((3, 1 / ROOT_N), rel=0.01)
 
 
-def test_a_run_depends_on_the_seed_and_its_index_alone():
+def test_a_run_depends_on_the_seed_and_its_index_alone(monkeypatch):
     few, many = (jbeams.study.run(OWN, runs, method="map").runs for runs in (5, 70))
     pd.testing.assert_frame_equal(few, many[:5])
+    monkeypatch.setattr("jbeams.inference._device.is_accelerator", lambda: True)
     pd.testing.assert_frame_equal(few, jbeams.study.run(OWN, 5, method="map", width=4).runs)
     other = jbeams.study.run(OWN, 5, method="map", seed=1).runs
     assert not np.isin(other["mean.mean"], many["mean.mean"]).any()
