@@ -147,7 +147,7 @@ def weighted_draws(
 
     zeros = xp.zeros(count)
     nothing = WeightedDraws(xp.zeros((count, size)), zeros, zeros, Weights(zeros, np.nan))
-    first = _Rounds(nothing, Whitening(mode.position, mode.basis))
+    first = _Rounds(nothing, Whitening(mode.position, mode.cholesky))
     return while_loop(lambda state: state.going, one_round, first).found
 
 

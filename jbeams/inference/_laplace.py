@@ -37,6 +37,13 @@ class Mode(NamedTuple):
     def log_mass(self) -> float:
         return float(np.linalg.slogdet(self.basis)[1] - self.potential)
 
+    @property
+    def cholesky(self) -> Matrix:
+        """The one basis that the covariance fixes. Rounding alone can turn or mirror the other."""
+        xp = namespace(self)
+        lower = xp.linalg.qr(self.basis.T, mode="r").T
+        return lower * xp.sign(xp.diag(lower))
+
     def distance_to(self, positions: Vector | Matrix) -> Any:
         """Returns it in standard deviations, for one position or for each row."""
         linalg = namespace(self, positions).linalg

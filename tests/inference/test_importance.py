@@ -8,9 +8,12 @@ from scipy import special, stats
 
 import jbeams
 from jbeams import models
+from jbeams.analysis._fitting.search import target_of
 from jbeams.inference import _importance
+from jbeams.inference._laplace import Mode
+from jbeams.inference._progress import Silent
 from jbeams.study._scenarios import scenario_of
-from tests.support import SIGMAS, assert_moments, beams_table, fit_quietly, target
+from tests.support import SIGMAS, analysed, assert_moments, beams_table, fit_quietly, target
 
 WIDE = dist.Normal(0.0, 100.0)
 
@@ -48,6 +51,15 @@ def test_a_wrong_density_of_the_proposal_would_be_caught(monkeypatch):
     monkeypatch.setattr(_importance, "_proposal", lambda count: wrong)
     with pytest.raises(AssertionError):
         assert_exact(jbeams.fit(*SKEWED, method="importance"))
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_draws_depend_on_the_covariance_and_not_on_its_axes():
+    aim, basis = target_of(analysed(*SKEWED)), np.array([[0.5, 0.1], [-0.2, 0.4]])
+    modes = (Mode(np.ones(2), 0.0, each, True) for each in (basis, -basis[:, ::-1]))
+    key = np.zeros(2, np.uint32)
+    found = [_importance.weighted_draws(key, aim, mode, 4000, Silent()).positions for mode in modes]
+    np.testing.assert_allclose(*found, atol=1e-9)
 
 
 def test_a_posterior_that_defeats_it_goes_to_nuts():
