@@ -74,20 +74,20 @@ def with_formulas(
 
 def by_name(table: Table, chosen: Mapping[str, Any]) -> dict[str, Any]:
     """The setting `columns`, with headers in place of any numbers. They count from 1."""
+    return {role: _named(table, role, choice) for role, choice in chosen.items()}
 
-    def named(role: str, choice: Any) -> Any:
-        if isinstance(choice, list):
-            return [named(role, each) for each in choice]
-        if not isinstance(choice, int):
-            return choice
-        if not 1 <= choice <= len(table):
-            raise InputError(
-                f"Setting columns.{role} = {choice}: the columns of {table.source} count from 1 "
-                f"to {len(table)}."
-            )
-        return list(table)[choice - 1]
 
-    return {role: named(role, choice) for role, choice in chosen.items()}
+def _named(table: Table, role: str, choice: Any) -> Any:
+    if isinstance(choice, list):
+        return [_named(table, role, each) for each in choice]
+    if not isinstance(choice, int):
+        return choice
+    if not 1 <= choice <= len(table):
+        raise InputError(
+            f"Setting columns.{role} = {choice}: the columns of {table.source} count from 1 "
+            f"to {len(table)}."
+        )
+    return list(table)[choice - 1]
 
 
 def find_headers(

@@ -1,5 +1,6 @@
 """The compiled run, against a fit of the same catalogue's table on the host."""
 
+import gc
 import re
 from dataclasses import replace
 
@@ -295,6 +296,17 @@ def test_each_run_has_a_design_and_a_truth_of_its_own():
         errors = design(rng := np.random.default_rng([0, index, 1]))["y_err"]
         assert row["mean.sd"] == pytest.approx(np.sum(errors**-2) ** -0.5, rel=1e-4)
         assert (row["mean.truth"], row["on_host"]) == (rng.normal(), 0)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_run_leaves_nothing_that_waits_for_the_garbage_collector():
+    """The command collects seldom, so a cycle of references would hold thousands of tables."""
+    varied = replace(OWN, design=lambda rng: {"y": rng.normal(size=ROOT_N**2)})
+    plan = Plan.of(Variant.of(varied, {"method": "map"}), Silent())
+    plan.design_of(plan.generator_of(0))
+    gc.collect()
+    assert all(plan.design_of(plan.generator_of(index)).fits for index in range(50))
+    assert gc.collect() < 50
 
 
 @pytest.mark.usefixtures("float64")
