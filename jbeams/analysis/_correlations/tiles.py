@@ -51,11 +51,13 @@ class Systematics:
     tile_band: Array
     row_places: Array
     roles: tuple[str, ...] = static()
+    n_coefficients: int = static()
     kept: Any = None
     """The objects to give offsets for, if not all."""
 
     def offsets(self, coefficients: Array) -> dict[str, Array]:
-        factors = jnp.asarray(coefficients).at[self.tile_columns].get(**_UNCHECKED)
+        coefficients = jnp.reshape(coefficients, self.n_coefficients)  # keeps indices in bounds
+        factors = coefficients.at[self.tile_columns].get(**_UNCHECKED)
         products = jnp.einsum("tcr,tc->tr", self.tiles, factors)
         n_bands = -(-self.row_places.size // _TILE_ROWS)
         zeros = jnp.zeros((n_bands, _TILE_ROWS), products.dtype)
@@ -103,4 +105,5 @@ def tiled(shifts: Mapping[str, scipy.sparse.sparray]) -> Systematics:
         jnp.asarray(np.concatenate(tile_band), dtype=jnp.int32),
         jnp.asarray(np.argsort(order).reshape(len(roles), -1), dtype=jnp.int32),
         roles,
+        n_columns,
     )
