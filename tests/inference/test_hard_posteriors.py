@@ -1,6 +1,7 @@
 """Where the Hessian misleads, a fit must either get it right or say that it has not."""
 
 import re
+from collections import defaultdict
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from scipy import stats
 
 import jbeams
 from jbeams.densities import normal_logpdf
+from jbeams.inference import _modes
+from jbeams.inference._laplace import MOST_STEPS, descend
 from tests.support import assert_moments, fit_quietly, target
 
 
@@ -142,9 +145,16 @@ def test_a_second_mode_fails_a_fit_only_if_it_moves_a_main_parameter(method, pul
     assert any("do not quote nuisance" in warning for warning in result.warnings) == converged
 
 
-def test_a_second_mode_is_found_among_many_coordinates_of_unlike_scales():
+def test_a_second_mode_is_found_among_many_coordinates_of_unlike_scales(monkeypatch):
     """No descent gets there in its first steps, so each goes on in the curvature of another."""
-    scales = np.geomspace(1e-3, 1, 60)
+    scales, heights = np.geomspace(1e-3, 1, 60), defaultdict(list)
+
+    def noted(objective, start, basis, tolerance, steps=MOST_STEPS):
+        end = descend(objective, start, basis, tolerance, steps)
+        heights[steps].append(end.value)
+        return end
+
+    monkeypatch.setattr(_modes, "descend", noted)
 
     def log_density(p):
         return two_peaks(p) - 0.5 * jnp.sum((p["others"] / scales) ** 2)
@@ -156,3 +166,4 @@ def test_a_second_mode_is_found_among_many_coordinates_of_unlike_scales():
         r"several modes, at x = -?[23].* \(50%\), -?[23].* \(50%\)", result.warnings[0]
     )
     np.testing.assert_allclose(result.summary()["sd"][1:], scales, rtol=1e-3)
+    assert min(heights[_modes._FIRST_STEPS]) > min(heights[MOST_STEPS]) + _modes._DEEPEST
