@@ -183,13 +183,16 @@ class Source:
 
 def hides_nothing(design: Design) -> bool:
     """Says whether the fit gets to see every column as it is simulated from."""
-    true = {n.removeprefix(_HIDDEN): v for n, v in design.items() if n.startswith(_HIDDEN)}
-    return all(name in design and np.array_equal(v, design[name]) for name, v in true.items())
+    true = _starting(_HIDDEN, design).items()
+    return all(name in design and np.array_equal(values, design[name]) for name, values in true)
+
+
+def _starting(prefix: str, design: Design) -> Design:
+    return {name.removeprefix(prefix): v for name, v in design.items() if name.startswith(prefix)}
 
 
 def _biases(design: Design, prepared: Prepared) -> Design:
-    named = {n.removeprefix(BIAS): v for n, v in design.items() if n.startswith(BIAS)}
-    return {role: values[prepared.catalogue.rows] for role, values in named.items()}
+    return {role: v[prepared.catalogue.rows] for role, v in _starting(BIAS, design).items()}
 
 
 def _absent_columns(model: Model, design: Design) -> list[Column]:
@@ -204,10 +207,9 @@ def _absent_columns(model: Model, design: Design) -> list[Column]:
 
 
 def _true_table(design: Design, absent: Sequence[Column]) -> Table:
-    true = {n.removeprefix(_HIDDEN): v for n, v in design.items() if n.startswith(_HIDDEN)}
     count = len(next(iter(design.values())))
     stand_ins = {column.role: _stand_in(column, count) for column in absent}
-    return as_table(design | stand_ins | true, "the design")
+    return as_table(design | stand_ins | _starting(_HIDDEN, design), "the design")
 
 
 def _stand_in(column: Column, count: int) -> np.ndarray:

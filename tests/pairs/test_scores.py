@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 from jbeams._fit import analysis_of
-from jbeams.analysis._simulator import INJECTION, MOST_ATTEMPTS, simulate
+from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate, with_injected
 from tests.pairs import features as f
 from tests.pairs.cases import CASES, COUNT
 from tests.pairs.test_grid import corrects_cuts, refusals
@@ -62,9 +62,8 @@ def scores(keys, free, fixed, simulated, fitted):
     """Of each group of catalogues: one by one, the slope of the selection would cost too much."""
 
     def log_likelihood(key, values, fitted):
-        columns, data = simulate(key, free | fixed, MOST_ATTEMPTS, simulated), fitted.data
-        if INJECTION in columns:
-            data = data.with_objects(fitted.correction.integral.rows(columns[INJECTION]).objects)
+        columns = simulate(key, free | fixed, MOST_ATTEMPTS, simulated)
+        data = with_injected(fitted.data, columns, fitted)
         data = data.with_objects({role: v for role, v in columns.items() if role in data})
         return replace(fitted, data=data).total(values | fixed)
 

@@ -28,8 +28,9 @@ from jbeams.models._capabilities import HasResiduals
 from jbeams.models._contract import Parameters
 from jbeams.models._species import components_of, measured_roles, response_of
 
-CATALOGUES, SHOWN = 100, np.linspace(0, 99, 40).astype(int).tolist()
-"""How many are simulated, and which of them a report shows."""
+CATALOGUES = 100
+SHOWN = np.linspace(0, CATALOGUES - 1, 40).astype(int).tolist()
+"""Which of the simulated catalogues a report shows."""
 
 MOST_ROWS, _SOME = 10_000, 5000
 """A catalogue with more is checked and drawn by a sample of its rows."""

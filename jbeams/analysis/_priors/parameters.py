@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.prior_text import parse_prior
-from jbeams.analysis._priors.transformed import with_true_support
+from jbeams.analysis._priors.transformed import ends_of, with_true_support
 from jbeams.inference._programs import compiled_quickly
 from jbeams.models._contract import Priors
 
@@ -42,10 +42,7 @@ class Resolved:
         prior = self.free[name]
         if prior.support is constraints.simplex:
             return 0.0, 1.0
-        low, high = (
-            np.broadcast_to(getattr(prior.support, side, default), prior.shape()).flat[index]
-            for side, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
-        )
+        low, high = ends_of(prior).reshape(2, -1)[:, index]
         return low, high
 
 

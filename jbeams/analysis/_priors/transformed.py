@@ -36,9 +36,9 @@ def with_true_support(prior: Any) -> Any:
         return base.expand(prior.shape()).to_event(prior.event_dim)
     if type(prior) is not dist.TransformedDistribution or prior.event_shape:
         return prior
-    if np.isinf(of_base := _ends(prior.base_dist)).all():
+    if np.isinf(of_base := ends_of(prior.base_dist)).all():
         return prior
-    declared, moved = _ends(prior), np.sort(_moved(of_base, prior.transforms), axis=0)
+    declared, moved = ends_of(prior), np.sort(_moved(of_base, prior.transforms), axis=0)
     low, high = np.fmax(declared[0], moved[0]), np.fmin(declared[1], moved[1])
     if np.allclose([low, high], declared, rtol=1e-12, atol=0) or not np.all(low < high):
         return prior
@@ -49,7 +49,8 @@ def with_true_support(prior: Any) -> Any:
     return Bounded(prior, constraints.interval(low, high))
 
 
-def _ends(prior: dist.Distribution) -> np.ndarray:
+def ends_of(prior: dist.Distribution) -> np.ndarray:
+    """Returns the lower and the upper bounds of its elements."""
     sides = (("lower_bound", -np.inf), ("upper_bound", np.inf))
     return np.array([np.broadcast_to(getattr(prior.support, *s), prior.shape()) for s in sides])
 
