@@ -15,7 +15,7 @@ from jbeams.inference._arviz import as_tree
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.results._folder import CATALOGUE, FORMAT, Stored
 from jbeams.results._labels import labels_for
-from jbeams.results._provenance import provenance, versions
+from jbeams.results._provenance import provenance
 
 
 def config_of(analysis: Analysis) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def assembled(analysis: Analysis, shown: Findings) -> Stored:
         if at[0] not in analysis.secret
     }
     names = list(dict.fromkeys(name for name, _ in rows.values()))
-    record = header | {
+    record: dict[str, Any] = header | {
         **({"blinded": True} if blinded else {}),
         "n_objects": len(shown.membership),
         "parameters": {row: for_json(v) for row, v in shown.summary.to_dict("index").items()},
@@ -59,7 +59,7 @@ def assembled(analysis: Analysis, shown: Findings) -> Stored:
     for node in (tree, tree["posterior"]):  # ArviZ 0.23 shows only the group's attributes
         node.attrs = header | {
             "inference_library": "jbeams",
-            "inference_library_version": versions()["jbeams"],
+            "inference_library_version": record["provenance"]["versions"]["jbeams"],
             **({"blinded": 1} if blinded else {}),
         }
     if path := files_of({"data": analysis.inputs.table}).get("data"):

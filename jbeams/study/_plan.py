@@ -128,8 +128,10 @@ class Plan:
         """How many runs go side by side in one array. On a GPU they fill half of its memory."""
         if not _device.is_accelerator():
             return 1
+        if width := self.variant.settings.width:
+            return width
         room = max(_device.memory() / 2 / self.bytes_of_a_run, 1)
-        return self.variant.settings.width or min(2 ** int(math.log2(room)), _WIDEST)
+        return min(2 ** int(math.log2(room)), _WIDEST)
 
     @property
     def bytes_of_a_run(self) -> int:
