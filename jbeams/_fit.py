@@ -22,8 +22,8 @@ from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Method, Settings, checked
 from jbeams.analysis._table_settings import CovForm
 from jbeams.inference._checkpoint import Checkpoint
+from jbeams.inference._code import code_digest
 from jbeams.inference._progress import showing_progress
-from jbeams.inference._store import code_digest
 from jbeams.models._contract import Model
 from jbeams.probes._term import Term
 from jbeams.results._assembly import assembled
