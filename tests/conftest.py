@@ -11,7 +11,7 @@ from tests import public
 from tests.support import beams_table
 
 jax.config.update("jax_num_cpu_devices", 2)
-jax.config.update("jax_traceback_in_locations_limit", 0)  # a third of the time to lower a program
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow the lowering of a program
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 # Compiling is most of the tests' time. Subprocesses inherit these flags.

@@ -55,7 +55,7 @@ def descend(
 ) -> Point:
     """Descends in the coordinates of a basis, in which the gradient at the end is given too.
 
-    A diagonal basis may come as a vector, which saves a third of the time in a large model.
+    A diagonal basis may come as a vector, which spares two matrix products in each step.
     """
     times: Any = operator.mul if basis.ndim == 1 else operator.matmul
 

@@ -124,7 +124,10 @@ class Designer:
 
     @functools.cached_property
     def _prepares_as_the_simulator(self) -> bool:
-        """Whether the fit makes the same arrays of the same columns, but for the measured ones."""
+        """Whether one model reads the same columns for both, so that it does for any design.
+
+        Only the measured columns differ, and `obstacle` checks that nothing is made of those.
+        """
         ours, theirs = self.analysis.prepared, self.source.prepared
         measured = {role: ours.data[role] for role, *_ in self.observer.ranges}
         return (

@@ -40,7 +40,7 @@ def build_run(
     The function simulates a catalogue and fits it, in float64. It gives a mapping with `truth`,
     `mean`, `sd` and `ess`, each by parameter, and `ok`. Where `ok` is False the other numbers
     cannot be trusted: `jbeams.study.run` would fit that catalogue again, with more patience. On
-    a CPU, `jax.vmap` takes the keys in turn, which is faster there.
+    a CPU, `jax.vmap` takes the keys in turn, so that no run waits for a slower one.
 
     A design or a truth that is a function of a NumPy generator cannot be compiled. Up to 100 of
     them are drawn here, with 100,000 rows in all, and each key picks one.
