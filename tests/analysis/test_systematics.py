@@ -38,7 +38,7 @@ def test_tiles_multiply_like_the_dense_matrix(shape):
     product, transposed = jax.vjp(shifted, coefficients)
     np.testing.assert_allclose(product, matrix @ coefficients, atol=1e-12)
     np.testing.assert_allclose(transposed(cotangent)[0], cotangent @ matrix, atol=1e-11)
-    with pytest.raises(TypeError, match="cannot reshape"):
+    with pytest.raises(ValueError, match="cannot reshape"):
         shifted(coefficients[1:])
 
 
