@@ -21,6 +21,7 @@ from jbeams.inference import _device
 from jbeams.study._scenarios import BeamsScenario
 
 METHODS = ("map", "importance", "nuts")
+FIELDS = ("mean", "sd", "ess")
 RUNS, SIGMAS = 8, 4.5
 ROUNDING = 1e-3  # of a standard deviation: where the search for a mode may stop
 UNION3 = 0.334, 0.025  # omega_m (Rubin, Hoyt, Aldering & Perlmutter 2026)
@@ -33,10 +34,9 @@ def answers():
         fit = jbeams.fit(jbeams.models.Beams(), table, method=method).summary()
         width = RUNS if _device.is_accelerator() else None
         runs = jbeams.study.run("beams", RUNS, method=method, width=width).runs
-        fields = ("mean", "sd", "ess")
-        found[f"a fit by {method}"] = {field: list(fit[field]) for field in fields}
+        found[f"a fit by {method}"] = {field: list(fit[field]) for field in FIELDS}
         found[f"a study by {method}"] = {
-            field: runs.filter(regex=rf"\.{field}$").to_numpy().ravel().tolist() for field in fields
+            field: runs.filter(regex=rf"\.{field}$").to_numpy().ravel().tolist() for field in FIELDS
         }
     return found
 
@@ -46,9 +46,8 @@ def disagreement(ours, theirs):
     ess = np.array([ours["ess"] or np.nan, theirs["ess"] or np.nan])
     by_chance = np.nan_to_num(SIGMAS * np.sqrt(np.sum(1 / ess, axis=0)))
     misses = [np.subtract(ours[field], theirs[field]) for field in ("mean", "sd")]
-    allowed = np.outer(
-        [1, 2], (ROUNDING + by_chance) * np.array(theirs["sd"])
-    )  # squares mix slowly
+    # A standard deviation gets twice as much, since squares mix slowly.
+    allowed = np.outer([1, 2], (ROUNDING + by_chance) * np.array(theirs["sd"]))
     return float(np.nan_to_num(np.abs(misses) / allowed, nan=np.inf).max())
 
 

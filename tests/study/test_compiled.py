@@ -28,7 +28,10 @@ from tests.study.test_study import OWN, ROOT_N, Mean
 from tests.support import SIGMAS
 
 KEYS = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(3))
-
+SHORT = {"nuts": {"warmup": 20, "draws": 100, "max_draws": 100}}
+"""A long chain on a curved posterior magnifies rounding to the Monte Carlo error."""
+LARGE = {"unity": {}, "photometric": {"n": 400}, "ladder": {"n": 400}}
+"""A smaller survey of `unity` would take longer, since map integrates its coefficients out."""
 
 total = jax.jit(Likelihood.total)
 
@@ -39,16 +42,14 @@ def on_the_host(*arguments, **settings):
         return jbeams.study.run(*arguments, **settings).runs
 
 
-def assert_mapped_as_looped(run, chaotic=False):
-    """A long chain on a curved posterior magnifies rounding to the Monte Carlo error."""
+def assert_mapped_as_looped(run):
     mapped, looped = jax.jit(jax.vmap(run))(KEYS), [run(key) for key in KEYS]
     assert set(mapped) == {"truth", "mean", "sd", "ess", "ok"}
     for place, one in enumerate(jax.device_get(looped)):
         for name, sd in one["sd"].items():
             found = [np.asarray(mapped[field][name])[place] for field in ("mean", "sd")]
-            error = SIGMAS * np.sqrt(2 / one["ess"][name]) if chaotic else 1e-3
-            np.testing.assert_allclose(found, [one["mean"][name], sd], rtol=0, atol=error * sd)
-        assert chaotic or np.asarray(mapped["ok"])[place] == one["ok"]
+            np.testing.assert_allclose(found, [one["mean"][name], sd], rtol=0, atol=1e-3 * sd)
+        assert np.asarray(mapped["ok"])[place] == one["ok"]
     return jax.device_get(mapped)
 
 
@@ -63,13 +64,31 @@ def test_a_run_is_a_function_of_a_key_even_where_jax_is_in_float32():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("method", ["map", "importance", "nuts"])
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize(
+    ("scenario", "method"),
+    [(s, m) for s in SCENARIOS for m in gpu.METHODS if not (s in LARGE and m == "nuts")],
+)
 def test_every_scenario_is_mapped_as_it_is_looped(scenario, method):
-    sim = {"n": 200} if scenario in {"unity", "photometric", "ladder"} else {}
-    run = build_run(scenario, method=method, sim=sim)
+    run = build_run(scenario, method=method, sim=LARGE.get(scenario, {}), **SHORT.get(method, {}))
     assert "callback" not in str(jax.make_jaxpr(run)(KEYS[0]))
-    assert_mapped_as_looped(run, chaotic=method == "nuts" and scenario != "beams")
+    assert_mapped_as_looped(run)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("scenario", LARGE)
+def test_a_large_models_chains_are_so_within_their_error_and_ignore_their_neighbours(scenario):
+    """There, even a short chain magnifies rounding so far."""
+    run = build_run(scenario, sim=LARGE[scenario])
+    assert "callback" not in str(jax.make_jaxpr(run)(KEYS[0]))
+    program = jax.jit(jax.vmap(run))
+    mapped, turned, alone = jax.device_get((program(KEYS), program(KEYS[::-1]), run(KEYS[0])))
+    jax.tree.map(lambda one, other: np.testing.assert_array_equal(one, other[::-1]), mapped, turned)
+    assert alone["ok"]
+    assert mapped["ok"][0]
+    first = jax.tree.map(lambda values: values[0], mapped)
+    ours, theirs = ({f: list(each[f].values()) for f in gpu.FIELDS} for each in (first, alone))
+    assert gpu.disagreement(ours, theirs) < 1
 
 
 @pytest.mark.slow
@@ -78,8 +97,14 @@ def test_every_scenario_is_mapped_as_it_is_looped(scenario, method):
 @pytest.mark.parametrize("scenario", ["beams", "line", "regression", "selected", "hubble"])
 def test_so_they_are_side_by_side_as_on_a_gpu(scenario, method, monkeypatch):
     monkeypatch.setattr(_device, "is_accelerator", lambda: True)
-    short = {"warmup": 20, "draws": 100, "max_draws": 100} if method == "nuts" else {}
-    assert_mapped_as_looped(build_run(scenario, method=method, **short))
+    assert_mapped_as_looped(build_run(scenario, method=method, **SHORT.get(method, {})))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("scenario", ["beams", "regression", "hubble"])
+def test_so_are_whole_chains_where_the_posterior_is_nearly_normal(scenario):
+    assert assert_mapped_as_looped(build_run(scenario))["ok"].all()
 
 
 @pytest.mark.usefixtures("float64")
@@ -113,7 +138,15 @@ THREE_ALIKE = Simulation(
     | dict.fromkeys(("sigma_a", "sigma_b", "sigma_c"), 1),
 )
 REWEIGHTED = {"lower": 85, "reweight": True, "approximation": {"lower": 84.5}}
+NAMES = np.arange(40)
+BIASED = Simulation(
+    Selected(),
+    {"name": NAMES, "y_err": 0 * NAMES + 0.5, "true_bias_y": NAMES / 80},
+    {"mu": 0, "sigma": 1},
+)
+EACH_ITS_OWN = {"name": NAMES, "systematic": (NAMES % 5).astype(str), "d_y": 0 * NAMES + 0.3}
 FEATURES = {
+    "coefficients integrated out": (BIASED, {"method": "map", "systematics": EACH_ITS_OWN}),
     "exchangeable species by map": (THREE_ALIKE, {"method": "map"}),
     "exchangeable species by importance": (THREE_ALIKE, {"method": "importance"}),
     "exchangeable species by NUTS": (THREE_ALIKE, {}),
@@ -138,13 +171,6 @@ def test_so_it_does_with_each_feature_of_the_sampler(name):
 
 
 LIMITS = {"n": 60, "limited": 0.5}
-NAMES = np.arange(40)
-BIASED = Simulation(
-    Selected(),
-    {"name": NAMES, "y_err": 0 * NAMES + 0.5, "true_bias_y": NAMES / 80},
-    {"mu": 0, "sigma": 1},
-)
-EACH_ITS_OWN = {"name": NAMES, "systematic": (NAMES % 5).astype(str), "d_y": 0 * NAMES + 0.3}
 CALIBRATED = {"calibrate": True, "method": "importance"}
 SET_UPS = {
     "limits": ("regression", {"sim": LIMITS}),
@@ -157,7 +183,7 @@ SET_UPS = {
     "photometric redshifts": ("hubble", {"sim": {"n": 60, "photo_z": 0.04}}),
     "another model": ("unity", {"sim": {"n": 60}, "model": "tripp"}),
     "that model calibrated": ("unity", {"sim": {"n": 60}, "model": "tripp"} | CALIBRATED),
-    **{name: (name, {"sim": {"n": 200}}) for name in SCENARIOS},
+    **{name: (name, {"sim": LARGE.get(name, {"n": 200})}) for name in SCENARIOS},
 }
 IN_CI = (
     "limits and a selection",
@@ -296,6 +322,15 @@ def test_each_run_has_a_design_and_a_truth_of_its_own():
         errors = design(rng := np.random.default_rng([0, index, 1]))["y_err"]
         assert row["mean.sd"] == pytest.approx(np.sum(errors**-2) ** -0.5, rel=1e-4)
         assert (row["mean.truth"], row["on_host"]) == (rng.normal(), 0)
+
+
+@pytest.mark.integration
+def test_a_slow_chain_draws_on_inside_the_program():
+    """So few draws seldom reach the criteria."""
+    runs = jbeams.study.run(OWN, 20, draws=150).runs
+    assert runs["on_host"].sum() == 0
+    assert runs["mean.ess"].min() >= 100
+    assert runs["mean.rhat"].max() <= 1.05
 
 
 @pytest.mark.usefixtures("float64")
