@@ -27,7 +27,7 @@ from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._compiled_nuts import most_draws
 from jbeams.inference._convergence import Criteria
 from jbeams.inference._importance import SIDE_BY_SIDE
-from jbeams.inference._laplace import MANY_COORDINATES, Mode
+from jbeams.inference._laplace import Mode
 from jbeams.inference._nuts import Effort
 from jbeams.inference._ridge import Ridge, find_ridge
 from jbeams.inference._workers import Progress
@@ -48,7 +48,7 @@ _CURVED = 2.2  # even a slight bend: all runs share the cost of compiling for it
 _CHECKED_DRAWS = 100
 
 _BYTES_PER_TERM = 4000  # in a gradient of the costliest model, with room to spare
-_WIDEST, _FEW_TERMS = 1024, 5000
+_WIDEST, _FEW_TERMS, _FEW_COORDINATES = 1024, 5000, 10
 # Of terms × coordinates × evaluations in one call, which Ctrl-C must wait for: about a second.
 _WORK_AT_ONCE, _MOST_AT_ONCE = 2 * 10**8, 100
 
@@ -158,7 +158,7 @@ class Plan:
     @property
     def is_small(self) -> bool:
         """Whether overheads cost more than the arithmetic of a gradient."""
-        return self._terms < _FEW_TERMS and self.mode.position.size <= MANY_COORDINATES
+        return self._terms < _FEW_TERMS and self.mode.position.size < _FEW_COORDINATES
 
     @property
     def _terms(self) -> int:
