@@ -22,8 +22,13 @@ test-integration test-slow test-docs test-install: export JBEAMS_TEST_OPTIMISATI
 test-data: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.public $(DATA)
 
+# These run each program too little to repay any optimising.
+MOSTLY_COMPILING = tests/pairs tests/study/test_compiled.py tests/study/test_features.py
+INTEGRATION = $(BIN)/pytest -n auto --dist worksteal -m "integration and not slow"
+
 test-integration: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --dist worksteal -m "integration and not slow"
+	JBEAMS_TEST_OPTIMISATION=0 $(INTEGRATION) $(MOSTLY_COMPILING)
+	$(INTEGRATION) $(addprefix --ignore ,$(MOSTLY_COMPILING))
 
 test-slow: $(VENV)/.installed-dev
 	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -m slow --ignore tests/test_docs.py --ignore tests/test_install.py
