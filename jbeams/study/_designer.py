@@ -124,9 +124,10 @@ class Designer:
 
     @functools.cached_property
     def _prepares_as_the_simulator(self) -> bool:
-        """Whether one model reads the same columns for both, so that it does for any design.
+        """Whether the fit and the simulator make the same arrays of any design.
 
-        Only the measured columns differ, and `obstacle` checks that nothing is made of those.
+        They do if one model reads the same columns for both. Only the measured values then differ,
+        and `obstacle` checks that nothing is made of those.
         """
         ours, theirs = self.analysis.prepared, self.source.prepared
         measured = {role: ours.data[role] for role, *_ in self.observer.ranges}
