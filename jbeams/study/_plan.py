@@ -150,7 +150,8 @@ class Plan:
     @functools.cached_property
     def runs_at_once(self) -> int:
         """How many runs one call of the compiled program takes."""
-        size = self.mode.position.size
+        if (size := self.mode.position.size) >= _FEW_COORDINATES:  # a term may then cost far more
+            return self.width
         evaluations = 50 + 4 * size if self.variant.settings.method == "map" else 4000
         affordable = min(_WORK_AT_ONCE // (self._terms * size * evaluations), _MOST_AT_ONCE)
         return self.width * max(affordable // self.width, 1)
