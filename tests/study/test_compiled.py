@@ -340,8 +340,8 @@ def test_a_run_leaves_nothing_that_waits_for_the_garbage_collector():
     plan = Plan.of(Variant.of(varied, {"method": "map"}), Silent())
     plan.design_of(plan.generator_of(0))
     gc.collect()
-    assert all(plan.design_of(plan.generator_of(index)).fits for index in range(50))
-    assert gc.collect() < 50
+    assert all(plan.design_of(plan.generator_of(index)).fits for index in range(1000))
+    assert gc.collect() < 1000  # other tests may have left a few
 
 
 @pytest.mark.usefixtures("float64")
