@@ -100,10 +100,10 @@ class Program:
 def _kind(leaf: Any) -> Any:
     """Returns what a program assumes of an argument: its type, and any devices that hold it."""
     if isinstance(leaf, np.ndarray | np.generic):  # `jax.typeof` takes ten times as long
-        return leaf.shape, leaf.dtype
-    if hasattr(leaf, "aval"):
-        return leaf.aval, leaf.sharding if getattr(leaf, "committed", False) else None
-    return jax.typeof(leaf)
+        return leaf.shape, leaf.dtype, False, None
+    aval = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)
+    devices = leaf.sharding if getattr(leaf, "committed", False) else None
+    return aval.shape, aval.dtype, aval.weak_type, devices
 
 
 def _unflattened(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> tuple[Any, ...]:

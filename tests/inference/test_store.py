@@ -47,6 +47,12 @@ def test_a_stored_program_is_not_compiled_again_and_a_damaged_one_is(folder, com
     assert [compiles(), compiles()] == [True, False]
 
 
+def test_an_array_is_one_kind_of_argument_in_numpy_and_in_jax():
+    program, values = _programs.compiled(doubled), np.ones(3, np.float32)
+    assert program(values).tolist() == program(jax.device_put(values)).tolist() == [2, 2, 2]
+    assert len(_programs._executables(program)) == 1
+
+
 def test_a_program_that_jaxs_own_cache_holds_is_stored_whole(folder):
     def running_sums(values):
         return jax.numpy.cumsum(jax.numpy.sin(values))
