@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Sequence
 
 import jax
@@ -37,12 +38,13 @@ def run_batch(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
         for field, values in fields.items():
             values[place] = outcome.get(field, np.nan)
 
-    if plan.obstacle is None:
-        for start in range(0, count, plan.runs_at_once):
-            some = slice(start, start + plan.runs_at_once)
-            found = compiled_runs(plan, indices[some])
-            keep(some, {BY_NUTS: False} | found)
-            on_host[some] = ~found["ok"]
+    start = 0
+    while plan.obstacle is None and start < count:
+        some, began = slice(start, start + plan.pace.runs), time.monotonic()
+        found = compiled_runs(plan, indices[some])
+        plan.pace.follow(len(found["ok"]), time.monotonic() - began)
+        keep(some, {BY_NUTS: False} | found)
+        on_host[some], start = ~found["ok"], some.stop
     for place in np.flatnonzero(on_host).tolist():
         key = _key_of(settings.seed, indices[place])
         keep(place, found := patient_run(plan, key, plan.generator_of(indices[place])))

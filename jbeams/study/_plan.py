@@ -49,8 +49,23 @@ _CHECKED_DRAWS = 100
 
 _BYTES_PER_TERM = 4000  # in a gradient of the costliest model, with room to spare
 _WIDEST, _FEW_TERMS, _FEW_COORDINATES = 1024, 5000, 10
-# Of terms × coordinates × evaluations in one call, which Ctrl-C must wait for: about a second.
+# Of terms × coordinates × evaluations: what the cheapest model gets through in about a second.
 _WORK_AT_ONCE, _MOST_AT_ONCE = 2 * 10**8, 100
+_SECONDS_AT_ONCE = 1.0
+
+
+@dataclass
+class Pace:
+    """How many `runs` the next call of the compiled program gets. Ctrl-C must wait for a call."""
+
+    width: int
+    most: int
+    runs: int
+
+    def follow(self, runs: int, seconds: float) -> None:
+        """Takes note of the time that a call took."""
+        affordable = int(min(runs * _SECONDS_AT_ONCE / max(seconds, 1e-9), self.most))
+        self.runs = self.width * max(affordable // self.width, 1)
 
 
 @dataclass(frozen=True)
@@ -149,12 +164,15 @@ class Plan:
 
     @functools.cached_property
     def runs_at_once(self) -> int:
-        """How many runs one call of the compiled program takes."""
-        if (size := self.mode.position.size) >= _FEW_COORDINATES:  # a term may then cost far more
-            return self.width
+        """How many runs one call of the compiled program has room for."""
+        size = self.mode.position.size
         evaluations = 50 + 4 * size if self.variant.settings.method == "map" else 4000
         affordable = min(_WORK_AT_ONCE // (self._terms * size * evaluations), _MOST_AT_ONCE)
         return self.width * max(affordable // self.width, 1)
+
+    @functools.cached_property
+    def pace(self) -> Pace:
+        return Pace(self.width, self.runs_at_once, self.width)
 
     @property
     def is_small(self) -> bool:

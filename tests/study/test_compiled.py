@@ -13,10 +13,10 @@ from scipy import stats
 
 import jbeams
 from jbeams.analysis._likelihood import Likelihood
-from jbeams.inference import _device
+from jbeams.inference import _device, _programs
 from jbeams.inference._progress import Silent
 from jbeams.models import Beams, Selected
-from jbeams.study import Simulation, build_run
+from jbeams.study import Simulation, _batch, _plan, build_run
 from jbeams.study._observer import Observer
 from jbeams.study._plan import Plan
 from jbeams.study._run import simulate
@@ -32,6 +32,7 @@ SHORT = {"nuts": {"warmup": 20, "draws": 100, "max_draws": 100}}
 """A long chain on a curved posterior magnifies rounding to the Monte Carlo error."""
 LARGE = {"unity": {}, "photometric": {"n": 400}, "ladder": {"n": 400}}
 """A smaller survey of `unity` would take longer, since map integrates its coefficients out."""
+NEARLY_NORMAL = ("beams", "regression", "hubble")
 
 total = jax.jit(Likelihood.total)
 
@@ -76,18 +77,24 @@ def test_every_scenario_is_mapped_as_it_is_looped(scenario, method):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("scenario", LARGE)
-def test_a_large_models_chains_are_so_within_their_error_and_ignore_their_neighbours(scenario):
-    """There, even a short chain magnifies rounding so far."""
-    run = build_run(scenario, sim=LARGE[scenario])
+@pytest.mark.parametrize("scenario", [s for s in SCENARIOS if s not in NEARLY_NORMAL])
+def test_whole_chains_are_so_within_their_error_and_ignore_their_neighbours(scenario):
+    """For a large model, even a short chain magnifies rounding so far."""
+    run = build_run(scenario, sim=LARGE.get(scenario, {}))
     assert "callback" not in str(jax.make_jaxpr(run)(KEYS[0]))
     program = jax.jit(jax.vmap(run))
-    mapped, turned, alone = jax.device_get((program(KEYS), program(KEYS[::-1]), run(KEYS[0])))
+    mapped, turned = jax.device_get((program(KEYS), program(KEYS[::-1])))
     jax.tree.map(lambda one, other: np.testing.assert_array_equal(one, other[::-1]), mapped, turned)
-    assert alone["ok"]
-    assert mapped["ok"][0]
-    first = jax.tree.map(lambda values: values[0], mapped)
-    ours, theirs = ({f: list(each[f].values()) for f in gpu.FIELDS} for each in (first, alone))
+    looped = jax.tree.map(lambda *values: np.array(values), *map(run, KEYS))
+    both = mapped["ok"] & looped["ok"]  # a slow chain may pass the criteria by one route only
+    assert both.sum() >= 2
+    ours, theirs = (
+        {
+            field: [v for values in each[field].values() for v in values[both]]
+            for field in gpu.FIELDS
+        }
+        for each in (mapped, looped)
+    )
     assert gpu.disagreement(ours, theirs) < 1
 
 
@@ -102,7 +109,7 @@ def test_so_they_are_side_by_side_as_on_a_gpu(scenario, method, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("scenario", ["beams", "regression", "hubble"])
+@pytest.mark.parametrize("scenario", NEARLY_NORMAL)
 def test_so_are_whole_chains_where_the_posterior_is_nearly_normal(scenario):
     assert assert_mapped_as_looped(build_run(scenario))["ok"].all()
 
@@ -342,6 +349,31 @@ def test_a_run_leaves_nothing_that_waits_for_the_garbage_collector():
     gc.collect()
     assert all(plan.design_of(plan.generator_of(index)).fits for index in range(1000))
     assert gc.collect() < 1000  # other tests may have left a few
+
+
+@pytest.mark.usefixtures("float64")
+def test_costly_runs_return_to_python_often_and_get_the_same_answers(monkeypatch):
+    plan, sizes = Plan.of(Variant.of(OWN, {"method": "map"}), Silent()), []
+    compiled_runs = _batch.compiled_runs
+    monkeypatch.setattr(
+        _batch, "compiled_runs", lambda p, some: sizes.append(len(some)) or compiled_runs(p, some)
+    )
+    found = []
+    for seconds in (1e9, 0):  # as if every run were cheap, and then costly
+        monkeypatch.setattr(_plan, "_SECONDS_AT_ONCE", seconds)
+        found.append(_batch.run_batch(replace(plan), range(5)))
+    assert sizes == [1, 4, 1, 1, 1, 1, 1]
+    assert found[0].equals(found[1])
+
+
+@pytest.mark.integration
+def test_the_options_for_large_arrays_give_the_same_answers(monkeypatch):
+    small = jbeams.study.run(OWN, len(KEYS), method="map").runs
+    monkeypatch.setattr(_plan, "_FEW_TERMS", 0)
+    _programs._executables(_batch._for_large_runs).clear()
+    large = jbeams.study.run(OWN, len(KEYS), method="map").runs
+    assert _programs._executables(_batch._for_large_runs)
+    np.testing.assert_allclose(large["mean.mean"], small["mean.mean"], atol=1e-6)
 
 
 @pytest.mark.usefixtures("float64")
