@@ -15,7 +15,7 @@ from studies import plain_model
 from timing import in_turns, show
 
 from jbeams._fit import analysis_of
-from jbeams.analysis._fitting.search import target_of
+from jbeams.fitting._search import target_of
 from jbeams.inference._density import compiled_potential, potential_and_gradient
 from jbeams.inference._laplace import refine
 from jbeams.models import Beams

@@ -10,11 +10,11 @@ import numpy as np
 from timing import in_turns
 
 from jbeams._fit import analysis_of
-from jbeams.analysis._fitting.search import search, target_of
-from jbeams.analysis._likelihood import Likelihood
+from jbeams.fitting._search import search, target_of
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._map import linearised
 from jbeams.inference._progress import Silent
+from jbeams.likelihood._likelihood import Likelihood
 from jbeams.mixture import log_likelihoods
 from jbeams.study._scenarios import SCENARIOS
 

@@ -18,8 +18,8 @@ from timing import in_turns, measure, show
 
 from jbeams import cli
 from jbeams._fit import analysis_of
-from jbeams.analysis._fitting.search import target_of
 from jbeams.analysis._posterior import Posterior
+from jbeams.fitting._search import target_of
 from jbeams.inference._chains import Chains
 from jbeams.inference._density import compiled_potential, potential_and_gradient
 from jbeams.models import Beams

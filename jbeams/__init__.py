@@ -11,8 +11,7 @@ if typing.TYPE_CHECKING:
     from jbeams._load import load
     from jbeams._posterior import Posterior, build_posterior, numpyro_model
     from jbeams._result import Result
-    from jbeams.analysis._selection.settings import Selection
-    from jbeams.models._capabilities import (
+    from jbeams.likelihood._capabilities import (
         Adaptive,
         Axes,
         Conditional,
@@ -31,10 +30,10 @@ if typing.TYPE_CHECKING:
         SelfSelecting,
         Weighted,
     )
-    from jbeams.models._contract import Data, Model
-    from jbeams.models._mixture import MixtureModel
-    from jbeams.models._normal_species import NormalSpecies
-    from jbeams.probes._term import Term
+    from jbeams.likelihood._contract import Data, Model
+    from jbeams.likelihood._mixture import MixtureModel, NormalSpecies
+    from jbeams.likelihood._selection.cuts import Selection
+    from jbeams.likelihood._term import Term
     from jbeams.tables._catalogue import Catalogue
     from jbeams.tables._columns import Column, Formula
     from jbeams.tables._covariance import read_covariance
@@ -93,9 +92,8 @@ _HOMES = {
     "_errors": ("FitWarning", "InputError"),
     "_fit": ("fit",),
     "_posterior": ("Posterior", "build_posterior", "numpyro_model"),
-    "probes._term": ("Term",),
-    "models._normal_species": ("NormalSpecies",),
-    "models._capabilities": (
+    "likelihood._term": ("Term",),
+    "likelihood._capabilities": (
         "Adaptive",
         "Axes",
         "Conditional",
@@ -116,12 +114,12 @@ _HOMES = {
     ),
     "_load": ("load",),
     "_result": ("Result",),
-    "analysis._selection.settings": ("Selection",),
+    "likelihood._selection.cuts": ("Selection",),
     "tables._reading": ("read",),
     "tables._catalogue": ("Catalogue",),
     "tables._columns": ("Column", "Formula"),
-    "models._contract": ("Data", "Model"),
-    "models._mixture": ("MixtureModel",),
+    "likelihood._contract": ("Data", "Model"),
+    "likelihood._mixture": ("MixtureModel", "NormalSpecies"),
     "_compare": ("compare",),
     "tables._covariance": ("read_covariance",),
 }

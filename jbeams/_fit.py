@@ -12,20 +12,22 @@ import jax
 from jbeams._errors import FitWarning
 from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._figure_data import figure_data
-from jbeams.analysis._fingerprint import fingerprint
-from jbeams.analysis._fitting.disclosure import disclosed
-from jbeams.analysis._fitting.estimation import estimate
-from jbeams.analysis._inputs import INPUT_KEYS, Inputs
-from jbeams.analysis._learning import analysed
-from jbeams.analysis._selection.settings import Selection
-from jbeams.analysis._settings import Method, Settings, checked
-from jbeams.analysis._table_settings import CovForm
+from jbeams.analysis._settings import CovForm, Method, Settings, checked
+from jbeams.fitting._arguments import (
+    INPUT_KEYS,
+    inputs_for,
+)
+from jbeams.fitting._disclosure import disclosed
+from jbeams.fitting._estimation import estimate
+from jbeams.fitting._figure_data import figure_data
+from jbeams.fitting._fingerprint import fingerprint
+from jbeams.fitting._simulations import analysed
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._code import code_digest
 from jbeams.inference._progress import showing_progress
-from jbeams.models._contract import Model
-from jbeams.probes._term import Term
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._selection.cuts import Selection
+from jbeams.likelihood._term import Term
 from jbeams.results._assembly import assembled
 from jbeams.results._checkpoint import SavedCheckpoint
 from jbeams.results._origin import Origin
@@ -170,7 +172,7 @@ def analysis_of(model: Model, table: Any, phrase: str | None = None, /, **given:
     inputs = {key: given.pop(key) for key in INPUT_KEYS if key in given}
     settings = checked(Settings, given, INPUT_KEYS)
     with jax.enable_x64():
-        return analysed(model, Inputs.for_model(model, table, **inputs), settings, phrase)
+        return analysed(model, inputs_for(model, table, **inputs), settings, phrase)
 
 
 def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = None) -> Result:

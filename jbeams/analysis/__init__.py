@@ -1,3 +1,1 @@
-"""An analysis as one value, and all that follows from it: posterior, simulator and estimates."""
-
-__all__: list[str] = []
+"""From a model, its inputs and the settings to a posterior. Everything is checked here, once."""

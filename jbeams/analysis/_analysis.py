@@ -14,33 +14,31 @@ import numpyro.distributions as dist
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing
+from jbeams.analysis import _selecting as selecting
 from jbeams.analysis._blinding import Blinding
-from jbeams.analysis._correlations.tiles import COEFFICIENTS
-from jbeams.analysis._inputs import Inputs
+from jbeams.analysis._injections import Injected, read_injections
 from jbeams.analysis._layout import summation_for
-from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._limits.ranges import has_limits, require_normal
-from jbeams.analysis._padding import can_be_padded, make_room, padded
+from jbeams.analysis._padding import can_be_padded, limit_compiled_programs, padded
 from jbeams.analysis._posterior import Posterior, quantities
-from jbeams.analysis._preparation import Prepared, prepare
+from jbeams.analysis._preparation import Inputs, Prepared, prepare
 from jbeams.analysis._priors.allowed import log_allowed_share
 from jbeams.analysis._priors.coupling import Coupling
 from jbeams.analysis._priors.joint_prior import JointNormal
 from jbeams.analysis._priors.parameters import Labels, Resolved, element_names, resolve
 from jbeams.analysis._priors.transform import Transform
-from jbeams.analysis._selection import setup as selecting
-from jbeams.analysis._selection.cut import Cut
-from jbeams.analysis._selection.injected import Injected, read_injections
-from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Settings
-from jbeams.analysis._summation import Summation
 from jbeams.analysis._symmetry import symmetries
-from jbeams.analysis._terms import MeasuredTerm
 from jbeams.inference._density import Positions, mapped
 from jbeams.inference._lbfgs import Matrix
-from jbeams.models._capabilities import PULLS, Described, Quantity
-from jbeams.models._contract import Data, Model, Priors
-from jbeams.models._species import name_of, species_of
+from jbeams.likelihood._capabilities import PULLS, Described, Quantity
+from jbeams.likelihood._contract import Data, Model, Priors
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._limits import has_limits, require_normal
+from jbeams.likelihood._selection.cuts import Cut, Selection
+from jbeams.likelihood._species import name_of, species_of
+from jbeams.likelihood._summation import Summation
+from jbeams.likelihood._systematics import COEFFICIENTS
+from jbeams.likelihood._term import MeasuredTerm
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._table import Table
 
@@ -50,7 +48,7 @@ LOO_OBJECTS = 5000
 MEASURED_NORMALS = (COEFFICIENTS, PULLS)
 """Parameters whose unit normal priors stand for measurements."""
 
-_PROBES = 8
+_TRIALS = 8
 
 
 @dataclass(frozen=True)
@@ -140,7 +138,7 @@ class Analysis:
         likelihood, summation = self.posterior.likelihood, self.summation
         if (prepared := self.prepared.for_table(table)) is None:
             prepared = prepared_for(self.model, replace(self.inputs, table=table), self.settings)
-            likelihood = Likelihood.of(prepared, likelihood.correction)
+            likelihood = prepared.likelihood(likelihood.correction)
             summation = summation and summation.of_count(prepared.data.n_objects)
         if _labels_of(prepared).keys() != self.labels.keys() or any(
             list(own) != list(self.labels[name]) for name, own in _labels_of(prepared).items()
@@ -169,7 +167,7 @@ def analyse(
             f"The chi2 of {name_of(model)} is no density: it has no evidence and no loo."
         )
     if phrase is not None and (settings.evidence or settings.loo):
-        raise InputError("The evidence and loo would give a blinded cosmology away. Drop them.")
+        raise InputError("The evidence and loo would give a blinded result away. Drop them.")
     selection = selecting.resolved(settings.selection, model, data, bool(inputs.injections))
     labels = _labels_of(prepared)
     priors = _all_priors(prepared, selection, inputs)
@@ -179,11 +177,11 @@ def analyse(
     transform = Transform.of(parameters, Coupling.of(model, parameters))
     log_allowed = log_allowed_share(transform, parameters, settings.gaussian_prior)
     posterior = jax.device_put(
-        Posterior(transform, Likelihood.of(prepared, None), joint, terms, log_allowed)
+        Posterior(transform, prepared.likelihood(), joint, terms, log_allowed)
     )
-    probes = probes_of(posterior.transform)
+    trials = trial_positions(posterior.transform)
     with _explaining_absent_parameters(model, priors):
-        values = mapped(quantities, posterior.without_data())(probes)
+        values = mapped(quantities, posterior.without_data())(trials)
         typical = {name: values[name][0] for name in priors}
         if has_limits(data):
             require_normal(model, typical, data)
@@ -219,12 +217,12 @@ def analyse(
         np.zeros((1, 0), int),
     )
     some_unpadded = correction is not None or settings.latents
-    make_room(model, posterior if some_unpadded else analysis.padded)
-    analysis = replace(analysis, symmetries=symmetries(analysis.padded, data, probes))
+    limit_compiled_programs(model, posterior if some_unpadded else analysis.padded)
+    analysis = replace(analysis, symmetries=symmetries(analysis.padded, data, trials))
     if phrase is None:
         return analysis
-    at_probes = {name: values[name] for name in priors}
-    return replace(analysis, blinding=Blinding.of(phrase, analysis.described, posterior, at_probes))
+    at_trials = {name: values[name] for name in priors}
+    return replace(analysis, blinding=Blinding.of(phrase, analysis.described, posterior, at_trials))
 
 
 def prepared_for(model: Model, inputs: Inputs, settings: Settings) -> Prepared:
@@ -237,9 +235,9 @@ def _labels_of(prepared: Prepared) -> Labels:
     return {**prepared.data.labels, **({COEFFICIENTS: systematics} if systematics else {})}
 
 
-def probes_of(transform: Transform) -> Matrix:
+def trial_positions(transform: Transform) -> Matrix:
     """A few positions at which to try the posterior. The first lies near the priors' medians."""
-    levels = np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, transform.size))
+    levels = np.random.default_rng(0).uniform(0.1, 0.9, (_TRIALS, transform.size))
     levels[0] = np.linspace(0.45, 0.55, transform.size)
     return np.array([transform.quantile(row) for row in levels])
 

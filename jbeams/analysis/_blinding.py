@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior
-from jbeams.models._capabilities import Quantity
+from jbeams.likelihood._capabilities import Quantity
 
 # Published phrases rely on these numbers and on the recipe of a shift.
 _LEAST = 0.1
@@ -57,9 +57,9 @@ class Blinding:
         words: str,
         rules: Mapping[str, Quantity],
         posterior: Posterior,
-        probes: Mapping[str, NDArray[np.float64]],
+        trials: Mapping[str, NDArray[np.float64]],
     ) -> "Blinding":
-        """`probes` has each quantity at a few points, and `rules` are for the reported ones."""
+        """`trials` has each quantity at a few points, and `rules` are for the reported ones."""
         phrase, shifts, hidden = Phrase(words), {}, set()
         for name, rule in ((name, quantity.blinding) for name, quantity in rules.items()):
             if isinstance(rule, str):
@@ -74,7 +74,7 @@ class Blinding:
                 "for which the model gives a shift."
             )
         secret = {*shifts, *hidden}
-        unforeseen = [n for n in _derived_from(secret, posterior, probes) if n not in secret]
+        unforeseen = [n for n in _derived_from(secret, posterior, trials) if n not in secret]
         return cls(phrase, shifts, frozenset([*hidden, *unforeseen]), unforeseen)
 
     @property
@@ -83,12 +83,12 @@ class Blinding:
 
 
 def _derived_from(
-    names: set[str], posterior: Posterior, probes: Mapping[str, NDArray[np.float64]]
+    names: set[str], posterior: Posterior, trials: Mapping[str, NDArray[np.float64]]
 ) -> list[str]:
     """The derived quantities that change when those parameters are unknown, or moved."""
     derive = jax.jit(jax.vmap(lambda parameters: dict(posterior.model.derived(parameters))))
     usual, *others = (
-        derive({name: change(v) if name in names else v for name, v in probes.items()})
+        derive({name: change(v) if name in names else v for name, v in trials.items()})
         for change in (np.copy, lambda v: v * np.nan, np.flipud)
     )
     return [n for n in usual if any(not np.array_equal(usual[n], o[n]) for o in others)]

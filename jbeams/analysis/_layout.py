@@ -6,15 +6,15 @@ import jax
 import numpy as np
 
 from jbeams._errors import InputError
-from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import Settings
-from jbeams.analysis._summation import FEW_OBJECTS, Summation
 from jbeams.inference._programs import compiled_quickly
-from jbeams.models._contract import Parameters
-from jbeams.models._species import measured_roles, quadrature_size
+from jbeams.likelihood._contract import Parameters
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._species import measured_roles, quadrature_size
+from jbeams.likelihood._summation import FEW_OBJECTS, Summation
 
-_PROBE = 64
+_TRIAL_ROWS = 64
 _MOST_DIGITS, _RANGE = 1e4, 1e9  # gradients hold the fourth power of a scale
 _common = compiled_quickly(Likelihood.common)
 _object_terms = compiled_quickly(Likelihood.object_terms)
@@ -79,7 +79,7 @@ def _goes_by_object(likelihood: Likelihood, parameters: Parameters) -> bool:
     if likelihood.dense is not None:
         return False
     count = likelihood.data.n_objects
-    rows = np.unique(np.linspace(count // 3, count - 1, _PROBE).astype(int))
+    rows = np.unique(np.linspace(count // 3, count - 1, _TRIAL_ROWS).astype(int))
     common = _common(likelihood, parameters)
     unmoved = likelihood.systematics.roles if likelihood.systematics else ()
     try:

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._settings import MANY_OBJECTS, Settings
-from jbeams.models._contract import Model
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._likelihood import Likelihood
 
 _SHORTEST = 32
 _PER_DECADE = 10
@@ -54,7 +54,7 @@ def padded(likelihood: Likelihood, most: int = 0) -> Likelihood:
     return jax.device_put(replace(longer, count=np.array(count)))
 
 
-def make_room(model: Model, arrays: Any) -> None:
+def limit_compiled_programs(model: Model, arrays: Any) -> None:
     """JAX keeps a program for every shape that it has met. Past a limit, it must forget them."""
     shapes = tuple(map(np.shape, jax.tree.leaves(arrays)))
     if shapes not in _shapes[model] and len(_shapes[model]) >= _MOST_SHAPES:

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._priors.joint_prior import JointNormal
 from jbeams.analysis._priors.transform import Transform
-from jbeams.analysis._terms import MeasuredTerm
-from jbeams.models._contract import Data, Model, Parameters
+from jbeams.likelihood._contract import Data, Model, Parameters
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._term import MeasuredTerm
 
 
 @jax.tree_util.register_dataclass

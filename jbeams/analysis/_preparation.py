@@ -1,36 +1,77 @@
 """From a model and its inputs to arrays: the table is checked here, once."""
 
+import functools
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jbeams._errors import InputError
-from jbeams.analysis._correlations import covariance as covariances
-from jbeams.analysis._correlations.checks import (
+from jbeams.analysis import _covariance as covariances
+from jbeams.analysis._covariance import Covariance, has_only_errors
+from jbeams.analysis._limits import arrays, with_limits
+from jbeams.analysis._matching import matched
+from jbeams.analysis._settings import TableSettings
+from jbeams.analysis._systematics import (
     also_checking,
     checked_catalogue,
+    read_systematics,
     warn_of_correlations,
     warn_of_independence,
 )
-from jbeams.analysis._correlations.covariance import Covariance
-from jbeams.analysis._correlations.dense import DenseNormal, has_only_errors
-from jbeams.analysis._correlations.matching import matched
-from jbeams.analysis._correlations.systematics import read_systematics
-from jbeams.analysis._correlations.tiles import Directions, combined
-from jbeams.analysis._inputs import Inputs
-from jbeams.analysis._limits.columns import arrays, with_limits
-from jbeams.analysis._table_settings import TableSettings
-from jbeams.models._capabilities import Adaptive
-from jbeams.models._contract import Data, Headers, Model
-from jbeams.models._species import measured_roles
-from jbeams.probes._overlap import check_together
-from jbeams.probes._term import needed_by
+from jbeams.likelihood._capabilities import Adaptive
+from jbeams.likelihood._contract import Data, Headers, Model
+from jbeams.likelihood._dense import DenseNormal
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._selection.correction import Correction
+from jbeams.likelihood._species import measured_roles
+from jbeams.likelihood._systematics import Directions, combined, tiled
+from jbeams.likelihood._term import Term, needed_by
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, by_name
 from jbeams.tables._table import Table
 from jbeams.tables._unused import warn_of_unused
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The tables, matrices and terms of an analysis.
+
+    Attributes:
+        implied: The keys of any files that were found, not given.
+    """
+
+    table: Table
+    systematics: Table | None = None
+    covariance: Covariance | None = None
+    injections: Table | None = None
+    terms: Sequence[Term] = ()
+    implied: tuple[str, ...] = ()
+    simulations: Table | None = None
+
+    @property
+    def by_key(self) -> dict[str, Table | Covariance]:
+        """Under the keys of the settings."""
+        given = {"data": self.table, "systematics": self.systematics, "injections": self.injections}
+        given["simulations"] = self.simulations
+        matrix = {"cov" if c.whole else "sys_cov": c for c in [self.covariance] if c is not None}
+        return {key: table for key, table in given.items() if table is not None} | matrix
+
+    @functools.cached_property
+    def hashes(self) -> dict[str, dict[str, str]]:
+        """Of each file, or else of each table's cells or matrix's numbers."""
+        return {key: _described(each) for key, each in self.by_key.items()}
+
+
+def _described(given: Table | Covariance) -> dict[str, str]:
+    if given.file_hash is not None:
+        return {"file": Path(given.source).name, "sha256": given.file_hash}
+    if isinstance(given, Table):
+        return {"sha256": given.sha256()}
+    return {"sha256": hashlib.sha256(np.asarray(given.matrix, "<f8").tobytes()).hexdigest()}
 
 
 @dataclass(frozen=True)
@@ -51,6 +92,10 @@ class Prepared:
     dense: DenseNormal | None = None
     error_role: str | None = None
     given_errors: Any = None
+
+    def likelihood(self, correction: Correction | None = None) -> Likelihood:
+        systematics = tiled(self.directions.shifts) if self.directions.labels else None
+        return Likelihood(self.data, self.model, systematics, correction, self.dense)
 
     def for_table(self, table: Table) -> "Prepared | None":
         """The quick way to another table. None if it needs a preparation of its own: if it keeps
@@ -77,7 +122,7 @@ class Prepared:
 def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: bool) -> Prepared:
     """`selected` if there is a selection."""
     if not isinstance(model, Model):
-        raise InputError(f"Give a model such as jbeams.models.Beams(), not {model!r}.")
+        raise InputError(f"Give a model, such as one of jbeams.models, not {model!r}.")
     systematics, covariance = inputs.systematics, inputs.covariance
 
     def columns_of(model: Model) -> Sequence[Column]:
@@ -97,7 +142,6 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
     catalogue.keep_only(columns)
     warn_of_correlations(catalogue, covariance)
     warn_of_unused(catalogue, columns)
-    check_together(inputs.terms, catalogue)
     directions = Directions({}, [])
     if systematics is not None:
         with also_checking(covariance, catalogue):

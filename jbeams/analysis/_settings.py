@@ -1,16 +1,15 @@
 """The settings that every fit has, whatever its model."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
 
 import pydantic
 from pydantic import Field, FiniteFloat, StrictInt
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.joint_prior import GaussianPrior
-from jbeams.analysis._selection.settings import Selection
-from jbeams.analysis._table_settings import CovForm, TableSettings
 from jbeams.inference._laplace import MANY_COORDINATES
+from jbeams.likelihood._selection.cuts import Selection
 
 MANY_OBJECTS = 100_000
 """From here on a draw is costly, and the posterior so nearly normal that fewer will do."""
@@ -18,11 +17,29 @@ MANY_OBJECTS = 100_000
 Method = Literal["nuts", "importance", "map"]
 Checked = TypeVar("Checked", bound=pydantic.BaseModel)
 
+CovForm = Literal["covariance", "inverse"]
+
 
 def _ordered(limits: tuple[float, float]) -> tuple[float, float]:
     if not limits[0] < limits[1]:
         raise ValueError("give [LOW, HIGH], with LOW below HIGH")
     return limits
+
+
+class TableSettings(NamedTuple):
+    """As in `jbeams.fit`.
+
+    Attributes:
+        by_object: Whether the likelihood must go object by object.
+        named: The parameters that have a prior or a value from the settings.
+    """
+
+    columns: Mapping[str, Any] = {}
+    cuts: Mapping[str, tuple[float, float]] = {}
+    drop_incomplete: bool = False
+    cov_form: CovForm | None = None
+    by_object: bool = False
+    named: frozenset[str] = frozenset()
 
 
 class Settings(pydantic.BaseModel):

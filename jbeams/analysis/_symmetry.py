@@ -16,17 +16,17 @@ from jbeams.inference._density import Positions, mapped
 from jbeams.inference._lbfgs import Matrix
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._tracing import namespace
-from jbeams.models._capabilities import Exchangeable
-from jbeams.models._contract import Data
+from jbeams.likelihood._capabilities import Exchangeable
+from jbeams.likelihood._contract import Data
 
 _MOST_ORDERS = math.factorial(6)  # every one is tried at every draw
 
 
-def symmetries(posterior: Posterior, data: Data, probes: Matrix) -> NDArray[np.int_]:
+def symmetries(posterior: Posterior, data: Data, trials: Matrix) -> NDArray[np.int_]:
     """Rows of orders of the species that leave the posterior as it is, the plain order first.
 
     The model says which species its table does not tell apart. Each exchange of two is then tried
-    at the `probes`, so any prior, fixed value or term that tells them apart is found.
+    at the `trials`, so any prior, fixed value or term that tells them apart is found.
     """
     model = posterior.model
     if not isinstance(model, Exchangeable):
@@ -36,7 +36,7 @@ def symmetries(posterior: Posterior, data: Data, probes: Matrix) -> NDArray[np.i
     def alike(first: int, second: int) -> bool:
         order = plain.copy()
         order[[first, second]] = second, first
-        (prior, total), (moved_prior, moved_total) = _both_ways(probes, order, posterior)
+        (prior, total), (moved_prior, moved_total) = _both_ways(trials, order, posterior)
         same_total = np.allclose(total, moved_total, rtol=1e-8, atol=1e-8, equal_nan=True)
         return same_total and np.allclose(prior, moved_prior, rtol=1e-9, atol=1e-6)
 
@@ -81,7 +81,7 @@ def _image(position: Array, order: Array, posterior: Posterior) -> Array:
 
 
 @compiled_quickly
-def _both_ways(probes: Array, order: Array, posterior: Posterior) -> Array:
+def _both_ways(trials: Array, order: Array, posterior: Posterior) -> Array:
     """Before and after an exchange: the catalogue's term, and the rest apart from it, since a
     large catalogue would hide a weak prior."""
 
@@ -97,4 +97,4 @@ def _both_ways(probes: Array, order: Array, posterior: Posterior) -> Array:
         found = jax.lax.map(parts, jnp.stack([position, image]))
         return found.at[1, 0].add(jnp.linalg.slogdet(slopes)[1])
 
-    return jnp.moveaxis(jax.lax.map(at, probes), 0, -1)
+    return jnp.moveaxis(jax.lax.map(at, trials), 0, -1)

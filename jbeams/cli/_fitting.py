@@ -14,11 +14,16 @@ from jbeams._errors import InputError, listing
 from jbeams._fit import analysis_of, run
 from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._inputs import FILE_KEYS, Inputs, opened
-from jbeams.analysis._learning import analysed
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_summary, print_truth
+from jbeams.fitting._arguments import (
+    FILE_KEYS,
+    hashes_of,
+    inputs_for,
+    opened,
+)
+from jbeams.fitting._simulations import analysed
 from jbeams.probes._normal import NormalProbe
 from jbeams.probes._settings import SWITCHES
 from jbeams.results import _folder
@@ -73,7 +78,7 @@ def run_fit(
     given |= {key: _as_paths(given[key]) for key in FILE_KEYS if key in given}
     model, settings = model_and_settings(model_name, config)
     with jax.enable_x64():
-        inputs = Inputs.for_model(model, **opened({"table": data, **given}))
+        inputs = inputs_for(model, **opened({"table": data, **given}))
         if inputs.simulations is not None:
             say(f"Fitting the {inputs.simulations.n_rows} simulated objects first")
         analysis = analysed(model, inputs, settings, phrase)
@@ -150,7 +155,9 @@ def _finish(
         )
     # A checkpoint shows that its fit had the right to this folder.
     names = [*beside, *result_files(binned="nodes" in config_of(analysis))]
-    claim_folder(folder, destination.overwrite or resuming, names, analysis.inputs.hashes.values())
+    claim_folder(
+        folder, destination.overwrite or resuming, names, hashes_of(analysis.inputs).values()
+    )
     if destination.resume:
         say(f"Resuming the fit in {folder}" if resuming else "Nothing to resume: starting afresh")
     if not resuming:

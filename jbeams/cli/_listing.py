@@ -9,9 +9,9 @@ import pydantic
 
 from jbeams._errors import InputError, suggestion
 from jbeams._fit import fit
-from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Settings
 from jbeams.cli._tables import print_rows
+from jbeams.likelihood._selection.cuts import Selection
 from jbeams.models._cosmological import Cosmological
 from jbeams.models._registry import MODELS
 from jbeams.probes._settings import SWITCHES

@@ -8,8 +8,8 @@ from typing import Any
 from jbeams._errors import InputError, suggestion
 from jbeams._load import load
 from jbeams._result import Result
-from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.cli._output import say
+from jbeams.fitting._estimation import LOG_POSTERIOR
 from jbeams.report._figures import written_figures
 from jbeams.report._fits import doubts_about, labelled, nameable, named
 from jbeams.report._latex import latex

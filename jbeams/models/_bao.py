@@ -6,11 +6,11 @@ from typing import Self
 
 from jax import Array
 
+from jbeams.likelihood._capabilities import Axes
+from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors, merged
+from jbeams.likelihood._mixture import Normal, NormalSpecies
 from jbeams.models import _acoustic as acoustic
-from jbeams.models._capabilities import Axes
-from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors, merged
 from jbeams.models._cosmological import COSMOLOGY_GUESS, Cosmological, Family
-from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table

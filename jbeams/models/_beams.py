@@ -12,11 +12,11 @@ import pydantic
 from jax import Array
 
 from jbeams._errors import listing
+from jbeams.likelihood._capabilities import Exchangeable
+from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
+from jbeams.likelihood._mixture import Normal, NormalSpecies
+from jbeams.likelihood._probabilities import REST
 from jbeams.mixture._rules import Floats
-from jbeams.models._capabilities import Exchangeable
-from jbeams.models._contract import Data, Guess, Parameters, Priors
-from jbeams.models._normal_species import Normal, NormalSpecies
-from jbeams.models._probabilities import REST
 from jbeams.models._weighted_sample import WeightedSample
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column

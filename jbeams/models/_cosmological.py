@@ -14,8 +14,8 @@ from jax import Array
 
 from jbeams.cosmology._acoustic_scale import MATTER, h0_at_acoustic_scale
 from jbeams.cosmology._background import Background
-from jbeams.models._capabilities import Adaptive, Centre, Constrained, Described, Quantity
-from jbeams.models._contract import Data, Model, Parameters
+from jbeams.likelihood._capabilities import Adaptive, Centre, Constrained, Described, Quantity
+from jbeams.likelihood._contract import Data, Model, Parameters
 
 Family = Literal["flat-lcdm", "lcdm", "flat-wcdm", "wcdm", "flat-w0wa", "w0wa"]
 

@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jbeams._errors import InputError
+from jbeams.likelihood._capabilities import Axes
+from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
+from jbeams.likelihood._mixture import Normal, NormalSpecies
 from jbeams.models import _line_doubts as doubts
-from jbeams.models._capabilities import Axes
-from jbeams.models._contract import Data, Guess, Parameters, Priors
-from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 

@@ -7,7 +7,7 @@ import scipy
 from numpy.typing import NDArray
 from scipy import special
 
-from jbeams.models._contract import Data
+from jbeams.likelihood._contract import Data
 
 USE_REGRESSION = "Fit the model regression, with outliers=detached."
 

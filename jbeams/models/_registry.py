@@ -2,7 +2,7 @@
 
 from jbeams import models
 from jbeams._errors import InputError, suggestion
-from jbeams.models._contract import Model
+from jbeams.likelihood._contract import Model
 
 MODELS: dict[str, type[Model]] = {
     kind.name: kind for kind in (getattr(models, name) for name in models.__all__)

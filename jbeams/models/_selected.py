@@ -10,10 +10,9 @@ import pandas as pd
 import pydantic
 
 from jbeams._errors import InputError, listing
+from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors
+from jbeams.likelihood._mixture import Normal, NormalSpecies, OptionalMixture
 from jbeams.mixture._rules import Floats
-from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors
-from jbeams.models._mixture import OptionalMixture
-from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.models._weighted_sample import WeightedSample
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column

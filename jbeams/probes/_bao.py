@@ -10,8 +10,8 @@ from jax import Array
 
 from jbeams._errors import InputError
 from jbeams.cosmology._background import Background
+from jbeams.likelihood._contract import Parameters
 from jbeams.models import _acoustic as acoustic
-from jbeams.models._contract import Parameters
 from jbeams.probes._normal import NormalProbe
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._covariance import inverted, read_matrix

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jbeams.cosmology._background import FITTED_RANGES, Background
-from jbeams.models._contract import Parameters
+from jbeams.likelihood._contract import Parameters
 from jbeams.probes._normal import NormalProbe
 
 _TOLERATED = 0.025  # the share of draws that may lie outside

@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jbeams.densities._tails import LOG_SQRT_2PI
-from jbeams.models._contract import Parameters
-from jbeams.probes._term import Term
+from jbeams.likelihood._contract import Parameters
+from jbeams.likelihood._term import Term
 
 
 class NormalProbe(Term):

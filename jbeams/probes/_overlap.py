@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jbeams._errors import InputError
+from jbeams.likelihood._term import Term
 from jbeams.models import _acoustic as acoustic
 from jbeams.probes._bao import BAO
 from jbeams.probes._early import BBN, CMB
-from jbeams.probes._term import Term
 from jbeams.tables._catalogue import Catalogue
 
 _SAME_SHELL = 0.05  # in redshift: surveys' bins are several times as deep

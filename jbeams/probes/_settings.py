@@ -1,20 +1,19 @@
 """Between the settings `bao`, `bao_cov`, `cmb` and `bbn`, and the terms that they stand for."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jbeams._errors import InputError, refuse
+from jbeams.likelihood._term import Term, as_terms
 from jbeams.models._acoustic import covariance_beside
 from jbeams.probes._bao import BAO
 from jbeams.probes._early import BBN, CMB
-from jbeams.probes._term import Term, as_terms
 
 SWITCHES = {"cmb": CMB, "bbn": BBN}
-TERM_KEYS = ("bao", "bao_cov", *SWITCHES, "terms")
 
 
 def listed(given: Any) -> list[Any]:
@@ -42,12 +41,17 @@ def bao_terms(bao: Any, bao_cov: Any) -> list[BAO]:
     return terms
 
 
-def terms_of(terms: Any, bao: Any, bao_cov: Any, **switches: Any) -> tuple[Term, ...]:
-    for key, value in switches.items():
-        if not isinstance(value, bool | None):
-            raise InputError(f"Setting {key} = {value!r}: give true or false.")
-    early = (SWITCHES[key]() for key, value in switches.items() if value)
-    return (*as_terms(terms), *bao_terms(bao, bao_cov), *early)
+def terms_of(given: Mapping[str, Any]) -> tuple[Term, ...]:
+    """Returns the terms that these arguments of a fit stand for."""
+    for key in SWITCHES:
+        if not isinstance(given.get(key), bool | None):
+            raise InputError(f"Setting {key} = {given[key]!r}: give true or false.")
+    early = (kind() for key, kind in SWITCHES.items() if given.get(key))
+    return (
+        *as_terms(given.get("terms")),
+        *bao_terms(given.get("bao"), given.get("bao_cov")),
+        *early,
+    )
 
 
 def as_settings(terms: Sequence[Term]) -> dict[str, Any]:

@@ -7,12 +7,15 @@ import numpy as np
 import xarray as xr
 
 from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._correlations.tiles import COEFFICIENTS
-from jbeams.analysis._fingerprint import data_fingerprint, settings_of
-from jbeams.analysis._fitting.estimation import Findings
-from jbeams.analysis._inputs import files_of
+from jbeams.fitting._arguments import (
+    files_of,
+    hashes_of,
+)
+from jbeams.fitting._estimation import Findings
+from jbeams.fitting._fingerprint import data_fingerprint, settings_of
 from jbeams.inference._arviz import as_tree
 from jbeams.inference._weights import LOG_WEIGHT
+from jbeams.likelihood._systematics import COEFFICIENTS
 from jbeams.results._folder import CATALOGUE, FORMAT, Stored
 from jbeams.results._labels import labels_for
 from jbeams.results._provenance import provenance
@@ -22,11 +25,18 @@ def config_of(analysis: Analysis) -> dict[str, Any]:
     """With the same catalogue, it repeats the fit."""
     settings = settings_of(analysis)
     first = {key: settings[key] for key in ("model", "method")}
-    return {"format": FORMAT, **first, **analysis.inputs.files, **settings}
+    inputs = analysis.inputs
+    given = {
+        key: each for key, each in inputs.by_key.items() if key not in {"data", *inputs.implied}
+    }
+    return {"format": FORMAT, **first, **files_of(given | {"bao": inputs.terms}), **settings}
 
 
 def provenance_of(analysis: Analysis) -> dict[str, Any]:
-    found, blinding = provenance(analysis.settings.seed, analysis.inputs.hashes), analysis.blinding
+    found, blinding = (
+        provenance(analysis.settings.seed, hashes_of(analysis.inputs)),
+        analysis.blinding,
+    )
     return found if blinding is None else found | {"phrase_check": blinding.phrase.check}
 
 

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from jbeams._errors import InputError
-from jbeams.analysis._inputs import FILE_KEYS
 from jbeams.analysis._settings import Settings, checked
-from jbeams.models._contract import Model
+from jbeams.fitting._arguments import (
+    FILE_KEYS,
+)
+from jbeams.likelihood._contract import Model
 from jbeams.models._registry import model_named
 from jbeams.probes._settings import SWITCHES
 from jbeams.results._folder import FORMAT, require_format

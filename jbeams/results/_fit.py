@@ -13,8 +13,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.analysis._figure_data import FigureData
-from jbeams.analysis._fitting.goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UNCHECKED, described
+from jbeams.fitting._figure_data import FigureData
+from jbeams.fitting._goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UNCHECKED, described
 from jbeams.inference._arviz import as_inference_data
 from jbeams.models._supernovae.nodes import binned_distances
 from jbeams.results._display import html_table

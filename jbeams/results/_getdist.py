@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.analysis._fitting.heights import LOG_POSTERIOR
 from jbeams.analysis._priors.parameters import element_names
+from jbeams.fitting._estimation import LOG_POSTERIOR
 from jbeams.results._folder import written_aside
 from jbeams.results._labels import labels_in
 

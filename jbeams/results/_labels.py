@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from jbeams.models._capabilities import Described, Quantity
+from jbeams.likelihood._capabilities import Described, Quantity
 from jbeams.models._registry import MODELS
 from jbeams.models._symbols import usual_label
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jbeams.analysis._fitting.maximum import MAXIMUM
-from jbeams.analysis._inputs import INPUT_KEYS
 from jbeams.analysis._settings import Settings
+from jbeams.fitting._arguments import (
+    INPUT_KEYS,
+)
+from jbeams.fitting._maximum import MAXIMUM
 from jbeams.models._cosmological import LCDM
 
 # The settings in which nested fits may differ. Their inputs are compared by content.

@@ -6,9 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jbeams._errors import InputError, refuse
-from jbeams.analysis._inputs import FILE_KEYS, Inputs, opened
+from jbeams.analysis._preparation import Inputs
 from jbeams.analysis._settings import Settings
-from jbeams.models._contract import Model
+from jbeams.fitting._arguments import (
+    FILE_KEYS,
+    hashes_of,
+    inputs_for,
+    opened,
+)
+from jbeams.likelihood._contract import Model
 from jbeams.models._registry import MODELS
 from jbeams.probes._settings import SWITCHES, listed
 from jbeams.results._config import model_and_settings
@@ -53,9 +59,9 @@ def origin_of(
     if not hashes:
         paths = {key: path for key, path in recorded.items() if key != DATA}
         warnings.append("This fit has no hashes of its files, so they may have changed unnoticed.")
-    inputs = Inputs.for_model(model, **opened({"table": table, **paths, **switches}))
+    inputs = inputs_for(model, **opened({"table": table, **paths, **switches}))
     for key, known in hashes.items():
-        if "file" in known or inputs.hashes.get(key) == known:
+        if "file" in known or hashes_of(inputs).get(key) == known:
             continue
         if key != DATA:
             raise InputError(f"This fit's {key} came from Python, not from a file. {_IN_PYTHON}")

@@ -14,15 +14,15 @@ import numpy as np
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, OtherGroups
-from jbeams.analysis._fitting.search import Scheme
-from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._limits.columns import LOWER, UPPER
 from jbeams.analysis._padding import goes_by_row, padded, repeating
 from jbeams.analysis._preparation import Prepared
-from jbeams.analysis._selection.setup import measured_cuts
+from jbeams.analysis._selecting import measured_cuts
+from jbeams.fitting._search import Scheme
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import Mode
-from jbeams.models._contract import Data
+from jbeams.likelihood._contract import Data
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._limits import LOWER, UPPER
 from jbeams.study._observer import Objects, Observer, PreparedDesign
 from jbeams.study._source import Design, Source, hides_nothing
 from jbeams.tables._columns import Column

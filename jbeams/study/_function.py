@@ -15,7 +15,7 @@ from jbeams.inference import _device
 from jbeams.inference._programs import compiled
 from jbeams.inference._progress import Silent
 from jbeams.inference._tracing import is_traced
-from jbeams.models._contract import Model
+from jbeams.likelihood._contract import Model
 from jbeams.results._fit import FitNumbers
 from jbeams.study._observer import PreparedDesign
 from jbeams.study._patient import FAILURE, patient_run

@@ -7,16 +7,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._limits.columns import LOWER, UPPER, reaches
-from jbeams.analysis._limits.ranges import ABOVE, BELOW, has_limits, is_limit, role_of
 from jbeams.analysis._padding import repeating
-from jbeams.analysis._pytrees import static
-from jbeams.analysis._selection.cut import Window
-from jbeams.analysis._selection.limits import clipped_reaches
-from jbeams.analysis._simulator import with_injected
 from jbeams.inference._tracing import namespace
-from jbeams.models._contract import Data
+from jbeams.likelihood._contract import Data
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._limits import (
+    ABOVE,
+    BELOW,
+    LOWER,
+    UPPER,
+    has_limits,
+    is_limit,
+    reaches,
+    role_of,
+)
+from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._selection.correction import clipped_reaches
+from jbeams.likelihood._selection.cuts import Window
+from jbeams.likelihood._simulator import with_injected
 from jbeams.study._source import Survey
 
 

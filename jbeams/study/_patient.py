@@ -6,8 +6,7 @@ from jax import Array
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, OtherGroups
-from jbeams.analysis._fitting.importance import weighted_about_mode
-from jbeams.analysis._fitting.search import modes_from, search, target_of
+from jbeams.fitting._search import modes_from, search, target_of, weighted_about_mode
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._map import failure_of, set_apart
 from jbeams.inference._modes import Undefined

@@ -11,17 +11,16 @@ from scipy.special import softmax
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._fingerprint import digest, fingerprint
-from jbeams.analysis._fitting.estimation import explored
-from jbeams.analysis._fitting.importance import draws_for
-from jbeams.analysis._fitting.marginal import doubts_about_mode
-from jbeams.analysis._fitting.search import Scheme, starts_of, target_of
-from jbeams.analysis._fitting.selection_errors import assess_selection, precision_at
-from jbeams.analysis._inputs import Inputs
-from jbeams.analysis._learning import analysed
 from jbeams.analysis._priors.joint_prior import weighted_draws
-from jbeams.analysis._selection.cut import Cut
-from jbeams.analysis._simulator import TRUE_SPECIES
+from jbeams.fitting._arguments import (
+    inputs_of,
+)
+from jbeams.fitting._estimation import explored
+from jbeams.fitting._fingerprint import digest, fingerprint
+from jbeams.fitting._marginal import doubts_about_mode
+from jbeams.fitting._search import Scheme, draws_for, starts_of, target_of
+from jbeams.fitting._selection_errors import assess_selection, precision_at
+from jbeams.fitting._simulations import analysed
 from jbeams.inference import _device
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._compiled_nuts import most_draws
@@ -31,7 +30,9 @@ from jbeams.inference._laplace import Mode
 from jbeams.inference._nuts import Effort
 from jbeams.inference._ridge import Ridge, find_ridge
 from jbeams.inference._workers import Progress
-from jbeams.models._species import quadrature_size
+from jbeams.likelihood._selection.cuts import Cut
+from jbeams.likelihood._simulator import TRUE_SPECIES
+from jbeams.likelihood._species import quadrature_size
 from jbeams.study._designer import Designer
 from jbeams.study._observer import PreparedDesign
 from jbeams.study._replica import Replica
@@ -221,7 +222,7 @@ def _pilot(variant: Variant) -> tuple[Designer, Analysis]:
     source = simulation._source(design, settings, given)
     measured = source.measured(jax.random.key(settings.seed), truth)
     table = as_table(source.table(design, measured), "the simulation")
-    pilot = analysed(variant.model, Inputs.of(table, **given), settings)
+    pilot = analysed(variant.model, inputs_of(table, **given), settings)
     if settings.calibrate and quadrature_size(pilot.model, pilot.data):
         raise InputError(
             "A calibration cannot go with photo_z, since the measured redshifts are not drawn from "

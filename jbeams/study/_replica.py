@@ -9,13 +9,14 @@ import numpy as np
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, analyse
-from jbeams.analysis._learning import analysed
-from jbeams.analysis._selection.settings import Selection
-from jbeams.analysis._selection.setup import measured_cuts
+from jbeams.analysis._selecting import measured_cuts
 from jbeams.analysis._settings import Settings
-from jbeams.analysis._simulator import TRUE_SPECIES
-from jbeams.models._capabilities import PULLS
-from jbeams.models._contract import Model
+from jbeams.fitting._arguments import arguments_of
+from jbeams.fitting._simulations import analysed
+from jbeams.likelihood._capabilities import PULLS
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._selection.cuts import Selection
+from jbeams.likelihood._simulator import TRUE_SPECIES
 from jbeams.models._cosmological import QUANTITIES
 from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import Origin
@@ -95,7 +96,7 @@ class Replica:
         """The fit's own. Another `kind` of model takes those that mean the same to it."""
         settings, own = self.origin.settings, type(self.model)
         found = settings.model_dump(include=_CARRIED_OVER, exclude_defaults=True)
-        found |= self.origin.inputs.as_given | {"columns": self.columns}
+        found |= arguments_of(self.origin.inputs) | {"columns": self.columns}
         if (selection := settings.selection) is not None:
             plain = type(selection) is Selection
             found["selection"] = selection.model_dump(exclude_unset=True) if plain else selection

@@ -13,13 +13,10 @@ from jax import Array
 from scipy.special import ndtr
 
 from jbeams._errors import InputError
-from jbeams.analysis._fitting.reweighting import log_weights, under
-from jbeams.analysis._fitting.search import Scheme, for_the_search
 from jbeams.analysis._posterior import Posterior, quantities
-from jbeams.analysis._pytrees import static
-from jbeams.analysis._selection.cut import Cut
 from jbeams.analysis._settings import Method
-from jbeams.analysis._terms import MeasuredTerm
+from jbeams.fitting._reweighting import log_weights, under
+from jbeams.fitting._search import Scheme, for_the_search
 from jbeams.inference._compiled_nuts import sample
 from jbeams.inference._density import at_each
 from jbeams.inference._importance import weighted_draws
@@ -34,7 +31,10 @@ from jbeams.inference._ridge import Ridge, straightened
 from jbeams.inference._target import Target
 from jbeams.inference._tracing import namespace
 from jbeams.inference._weights import Weights, estimates
-from jbeams.models._contract import Parameters
+from jbeams.likelihood._contract import Parameters
+from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._selection.cuts import Cut
+from jbeams.likelihood._term import MeasuredTerm
 from jbeams.results._study import LOG_LIKELIHOOD, RANKED_DRAWS
 from jbeams.study._observer import Observer, PreparedDesign
 from jbeams.study._source import Survey

@@ -10,15 +10,19 @@ import pydantic
 from pydantic import Field
 
 from jbeams._errors import InputError, listing, suggestion
-from jbeams.analysis._fingerprint import fields_of
-from jbeams.analysis._inputs import INPUT_KEYS, files_of, opened
 from jbeams.analysis._settings import Settings, checked
+from jbeams.fitting._arguments import (
+    INPUT_KEYS,
+    files_of,
+    opened,
+)
+from jbeams.fitting._fingerprint import fields_of
 from jbeams.inference._laplace import MANY_COORDINATES
-from jbeams.models._contract import Model
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._species import name_of
+from jbeams.likelihood._term import Term, needed_by
 from jbeams.models._registry import model_named
-from jbeams.models._species import name_of
-from jbeams.probes._settings import TERM_KEYS, as_settings, terms_of
-from jbeams.probes._term import Term, needed_by
+from jbeams.probes._settings import as_settings, terms_of
 from jbeams.results._config import assign
 from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import DATA
@@ -110,7 +114,7 @@ class Variant:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return terms_of(**{key: self.given.get(key) for key in TERM_KEYS})
+        return terms_of(self.given)
 
     @functools.cached_property
     def simulation(self) -> Simulation | Replica:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jbeams.analysis._selection.settings import Selection
 from jbeams.analysis._settings import Settings, checked
-from jbeams.models._contract import Model
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._selection.cuts import Selection
 from jbeams.study._source import Design, Source
 from jbeams.tables._table import as_table
 

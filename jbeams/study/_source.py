@@ -10,28 +10,27 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from jbeams._errors import InputError, listing
-from jbeams.analysis._inputs import Inputs
-from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._limits.columns import LOWER, UPPER, censored
-from jbeams.analysis._limits.ranges import has_limits, role_of
-from jbeams.analysis._preparation import Prepared, prepare
-from jbeams.analysis._pytrees import static
-from jbeams.analysis._selection import setup as selecting
-from jbeams.analysis._selection.cut import Window
-from jbeams.analysis._selection.injected import Injected, read_injections
-from jbeams.analysis._selection.settings import Selection
-from jbeams.analysis._settings import Settings
-from jbeams.analysis._simulator import (
+from jbeams.analysis import _selecting as selecting
+from jbeams.analysis._injections import Injected, read_injections
+from jbeams.analysis._preparation import Inputs, Prepared, prepare
+from jbeams.analysis._settings import Settings, TableSettings
+from jbeams.fitting._arguments import (
+    inputs_of,
+)
+from jbeams.inference._programs import compiled_quickly
+from jbeams.likelihood._contract import Model, Parameters
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._limits import LOWER, UPPER, censored, has_limits, role_of
+from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._selection.cuts import Selection, Window
+from jbeams.likelihood._simulator import (
     INJECTION,
     MOST_ATTEMPTS,
     TRUE_SPECIES,
     simulate,
     with_coefficients,
 )
-from jbeams.analysis._table_settings import TableSettings
-from jbeams.inference._programs import compiled_quickly
-from jbeams.models._contract import Model, Parameters
-from jbeams.models._species import species_of
+from jbeams.likelihood._species import species_of
 from jbeams.tables._columns import Column, find_headers
 from jbeams.tables._table import Table, as_table
 
@@ -100,7 +99,7 @@ class Source:
         absent, kept = _absent_columns(model, design), selecting.measured_cuts(model, settings.cuts)
         if any(name.startswith(BIAS) for name in design):
             kept = ()  # the fit's own cuts then remove rows
-        inputs = Inputs.of(_true_table(design, absent), **given)
+        inputs = inputs_of(_true_table(design, absent), **given)
         own = TableSettings(cov_form=settings.cov_form)
         prepared = prepare(model, inputs, own, bool(selection or kept or inputs.injections))
         source = cls.of_prepared(inputs, own, prepared, selection, kept, absent)
@@ -123,7 +122,7 @@ class Source:
         correction = selecting.as_simulated(selection, model, kept, injected, data)
         priors = model.priors(data).items()
         defaults = {n: np.asarray(p, float) for n, p in priors if not isinstance(p, Distribution)}
-        likelihood = jax.device_put(Likelihood.of(prepared, correction))
+        likelihood = jax.device_put(prepared.likelihood(correction))
         survey = Survey(likelihood, defaults, {}, len(prepared.directions.labels))
         return cls(inputs, settings, prepared, survey, injected, absent)
 
@@ -132,7 +131,7 @@ class Source:
         if (prepared := self.prepared.for_table(table)) is None:
             inputs, selected = replace(self.inputs, table=table), likelihood.correction is not None
             prepared = prepare(self.prepared.model, inputs, self.settings, selected)
-            likelihood = Likelihood.of(prepared, likelihood.correction)
+            likelihood = prepared.likelihood(likelihood.correction)
         survey = Survey(
             replace(likelihood, data=prepared.data),
             self.survey.defaults,

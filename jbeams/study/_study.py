@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from jbeams._errors import FitWarning, InputError
-from jbeams.analysis._fingerprint import fields_of
 from jbeams.analysis._settings import Method
+from jbeams.fitting._arguments import hashes_of
+from jbeams.fitting._fingerprint import fields_of
 from jbeams.inference._progress import showing_progress
-from jbeams.models._contract import Model
-from jbeams.models._species import name_of
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._species import name_of
 from jbeams.results._checkpoint import (
     BATCHES,
     SavedCheckpoint,
@@ -144,7 +145,7 @@ def conduct(
 
     rows = pd.concat(parts).sort_values(["variant", "run"], ignore_index=True)
     pilot = plans[0].pilot
-    inputs = {key: each for key, each in pilot.inputs.hashes.items() if key != "data"}
+    inputs = {key: each for key, each in hashes_of(pilot.inputs).items() if key != "data"}
     summary: dict[str, Any] = _summary_of(rows, plans, doubts, record, swept, values) | {
         "quantities": {
             n: v for p in plans for n, v in labels_for(p.pilot.described, p.pilot.described).items()
@@ -154,7 +155,7 @@ def conduct(
     }
     if isinstance(source, Replica):
         summary["warnings"][:0] = source.warnings
-        summary["provenance"]["fitted"] = source.origin.inputs.hashes
+        summary["provenance"]["fitted"] = hashes_of(source.origin.inputs)
         summary |= {"blinded": True} if source.blinded else {}
     study = Study(summary, rows, record)
     if folder is not None:

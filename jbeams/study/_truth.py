@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._correlations.tiles import COEFFICIENTS
-from jbeams.analysis._fitting.search import guessed_positions
 from jbeams.analysis._priors.parameters import Labels, elements_of
-from jbeams.models._contract import Model
+from jbeams.fitting._search import guessed_positions
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._systematics import COEFFICIENTS
 from jbeams.models._cosmological import LCDM, Cosmological
 
 Truth = dict[str, NDArray[np.float64]]

@@ -1,4 +1,4 @@
-"""Warnings of unused columns whose names suggest that the answer depends on them."""
+"""Warnings about columns whose names or marks suggest that the answer depends on them."""
 
 import math
 import re
@@ -77,3 +77,25 @@ def _probabilities(catalogue: Catalogue, names: dict[str, str]) -> list[str]:
 def _values(catalogue: Catalogue, header: str) -> np.ndarray:
     values = catalogue.table.numbers(header)[catalogue.rows]
     return values[np.isfinite(values) & ~np.isin(values, SENTINELS)]
+
+
+def warn_of_unclassified(catalogue: Catalogue) -> None:
+    """SNANA's mark says only that no classifier was run, which is usual with a spectrum."""
+    marked = catalogue.has_sentinel("prob") & (catalogue.get("confirmed", 0) != 1)
+    if not marked.any():
+        return
+    samples = catalogue.get("sample")
+    if samples is None and "IDSURVEY" in catalogue.table:
+        samples = catalogue.table.text("IDSURVEY", catalogue.rows)
+    where = ""
+    if samples is not None:
+        where = f" They are in the samples {listing(sorted(set(samples[marked])), limit=30)}."
+    catalogue.warn(
+        f"{marked.sum()} of {marked.size} rows have -9 for a probability, and count as confirmed."
+        f"{where} Check that these have spectra: SNANA writes -9 wherever no classifier was run."
+    )
+
+
+def is_for_plots(header: str | None) -> bool:
+    """Says whether a column has errors like Pantheon+'s, which only a covariance can replace."""
+    return str(header).upper().endswith("_DIAG")

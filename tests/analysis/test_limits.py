@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.analysis._fitting.search import target_of
+from jbeams.fitting._search import target_of
 from jbeams.models import Beams, Selected, Tripp
 from jbeams.study import Simulation
 from tests.pairs.cases import CASES

@@ -6,7 +6,9 @@ import pytest
 from astropy.io import fits
 
 import jbeams
-from jbeams.analysis._inputs import opened
+from jbeams.fitting._arguments import (
+    opened,
+)
 from jbeams.models import Hubble
 from tests.support import analysed
 

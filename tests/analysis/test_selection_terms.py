@@ -9,9 +9,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import jbeams
-from jbeams.analysis._fitting.selection_errors import VARIANCE, likelihoods_and_precision
-from jbeams.analysis._likelihood import Likelihood
+from jbeams.fitting._selection_errors import VARIANCE, likelihoods_and_precision
 from jbeams.inference._density import compiled_potential
+from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Beams, Line, Selected
 from jbeams.selection import log_detection, make_injections
 from tests.support import SIGMAS, analysed, finite_differences

@@ -15,10 +15,10 @@ import pytest
 from scipy import special
 
 import jbeams
-from jbeams.analysis._fitting import search
-from jbeams.analysis._fitting.search import target_of
-from jbeams.analysis._summation import FEW_OBJECTS
+from jbeams.fitting import _search as search
+from jbeams.fitting._search import target_of
 from jbeams.inference._density import compiled_potential
+from jbeams.likelihood._summation import FEW_OBJECTS
 from jbeams.mixture._sums import total_log_likelihood
 from jbeams.models import Beams, Hubble
 from jbeams.study._scenarios import HubbleScenario

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import jbeams
-from jbeams.analysis._correlations.tiles import tiled
+from jbeams.likelihood._systematics import tiled
 from jbeams.models import Beams
 from tests.support import analysed
 

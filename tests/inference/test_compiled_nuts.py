@@ -5,7 +5,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
-from jbeams.analysis._fitting.search import target_of
+from jbeams.fitting._search import target_of
 from jbeams.inference import _compiled_nuts
 from jbeams.inference._convergence import Criteria
 from jbeams.inference._laplace import Mode

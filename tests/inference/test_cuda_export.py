@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from jbeams import models
-from jbeams.analysis._fitting.search import target_of
-from jbeams.analysis._simulator import simulate
+from jbeams.fitting._search import target_of
 from jbeams.inference import _device
 from jbeams.inference._density import potential_and_gradient
+from jbeams.likelihood._simulator import simulate
 from jbeams.study import build_run
 from jbeams.study._scenarios import scenario_of
 from tests.support import analysed

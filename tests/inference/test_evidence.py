@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.analysis._fitting import objects
+from jbeams.fitting import _objects as objects
 from jbeams.inference._evidence import bridge
 from jbeams.inference._psis import leave_one_out
 from jbeams.models import Beams

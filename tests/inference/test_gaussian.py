@@ -100,7 +100,7 @@ def test_the_seed_alone_decides_the_draws():
 
 
 def test_a_fit_draws_on_until_it_has_converged(monkeypatch):
-    monkeypatch.setattr("jbeams.analysis._fitting.estimation._first_draws", lambda _: 20)
+    monkeypatch.setattr("jbeams.fitting._estimation._first_draws", lambda _: 20)
     result = fit()
     assert_exact(result)
     assert result.summary()["ess"].min() >= 400

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jbeams
 from jbeams import models
-from jbeams.analysis._fitting.search import target_of
+from jbeams.fitting._search import target_of
 from jbeams.inference import _importance
 from jbeams.inference._laplace import Mode
 from jbeams.inference._progress import Silent

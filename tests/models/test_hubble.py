@@ -7,7 +7,7 @@ from astropy.cosmology import FlatwCDM
 from scipy import stats
 
 import jbeams
-from jbeams.analysis._simulator import simulate
+from jbeams.likelihood._simulator import simulate
 from jbeams.models import Hubble
 from jbeams.study._scenarios import HubbleScenario
 from tests.support import SIGMAS, analysed, fit_quietly

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jbeams.analysis._likelihood import Likelihood
+from jbeams.likelihood._capabilities import Range
+from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Unity, UnityDust
-from jbeams.models._capabilities import Range
 from jbeams.models._supernovae.light_curves.cuts import _truncated
 from tests.models import test_unity_density as unity
 from tests.models import test_unity_dust_density as dust

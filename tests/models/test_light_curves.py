@@ -8,8 +8,8 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy import special, stats
 
 import jbeams
-from jbeams.analysis._likelihood import Likelihood
 from jbeams.analysis._posterior import quantities
+from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Tripp, Unity, UnityDust
 from jbeams.study._scenarios import PhotometricScenario
 from jbeams.tables._table import as_table

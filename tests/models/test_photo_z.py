@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from scipy import integrate, interpolate, special, stats
 
 import jbeams
-from jbeams.analysis._fingerprint import data_fingerprint
-from jbeams.analysis._likelihood import Likelihood
-from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate
+from jbeams.fitting._fingerprint import data_fingerprint
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from jbeams.models import Hubble, Unity, UnityDust
 from jbeams.study._scenarios import HubbleScenario, PhotometricScenario, UnityScenario
 from jbeams.study._truth import posterior_means

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import jbeams
-from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate
+from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from jbeams.models import Line, Regression
 from tests.support import SIGMAS, analysed, fit_quietly
 

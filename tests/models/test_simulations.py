@@ -8,8 +8,10 @@ from numpy.polynomial import legendre
 
 import jbeams
 from jbeams.analysis._analysis import prepared_for
-from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._settings import Settings
+from jbeams.fitting._arguments import (
+    inputs_of,
+)
 from jbeams.models import Hubble, Line, Unity, UnityDust
 from jbeams.models._supernovae.lessons import SampleLessons
 from jbeams.study._scenarios import PhotometricScenario
@@ -97,7 +99,7 @@ def test_a_sample_without_simulations_gets_no_correction():
 def test_a_limit_that_the_table_fixes_stays_fixed_without_simulations(kind, moves):
     table = PhotometricScenario(n=150).catalogue(0)
     lessons = SampleLessons(("deep",), np.array([[38, 45]]), np.ones((1, 5)), np.eye(5), ())
-    prepared = prepared_for(kind(learned=lessons), Inputs.of(table), Settings())
+    prepared = prepared_for(kind(learned=lessons), inputs_of(table), Settings())
     samples = list(prepared.data.labels["sample"])
     limits = prepared.model._learned_values({"simulation_pull": np.ones(5 * len(samples))})["m_cut"]
     assert (limits[samples.index("wide")] != pytest.approx(22.8)) == moves

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from jbeams._fit import analysis_of
-from jbeams.analysis._fitting.predictive import Catalogues, _with_columns, predicted
-from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate
+from jbeams.fitting._predictive import Catalogues, _with_columns, predicted
 from jbeams.inference._laplace import Mode
+from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from tests.pairs import features as f
 from tests.pairs.cases import CASES
 from tests.pairs.test_scores import FALSE_ALARMS, WAYS

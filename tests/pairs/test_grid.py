@@ -12,12 +12,12 @@ from scipy import special
 
 import jbeams
 from jbeams._fit import analysis_of
-from jbeams.analysis import _summation
-from jbeams.analysis._analysis import probes_of
-from jbeams.analysis._fitting.search import Scheme, target_of
+from jbeams.analysis._analysis import trial_positions
 from jbeams.analysis._posterior import Posterior
-from jbeams.analysis._selection.integrals import ClosedForm, FreshDraws
+from jbeams.fitting._search import Scheme, target_of
 from jbeams.inference._laplace import Mode
+from jbeams.likelihood import _summation
+from jbeams.likelihood._selection.integrals import ClosedForm, FreshDraws
 from jbeams.models import Line
 from jbeams.study import Simulation
 from jbeams.study._observer import Observer, PreparedDesign
@@ -89,7 +89,7 @@ def analysed(cell):
     measured = designer.source.measured(jax.random.key(1), truth)
     table = designer.source.table(design, measured)
     analysis = pilot.for_table(as_table(table, "a run"), pilot.posterior.terms)
-    posterior, start = analysis.padded, probes_of(pilot.posterior.transform)[0]
+    posterior, start = analysis.padded, trial_positions(pilot.posterior.transform)[0]
     on_host = designer.obstacle(Mode(start, 0.0, np.zeros((start.size, 1)), settled=True))
     has_new_redshifts = "injections" in cell.settings and "z" in case.table
     assert bool(on_host) == ("devices" in cell.settings or has_new_redshifts)

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 from jbeams._fit import analysis_of
-from jbeams.analysis._simulator import MOST_ATTEMPTS, simulate, with_injected
+from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate, with_injected
 from tests.pairs import features as f
 from tests.pairs.cases import CASES, COUNT
 from tests.pairs.test_grid import corrects_cuts, refusals

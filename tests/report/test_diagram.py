@@ -9,8 +9,10 @@ from scipy import stats
 
 from jbeams import report
 from jbeams.analysis._analysis import prepared_for
-from jbeams.analysis._inputs import Inputs
 from jbeams.analysis._settings import Settings
+from jbeams.fitting._arguments import (
+    inputs_of,
+)
 from jbeams.models import Bao, Hubble, Regression, Unity, UnityDust
 from jbeams.models._symbols import usual_label
 from jbeams.report._diagram import _binned
@@ -21,7 +23,7 @@ QUICK = {"method": "map", "starts": 1}
 
 
 def prepared(model, table):
-    return prepared_for(model, Inputs.of(table), Settings())
+    return prepared_for(model, inputs_of(table), Settings())
 
 
 def test_supernovae_scatter_about_zero_by_their_bars(float64):

@@ -8,8 +8,7 @@ from astropy.cosmology import FlatLambdaCDM
 
 import jbeams
 from jbeams import report
-from jbeams.analysis._figure_data import objects
-from jbeams.analysis._figure_data.budget import group_of
+from jbeams.fitting._figure_data import group_of
 from jbeams.models import Beams, Hubble, Selected
 from jbeams.report import _figures
 from jbeams.study._scenarios import HubbleScenario
@@ -59,7 +58,7 @@ def test_the_report_of_a_study(command, browse):
 
 @pytest.mark.with_report
 @pytest.mark.parametrize(
-    "broken", ["report._diagram._objects", "analysis._figure_data.shown_objects"]
+    "broken", ["report._diagram._objects", "fitting._figure_data.shown_objects"]
 )
 def test_a_failure_in_drawing_does_not_cost_the_fit(command, monkeypatch, broken):
     monkeypatch.setattr(f"jbeams.{broken}", lambda *arguments: 1 / 0)
@@ -80,9 +79,9 @@ def test_users_text_is_never_typeset():
 
 
 def test_a_large_catalogue_is_drawn_from_a_fair_sample_and_its_doubtful_objects(monkeypatch):
-    monkeypatch.setattr(objects, "MOST_ROWS", 2000)
-    monkeypatch.setattr("jbeams.analysis._fitting.predictive.MOST_ROWS", 2000)
-    monkeypatch.setattr("jbeams.analysis._fitting.predictive._SOME", 1000)
+    monkeypatch.setattr("jbeams.fitting._figure_data.MOST_ROWS", 2000)
+    monkeypatch.setattr("jbeams.fitting._predictive.MOST_ROWS", 2000)
+    monkeypatch.setattr("jbeams.fitting._predictive._SOME", 1000)
     table = beams_table(size=12_000)
     result = fit_quietly(Beams(), table, method="map", starts=1)
     shown = result._figure_data()["objects"]

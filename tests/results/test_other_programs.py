@@ -43,7 +43,7 @@ def test_arviz_computes_the_same_loo(method, tmp_path):
 
 
 def test_too_many_log_likelihoods_are_left_out(monkeypatch):
-    monkeypatch.setattr("jbeams.analysis._fitting.objects._MOST_STORED", 1000)
+    monkeypatch.setattr("jbeams.fitting._objects._MOST_STORED", 1000)
     groups = fitted("importance")._tree.children
     assert ("loo" in groups, "log_likelihood" in groups) == (True, False)
 

@@ -12,9 +12,9 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.analysis._likelihood import Likelihood
 from jbeams.inference import _device, _programs
 from jbeams.inference._progress import Silent
+from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Beams, Selected
 from jbeams.study import Simulation, _batch, _plan, build_run
 from jbeams.study._observer import Observer

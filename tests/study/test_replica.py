@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jbeams
+from jbeams.fitting._arguments import hashes_of
 from jbeams.inference._progress import Silent
 from jbeams.models import Hubble
 from jbeams.study._batch import run_batch
@@ -137,5 +138,5 @@ def test_every_model_is_fitted_as_it_was(name, way):
     result = fit_quietly(case.model, case.table, **f.cell_of(case, way).settings, **QUICK)
     _, pilot = pilot_of(result)
     assert list(pilot.reported) == list(result.summary().index)
-    assert pilot.inputs.hashes.keys() == result._record["provenance"]["inputs"].keys()
+    assert hashes_of(pilot.inputs).keys() == result._record["provenance"]["inputs"].keys()
     assert not np.isin(pilot.catalogue[case.roles[0]], case.table[case.roles[0]]).all()

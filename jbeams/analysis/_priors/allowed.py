@@ -11,7 +11,7 @@ from jbeams.analysis._priors.joint_prior import GaussianPrior, weighted_draws
 from jbeams.analysis._priors.parameters import Resolved, shape_of
 from jbeams.analysis._priors.transform import Transform
 from jbeams.inference._programs import compiled_quickly
-from jbeams.models._contract import Parameters
+from jbeams.likelihood._contract import Parameters
 
 _DRAWS = 2**16
 

@@ -15,9 +15,9 @@ from jax import Array
 from numpyro.distributions import Uniform
 
 from jbeams.analysis._priors.parameters import Resolved, shape_of
-from jbeams.analysis._pytrees import static
-from jbeams.models._capabilities import Constrained
-from jbeams.models._contract import Model, Parameters
+from jbeams.likelihood._capabilities import Constrained
+from jbeams.likelihood._contract import Model, Parameters
+from jbeams.likelihood._pytrees import static
 
 _MARGIN = 0.02  # of a range: a centre beyond it stays this far inside
 

@@ -14,9 +14,9 @@ from scipy import special
 
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._priors.parameters import Resolved, log_prior_of, shape_of
-from jbeams.analysis._pytrees import static
 from jbeams.densities._tails import LOG_SQRT_2PI
-from jbeams.models._contract import Parameters
+from jbeams.likelihood._contract import Parameters
+from jbeams.likelihood._pytrees import static
 
 _POINTS = 2**16
 

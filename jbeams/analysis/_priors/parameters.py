@@ -1,22 +1,36 @@
 """Which parameters are free and which fixed, once the settings have overruled the model."""
 
-from collections.abc import Mapping, Sequence
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jbeams._errors import InputError, suggestion
-from jbeams.analysis._priors.prior_text import parse_prior
-from jbeams.analysis._priors.transformed import ends_of, with_true_support
 from jbeams.inference._programs import compiled_quickly
-from jbeams.models._contract import Priors
+from jbeams.likelihood._contract import Priors
 
 Labels = Mapping[str, Sequence[str]]
+
+_FAMILIES: dict[str, tuple[Callable[..., dist.Distribution], str]] = {
+    "uniform": (dist.Uniform, "low, high"),
+    "log_uniform": (dist.LogUniform, "low, high"),
+    "normal": (dist.Normal, "mean, sd"),
+    "truncated_normal": (
+        lambda mean, sd, low, high: dist.TruncatedNormal(mean, sd, low=low, high=high),
+        "mean, sd, low, high",
+    ),
+    "half_normal": (dist.HalfNormal, "sd"),
+    "log_normal": (dist.LogNormal, "mean, sd"),
+    "beta": (dist.Beta, "a, b"),
+}
 
 
 @dataclass(frozen=True)
@@ -124,3 +138,75 @@ def _check_joint(key: str, default: Distribution | float, choice: Any) -> None:
             f"Setting {key}: this parameter's elements are bound together ({default.support}). "
             "It can only be fixed as a whole, to a list of numbers that obeys that."
         )
+
+
+def parse_prior(parameter: str, text: str) -> dist.Distribution:
+    def refuse(reason: str) -> InputError:
+        return InputError(f'Setting prior.{parameter} = "{text}": {reason}')
+
+    call = re.fullmatch(r"\s*([\w-]+)\s*\((.*)\)\s*", text)
+    if call is None:
+        raise refuse("write a family and its numbers, as in uniform(0, 1).")
+    family = call[1].lower().replace("-", "_")
+    if family not in _FAMILIES:
+        raise refuse(f"there is no such family. {suggestion(family, _FAMILIES)}")
+    build, signature = _FAMILIES[family]
+    try:
+        numbers = dict(zip(signature.split(", "), map(float, call[2].split(",")), strict=True))
+    except ValueError:
+        raise refuse(f"write {family}({signature}), with plain numbers.") from None
+
+    if not all(map(math.isfinite, numbers.values())):
+        raise refuse("the numbers must be finite.")
+    if not numbers.get("low", -math.inf) < numbers.get("high", math.inf):
+        raise refuse("low must be below high.")
+    for name in ("sd", "a", "b", *(["low"] if family == "log_uniform" else [])):
+        if numbers.get(name, 1) <= 0:
+            raise refuse(f"{name} must be above 0.")
+    return build(*numbers.values())
+
+
+class Bounded(dist.TransformedDistribution):
+    """A transformed distribution that is told its support."""
+
+    pytree_data_fields = ("_range",)
+
+    def __init__(self, prior: dist.TransformedDistribution, support: Any) -> None:
+        self._range = support
+        super().__init__(prior.base_dist, prior.transforms)
+
+    @property
+    def support(self) -> Any:  # type: ignore[override]
+        return self._range
+
+
+def with_true_support(prior: Any) -> Any:
+    """Returns the prior, with any bounds of its base carried through its transforms."""
+    if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        if (base := with_true_support(prior.base_dist)) is prior.base_dist:
+            return prior
+        return base.expand(prior.shape()).to_event(prior.event_dim)
+    if type(prior) is not dist.TransformedDistribution or prior.event_shape:
+        return prior
+    if np.isinf(of_base := ends_of(prior.base_dist)).all():
+        return prior
+    declared, moved = ends_of(prior), np.sort(_moved(of_base, prior.transforms), axis=0)
+    low, high = np.fmax(declared[0], moved[0]), np.fmin(declared[1], moved[1])
+    if np.allclose([low, high], declared, rtol=1e-12, atol=0) or not np.all(low < high):
+        return prior
+    if np.isinf(high).all():
+        return Bounded(prior, constraints.greater_than(low))
+    if np.isinf(low).all():
+        return Bounded(prior, constraints.less_than(high))
+    return Bounded(prior, constraints.interval(low, high))
+
+
+def ends_of(prior: dist.Distribution) -> np.ndarray:
+    """Returns the lower and the upper bounds of its elements."""
+    sides = (("lower_bound", -np.inf), ("upper_bound", np.inf))
+    return np.array([np.broadcast_to(getattr(prior.support, *s), prior.shape()) for s in sides])
+
+
+@compiled_quickly
+def _moved(ends: jax.Array, transforms: list[Any]) -> Any:
+    return dist.transforms.ComposeTransform(transforms)(ends)

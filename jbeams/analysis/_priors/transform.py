@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.distributions import (
@@ -22,15 +23,18 @@ from numpyro.distributions import (
 )
 from scipy import special
 
+from jbeams._errors import InputError
 from jbeams.analysis._priors.coupling import Coupling
-from jbeams.analysis._priors.parameters import Resolved
-from jbeams.analysis._priors.quantiles import from_levels
-from jbeams.analysis._pytrees import InFixedOrder, static
+from jbeams.analysis._priors.parameters import Bounded, Resolved
 from jbeams.densities import normal_logpdf
 from jbeams.densities._tails import cdf
 from jbeams.inference._lbfgs import Vector
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._tracing import namespace
+from jbeams.likelihood._pytrees import InFixedOrder, static
+
+_HALVINGS = 64
+_REACH = 700.0  # of an unbounded coordinate
 
 
 @jax.tree_util.register_dataclass
@@ -237,3 +241,51 @@ def _quantile(prior: Distribution, levels: Array) -> Array:
         return _unconstrain(prior, prior.icdf(levels))
     except (NotImplementedError, ImportError):
         return ndtri(levels)  # a fair stand-in: starts need only be spread out
+
+
+def from_levels(prior: dist.Distribution, levels: Array) -> Array:
+    """`levels` have the shape of the prior's unbounded coordinates."""
+    if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        return from_levels(prior.base_dist, levels)
+    if isinstance(prior, dist.Dirichlet):
+        return _broken_stick(jnp.asarray(prior.concentration), levels)
+    if isinstance(prior, dist.MultivariateNormal):
+        return prior.loc + jnp.einsum("...ij,...j->...i", prior.scale_tril, ndtri(levels))
+    if type(prior) in {dist.TransformedDistribution, Bounded}:
+        return dist.transforms.ComposeTransform(prior.transforms)(
+            from_levels(prior.base_dist, levels)
+        )
+    try:
+        return prior.icdf(levels)
+    except (NotImplementedError, ImportError):
+        return _by_bisection(prior, levels)
+
+
+def _broken_stick(concentration: Array, levels: Array) -> Array:
+    """Each share of what is left follows a beta distribution."""
+    later = jnp.cumsum(concentration[..., :0:-1], axis=-1)[..., ::-1]
+    taken = _by_bisection(dist.Beta(concentration[..., :-1], later), levels)
+    one = jnp.ones_like(taken[..., :1])
+    left = jnp.concatenate([one, jnp.cumprod(1 - taken, axis=-1)], axis=-1)
+    return left * jnp.concatenate([taken, one], axis=-1)
+
+
+def _by_bisection(prior: dist.Distribution, levels: Array) -> Array:
+    onto = dist.biject_to(prior.support)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = prior.cdf(onto(middle)) < jax.lax.stop_gradient(levels)
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    reach = jnp.full_like(levels, 1e15 if prior.support is dist.constraints.real else _REACH)
+    try:
+        value = onto(jax.lax.fori_loop(0, 2 * _HALVINGS, halve, (-reach, reach))[0])
+    except NotImplementedError:
+        raise InputError(
+            f"from_unit_cube needs the cdf of each prior, and {type(prior).__name__} has none. "
+            "Give that parameter another prior."
+        ) from None
+    # This adds nothing but the derivative.
+    slope = jnp.nan_to_num(jnp.exp(-prior.log_prob(value)), posinf=0)
+    return value + (levels - jax.lax.stop_gradient(levels)) * slope

@@ -14,9 +14,8 @@ from jax import Array
 
 from jbeams._errors import InputError, listing
 from jbeams.densities._univariate import log_normal_by_variance
-from jbeams.mixture import log_weight
-from jbeams.models import _probabilities as probabilities
-from jbeams.models._capabilities import (
+from jbeams.likelihood import _probabilities as probabilities
+from jbeams.likelihood._capabilities import (
     Adaptive,
     Axes,
     Conditional,
@@ -29,13 +28,14 @@ from jbeams.models._capabilities import (
     Reviewing,
     Weighted,
 )
-from jbeams.models._contract import Data, Guess, Headers, Model, Parameters, Priors, merged
-from jbeams.models._mixture import MixtureModel
+from jbeams.likelihood._contract import Data, Guess, Headers, Model, Parameters, Priors, merged
+from jbeams.likelihood._mixture import MixtureModel
+from jbeams.likelihood._species import draw_as, draw_species
+from jbeams.mixture import log_weight
 from jbeams.models._regression import normal, priors, variables
 from jbeams.models._regression.layout import Layout
 from jbeams.models._regression.normal import Noise, Population, Relation
 from jbeams.models._regression.rough import Rough
-from jbeams.models._species import draw_as, draw_species
 from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column

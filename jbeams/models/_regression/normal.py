@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbeams.densities._univariate import log_normal_by_variance
-from jbeams.models._capabilities import Conditional
-from jbeams.models._contract import Data
+from jbeams.likelihood._capabilities import Conditional
+from jbeams.likelihood._contract import Data
 
 Entries = list[list[Any]]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jbeams.models._contract import Guess, Priors
+from jbeams.likelihood._contract import Guess, Priors
 from jbeams.models._regression.layout import Layout
 from jbeams.models._regression.rough import Rough
 

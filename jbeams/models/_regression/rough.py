@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from jbeams.models._contract import Data
+from jbeams.likelihood._contract import Data
 
 _SAMPLE = 5000
 _REWEIGHTINGS = 20

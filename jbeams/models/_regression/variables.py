@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.models._contract import Headers
+from jbeams.likelihood._contract import Headers
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table

@@ -19,13 +19,13 @@ from jbeams.cosmology._distances import (
     distance_modulus,
     moduli_in_numpy,
 )
-from jbeams.models._capabilities import (
+from jbeams.likelihood._capabilities import (
     Axes,
     HasResiduals,
     HiddenShift,
     Quantity,
 )
-from jbeams.models._contract import Data, Parameters
+from jbeams.likelihood._contract import Data, Parameters
 from jbeams.models._cosmological import COSMOLOGY_GUESS, QUANTITIES, Cosmological, Family
 from jbeams.models._supernovae.calibrators import (
     DISTANCE,

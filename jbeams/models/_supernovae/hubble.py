@@ -8,11 +8,10 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
-from jbeams.models._capabilities import Axes
-from jbeams.models._contract import Data, Guess, Headers, Parameters, Priors, merged
+from jbeams.likelihood._capabilities import Axes
+from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors, merged
+from jbeams.likelihood._mixture import Normal, NormalSpecies, OptionalMixture
 from jbeams.models._cosmological import COSMOLOGY_GUESS
-from jbeams.models._mixture import OptionalMixture
-from jbeams.models._normal_species import Normal, NormalSpecies
 from jbeams.models._supernovae.expansion import (
     HELIOCENTRIC_REDSHIFT,
     HUBBLE_AXES,

@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing
 from jbeams.cosmology._distances import distance_grid
-from jbeams.models._capabilities import PULLS, Learning, Lessons, Quantity
-from jbeams.models._contract import Data, Parameters, merged
+from jbeams.likelihood._capabilities import PULLS, Learning, Lessons, Quantity
+from jbeams.likelihood._contract import Data, Parameters, merged
 from jbeams.models._supernovae.expansion import Expansion, rough_moduli
 from jbeams.models._supernovae.lessons import Floats, SampleLessons, root_of
 from jbeams.tables._catalogue import Catalogue

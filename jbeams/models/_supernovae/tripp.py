@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import scipy
 from jax import Array
 
-from jbeams.models._contract import Data, Guess, Parameters, Priors, merged
+from jbeams.likelihood._contract import Data, Guess, Parameters, Priors, merged
 from jbeams.models._cosmological import COSMOLOGY_GUESS
 from jbeams.models._supernovae.light_curves.base import LightCurveModel, Scatter
 from jbeams.models._supernovae.light_curves.contaminants import Cloud

@@ -9,7 +9,7 @@ import pandas as pd
 import pydantic
 from pydantic import Field, FiniteFloat
 
-from jbeams.models._contract import Model
+from jbeams.likelihood._contract import Model
 from jbeams.study._simulation import Simulation
 from jbeams.study._source import Design
 

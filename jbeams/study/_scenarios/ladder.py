@@ -8,8 +8,8 @@ import pydantic
 from pydantic import Field
 
 from jbeams.cosmology._distances import HUBBLE_DISTANCE_MPC
+from jbeams.likelihood._contract import Model
 from jbeams.models import UnityDust
-from jbeams.models._contract import Model
 from jbeams.study._scenarios.base import Scatter, Share
 from jbeams.study._scenarios.cosmic import CosmicScenario
 from jbeams.study._scenarios.survey import TRUTH, survey_design

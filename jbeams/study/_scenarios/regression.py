@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pydantic import Field, FiniteFloat
 
+from jbeams.likelihood._contract import Model
 from jbeams.models import Regression
-from jbeams.models._contract import Model
 from jbeams.study._scenarios.base import Count, Scatter, Scenario, Share, Width
 from jbeams.study._source import Design
 

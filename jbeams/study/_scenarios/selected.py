@@ -6,7 +6,7 @@ import numpy as np
 import pydantic
 from pydantic import FiniteFloat
 
-from jbeams.analysis._selection.settings import Edges
+from jbeams.likelihood._selection.cuts import Edges
 from jbeams.models import Selected
 from jbeams.study._scenarios.base import Count, Scatter, Scenario, Width
 from jbeams.study._source import Design

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, FiniteFloat
 
+from jbeams.likelihood._contract import Model
 from jbeams.models import UnityDust
-from jbeams.models._contract import Model
 from jbeams.models._supernovae.light_curves.table import MEASURED
 from jbeams.study._scenarios.base import Share, Shift, classified
 from jbeams.study._scenarios.redshifts import RedshiftScenario

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from pydantic import Field, FiniteFloat
 
+from jbeams.likelihood._contract import Model
 from jbeams.models import Beams, Hubble, Line
-from jbeams.models._contract import Model
 from jbeams.study._scenarios.base import (
     Count,
     Probability,

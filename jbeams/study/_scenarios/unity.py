@@ -14,8 +14,8 @@ from scipy.special import ndtr
 
 from jbeams.cosmology import distance_grid
 from jbeams.cosmology._distances import moduli_in_numpy
+from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.models import Unity
-from jbeams.models._contract import Data, Model, Parameters
 from jbeams.models._supernovae.light_curves.scatter import external_variance
 from jbeams.study._scenarios.base import Count, Scatter, Share
 from jbeams.study._scenarios.redshifts import RedshiftScenario

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pydantic
 
-from jbeams.models._capabilities import Reviewing
-from jbeams.models._contract import Data, merged
+from jbeams.likelihood._capabilities import Reviewing
+from jbeams.likelihood._contract import Data, merged
 from jbeams.models._supernovae.calibrators import is_calibrator
 from jbeams.models._supernovae.light_curves import scatter, table
 from jbeams.models._supernovae.simulations import Taught

@@ -11,8 +11,8 @@ from jax import Array
 
 from jbeams.densities import log_cdf
 from jbeams.densities._trivariate import Covariance, Factors, Vector, normal3_logpdf
-from jbeams.models._contract import Data, Parameters, Priors
-from jbeams.models._mixture import MixtureModel
+from jbeams.likelihood._contract import Data, Parameters, Priors
+from jbeams.likelihood._mixture import MixtureModel
 from jbeams.models._supernovae.light_curves.limits import Limit, observed
 from jbeams.models._supernovae.light_curves.table import MEASURED, measured_covariance
 from jbeams.models._supernovae.redshifts.model import NODE_Z

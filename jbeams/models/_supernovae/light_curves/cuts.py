@@ -13,8 +13,8 @@ from jax import Array
 
 from jbeams.densities._fusion import stored
 from jbeams.densities._tails import LOG_SQRT_2PI, cdf
-from jbeams.models._capabilities import Range
-from jbeams.models._contract import Data
+from jbeams.likelihood._capabilities import Range
+from jbeams.likelihood._contract import Data
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
 from jbeams.models._supernovae.light_curves.limits import Limit
 from jbeams.models._supernovae.light_curves.table import unknown_variance

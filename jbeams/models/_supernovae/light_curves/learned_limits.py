@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbeams.models._contract import Parameters
+from jbeams.likelihood._contract import Parameters
 from jbeams.models._supernovae.lessons import Floats
 from jbeams.models._supernovae.light_curves.table import surveys
 from jbeams.models._supernovae.simulations import Taught

@@ -10,7 +10,7 @@ from jax import Array
 
 from jbeams.densities import log_cdf
 from jbeams.densities._trivariate import Covariance, Vector
-from jbeams.models._contract import Data, Parameters
+from jbeams.likelihood._contract import Data, Parameters
 from jbeams.models._supernovae.light_curves.table import M_CUT_RANGE, MEASURED
 
 # Keeps an object that the model could never have detected from dominating the likelihood.

@@ -14,19 +14,19 @@ import pandas as pd
 import pydantic
 from jax import Array
 
-from jbeams.mixture import log_weight
-from jbeams.models import _probabilities as probabilities
-from jbeams.models._capabilities import (
+from jbeams.likelihood import _probabilities as probabilities
+from jbeams.likelihood._capabilities import (
     HasKeptShares,
     HasLatents,
     Range,
     SelfSelecting,
     Weighted,
 )
-from jbeams.models._contract import ATTEMPTS, Data, Parameters, Priors, merged
+from jbeams.likelihood._contract import ATTEMPTS, Data, Parameters, Priors, merged
+from jbeams.likelihood._mixture import Rule
+from jbeams.likelihood._species import draw_species
+from jbeams.mixture import log_weight
 from jbeams.models._cosmological import COSMOLOGY_GUESS
-from jbeams.models._mixture import Rule
-from jbeams.models._species import draw_species
 from jbeams.models._supernovae.light_curves import contaminants, table
 from jbeams.models._supernovae.light_curves.base import LightCurveModel
 from jbeams.models._supernovae.light_curves.cuts import Blend, log_kept_share

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from jbeams._errors import InputError
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.densities._trivariate import Covariance, Factors
-from jbeams.models._contract import Data
+from jbeams.likelihood._contract import Data
 from jbeams.models._supernovae.expansion import HELIOCENTRIC_REDSHIFT, REDSHIFT
 from jbeams.models._supernovae.light_curves.fields import FAINT_END, FIELD
 from jbeams.models._supernovae.light_curves.scatter import REDSHIFT_ERRORS

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 import pydantic
 from jax import Array
 
-from jbeams.models._capabilities import HasQuadrature, Quadrature, Quantity
-from jbeams.models._contract import Data, Parameters, merged
-from jbeams.models._species import measured_roles
+from jbeams.likelihood._capabilities import HasQuadrature, Quadrature, Quantity
+from jbeams.likelihood._contract import Data, Parameters, merged
+from jbeams.likelihood._species import measured_roles
 from jbeams.models._supernovae.redshifts import grid, population, table
 from jbeams.models._supernovae.simulations import SAMPLE, Taught
 from jbeams.tables._catalogue import Catalogue

@@ -18,7 +18,7 @@ from scipy import special
 
 from jbeams.densities._tails import cdf
 from jbeams.densities._univariate import normal_logpdf
-from jbeams.models._contract import Data, Parameters
+from jbeams.likelihood._contract import Data, Parameters
 from jbeams.models._supernovae.redshifts.grid import Grid
 from jbeams.models._supernovae.redshifts.table import Floats, errors_of, is_photometric
 from jbeams.models._supernovae.simulations import samples_of

@@ -11,9 +11,9 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 
 from jbeams.densities._trivariate import Covariance
+from jbeams.likelihood._capabilities import HasSurrogate, Quantity
+from jbeams.likelihood._contract import Data, Parameters, Priors, merged
 from jbeams.mixture import log_weight
-from jbeams.models._capabilities import HasSurrogate, Quantity
-from jbeams.models._contract import Data, Parameters, Priors, merged
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
 from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.limits import (

@@ -14,7 +14,7 @@ from jbeams.densities._as_normals import half_normal
 from jbeams.densities._orthant import Line, log_orthant
 from jbeams.densities._tails import cdf
 from jbeams.densities._trivariate import Covariance, Factors
-from jbeams.models._contract import Data, Parameters
+from jbeams.likelihood._contract import Data, Parameters
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
 from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.limits import Limit

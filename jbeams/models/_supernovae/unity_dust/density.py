@@ -14,8 +14,8 @@ from jbeams.densities._trivariate import (
     normal3_logpdf,
 )
 from jbeams.densities._univariate import normal_exponential_cdf
+from jbeams.likelihood._contract import Data
 from jbeams.mixture import log_weight
-from jbeams.models._contract import Data
 from jbeams.models._supernovae.light_curves.contaminants import Cloud
 from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.limits import DETECTION_FLOOR, Limit

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jbeams.models._capabilities import Quantity
-from jbeams.models._contract import Data, Parameters, Priors, merged
+from jbeams.likelihood._capabilities import Quantity
+from jbeams.likelihood._contract import Data, Parameters, Priors, merged
 from jbeams.models._supernovae.light_curves.cuts import Blend
 from jbeams.models._supernovae.light_curves.model import SupernovaModel
 from jbeams.models._supernovae.light_curves.table import MEASURED

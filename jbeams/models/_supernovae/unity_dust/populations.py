@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbeams.densities._tails import cdf
-from jbeams.models._contract import Data, Parameters
+from jbeams.likelihood._contract import Data, Parameters
 from jbeams.models._supernovae.light_curves.limits import Limit
 
 POPULATIONS = ("fast", "slow")

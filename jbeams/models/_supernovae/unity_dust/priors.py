@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from jbeams.models._contract import Data
+from jbeams.likelihood._contract import Data
 from jbeams.models._supernovae.light_curves.limits import fitted_limits
 from jbeams.models._supernovae.light_curves.model import uniform_in_angle
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbeams.densities._trivariate import Factors
-from jbeams.models._contract import Data, Parameters
+from jbeams.likelihood._contract import Data, Parameters
 from jbeams.models._supernovae.light_curves.table import measured_covariance
 from jbeams.models._supernovae.unity_dust import density
 from jbeams.models._supernovae.unity_dust.populations import (

@@ -1,1 +1,0 @@
-"""Errors that objects share: tables of systematics, and covariances."""

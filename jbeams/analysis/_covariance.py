@@ -1,0 +1,222 @@
+"""A covariance between objects, as errors of their own plus shifts that they share."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from jbeams._errors import InputError, refuse
+from jbeams.analysis._priors.parameters import shape_of
+from jbeams.likelihood._contract import Data, Model
+from jbeams.likelihood._dense import _normal
+from jbeams.likelihood._limits import has_limits
+from jbeams.likelihood._mixture import is_plainly_normal
+from jbeams.likelihood._species import quadrature_size, species_of
+from jbeams.likelihood._systematics import Directions
+from jbeams.mixture._rules import Floats
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+
+_ASYMMETRY = 1e-3  # in a correlation: what printing with few digits can leave
+_NEGLIGIBLE = 1e-5  # a mode's variance, relative to the objects' own
+
+_BARRIERS = 10.0 ** -np.arange(10)
+_MOST_STEPS = 50
+
+
+class Covariance(NamedTuple):
+    """`whole` if it replaces the table's errors, and does not add to them. The last four are a
+    `MatrixFile`'s."""
+
+    matrix: Any
+    source: str
+    whole: bool
+    file_hash: str | None = None
+    inverse: bool | None = None
+    packed: bool = False
+    settled: bool = False
+
+
+def relaxed(columns: Sequence[Column], covariance: Covariance) -> list[Column]:
+    """With a covariance, the table's errors may be zero; with a whole one, also absent."""
+    error = f"{measured_role(columns, covariance)}_err"
+    return [
+        dataclasses.replace(
+            c, above=-np.inf, within=(0, np.inf), required=c.required and not covariance.whole
+        )
+        if c.role == error
+        else c
+        for c in columns
+    ]
+
+
+def total_of(
+    covariance: Covariance, catalogue: Catalogue, columns: Sequence[Column]
+) -> Floats | None:
+    """With any errors that it adds to. None if the model's own scatter is the only other part."""
+    error = f"{measured_role(columns, covariance)}_err"
+    if all(column.role != error for column in columns):
+        raise InputError(f"{covariance.source}: this model has no column {error} to go with it.")
+    total = checked_matrix(covariance, catalogue)
+    if not covariance.whole:
+        if error not in catalogue:
+            return None
+        total = total + np.diag(catalogue[error] ** 2)
+    _require_positive(total, covariance, catalogue)
+    return total
+
+
+def split(total: Floats, errors: Floats | None) -> tuple[Floats, Floats]:
+    """Errors of the objects' own, and A such that their squares and A Aᵀ add up to the total.
+
+    Given `errors` are kept if they leave a valid remainder, which is then usually of low rank.
+    Otherwise as much as possible counts as the objects' own.
+    """
+    if np.count_nonzero(total) == len(total):
+        return np.sqrt(np.diag(total)), total[:, :0]
+    if errors is not None and errors.all():
+        shared = _factor(total - np.diag(errors**2), errors)
+        if shared is not None:
+            return errors, shared
+    own = own_variances(total)
+    shared = _factor(total - np.diag(own), np.sqrt(own), lenient=True)
+    assert shared is not None
+    return np.sqrt(np.diag(total) - np.sum(shared**2, axis=1)), shared
+
+
+def all_shared(covariance: Covariance, catalogue: Catalogue) -> Floats:
+    """A such that A Aᵀ is the matrix, for a table without errors."""
+    matrix = checked_matrix(covariance, catalogue)
+    shared = _factor(matrix, np.full(len(matrix), np.sqrt(np.abs(matrix).max()) or 1))
+    if shared is None:
+        raise InputError(f"{covariance.source} is not positive semi-definite. Check its entries.")
+    return shared
+
+
+def as_directions(role: str, shared: Floats) -> Directions:
+    labels = [f"covariance mode {index + 1}" for index in range(shared.shape[1])]
+    return Directions({role: scipy.sparse.coo_array(shared)} if labels else {}, labels)
+
+
+def measured_role(columns: Sequence[Column], covariance: Covariance) -> str:
+    roles = [column.role for column in columns if column.shiftable]
+    if len(roles) != 1:
+        raise InputError(
+            f"{covariance.source}: a covariance suits a model of one measured column, and this "
+            f"one has {len(roles)}. Give shared errors as systematics."
+        )
+    return roles[0]
+
+
+def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
+    """The symmetric matrix of the rows that the cuts have left."""
+    return whole_matrix(covariance, catalogue)[np.ix_(catalogue.rows, catalogue.rows)]
+
+
+def whole_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
+    """The symmetric matrix of all the table's rows."""
+    source, n_rows = covariance.source, catalogue.table.n_rows
+    try:
+        matrix = np.asarray(covariance.matrix, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{source} is no array of numbers. For a file, use jbeams.read_covariance."
+        ) from None
+    if matrix.shape != (n_rows, n_rows):
+        raise InputError(
+            f"{source} has shape {matrix.shape}, but {catalogue.source} has {n_rows} rows. It "
+            "needs a row and a column for each, in the same order, before any cuts."
+        )
+
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    with np.errstate(invalid="ignore"):
+        lopsided = np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(sd, sd)
+    faults = {
+        "is not a finite number. Correct it.": ~np.isfinite(matrix),
+        "is a negative variance. Correct it.": np.diag(np.diag(matrix) < 0),
+        "differs from its mirror image. A covariance must be symmetric.": lopsided,
+    }
+    firsts = {
+        fault: divmod(int(bad.argmax()), n_rows) for fault, bad in faults.items() if bad.any()
+    }
+    refuse(
+        [
+            f"{source}, row {row + 1}, column {column + 1}: {matrix[row, column]:g} {fault}"
+            for fault, (row, column) in firsts.items()
+        ]
+    )
+    return (matrix + matrix.T) / 2
+
+
+def _require_positive(total: Floats, covariance: Covariance, catalogue: Catalogue) -> None:
+    _, failed = scipy.linalg.lapack.dpotrf(total, lower=True)
+    if failed:
+        row = catalogue.rows[failed - 1] + 1
+        hint = "Check it, and the errors that it adds to."
+        if covariance.whole:
+            hint = "If it holds systematics only, give it as sys_cov (--sys-cov)."
+        raise InputError(
+            f"{covariance.source}, row {row}, column {row}: up to here the covariance is not "
+            f"positive definite. {hint}"
+        )
+
+
+def _factor(matrix: Floats, scale: Floats, lenient: bool = False) -> Floats | None:
+    """A with A Aᵀ = matrix, of as few columns as will do; None if there is no such A."""
+    variances, modes = np.linalg.eigh(matrix / np.outer(scale, scale))
+    if variances[0] < -_NEGLIGIBLE and not lenient:
+        return None
+    kept = variances > _NEGLIGIBLE
+    return (scale[:, None] * modes[:, kept] * np.sqrt(variances[kept]))[:, ::-1]
+
+
+def has_only_errors(model: Model, data: Data, errors: Floats) -> bool:
+    """Whether it has one normal species, whose variance is that of the errors at any parameters."""
+    is_integral = has_limits(data) or quadrature_size(model, data)
+    if is_integral or not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
+        return False
+    unknown = {name: np.full(shape_of(prior), np.nan) for name, prior in model.priors(data).items()}
+    return np.allclose(_normal(model, unknown, data)[1], errors**2, rtol=1e-6, atol=0)
+
+
+def own_variances(covariance: Floats) -> Floats:
+    """The diagonal D of greatest determinant that leaves C − D positive semi-definite.
+
+    Newton's method maximises log det D + t log det (C − D), for ever smaller t.
+    """
+    own = np.diag(covariance).copy()
+    linked = np.count_nonzero(covariance, axis=1) > 1
+    sd = np.sqrt(own[linked])
+    correlation = covariance[np.ix_(linked, linked)] / np.outer(sd, sd)
+    shares = np.full(sd.size, scipy.linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0] / 2)
+    for barrier in _BARRIERS:
+        for _ in range(_MOST_STEPS):
+            better = _newton_step(correlation, shares, barrier)
+            if better is None:
+                break
+            shares = better
+    own[linked] *= shares
+    return own
+
+
+def _newton_step(correlation: Floats, shares: Floats, barrier: float) -> Floats | None:
+    """None once there is little left to gain."""
+    height, root = _objective(correlation, shares, barrier)
+    lower = np.tril(scipy.linalg.lapack.dpotri(root, lower=True)[0])
+    inverse = lower + np.tril(lower, -1).T
+    slope = 1 / shares - barrier * np.diag(inverse)
+    *_, step, failed = scipy.linalg.lapack.dposv(np.diag(shares**-2) + barrier * inverse**2, slope)
+    if failed or slope @ step < 0.1 * barrier:
+        return None
+    trials = (shares + step / 2**halvings for halvings in range(_MOST_STEPS))
+    return next((t for t in trials if _objective(correlation, t, barrier)[0] > height), None)
+
+
+def _objective(correlation: Floats, shares: Floats, barrier: float) -> tuple[float, Floats]:
+    root, failed = scipy.linalg.lapack.dpotrf(correlation - np.diag(shares), lower=True)
+    if failed or shares.min() <= 0:
+        return -np.inf, root
+    return np.log(shares).sum() + 2 * barrier * np.log(np.diag(root)).sum(), root

@@ -1,0 +1,100 @@
+"""The columns `upper_limit` and `lower_limit`, which any model's table may have."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jbeams._errors import InputError
+from jbeams.likelihood._contract import Data, Model
+from jbeams.likelihood._limits import LOWER, UPPER, reaches
+from jbeams.likelihood._species import name_of, response_of
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+
+_ERRORS = ("_err", "_err_low", "_err_high")
+_SHARP = 1e-4  # in place of an error of zero, as a share of the others
+
+Columns = Mapping[str, NDArray[Any]]
+
+
+def with_limits(columns: Sequence[Column]) -> list[Column]:
+    """A model that has columns of these names keeps them to itself."""
+    if {UPPER, LOWER} & {column.role for column in columns}:
+        return list(columns)
+    flags = [Column(role, kind="flag", required=False) for role in (UPPER, LOWER)]
+    if (response := response_of(columns)) is None:
+        return [*columns, *flags]
+    errors = {response.role + suffix for suffix in _ERRORS}
+    return [
+        replace(c, overrule=functools.partial(_error, c, response.role)) if c.role in errors else c
+        for c in (*columns, *flags)
+    ]
+
+
+def _error(column: Column, response: str, columns: Columns) -> NDArray[np.float64]:
+    """A limit needs no error. Without one it is a hard bound."""
+    errors = columns[column.role]
+    limited = _flagged(columns, UPPER) | _flagged(columns, LOWER) | np.isnan(columns[response])
+    lacking, least = limited & (np.isnan(errors) | (errors == 0)), 0.0
+    if lacking.any() and column.above == 0 and np.any(errors > 0):
+        least = _SHARP * float(np.median(errors[errors > 0]))
+    return np.where(lacking, least, np.nan)
+
+
+def _flagged(columns: Columns, role: str) -> NDArray[np.bool_]:
+    return np.equal(columns.get(role, 0), 1)
+
+
+def arrays(model: Model, catalogue: Catalogue) -> Data:
+    """What the model prepares, with the range of any limit. The model gets no blank response."""
+    own = model.columns()
+    if {UPPER, LOWER} & {column.role for column in own}:
+        return model.prepare(catalogue)
+    response, nothing = response_of(own), np.zeros(catalogue.rows.size, bool)
+    upper, lower = (nothing | _flagged(catalogue, role) for role in (UPPER, LOWER))
+    if response is None and (upper | lower).any():
+        raise InputError(
+            f"{catalogue.source} has limits, but {name_of(model)} has no one measured column for "
+            "them to be on. Remove those rows, or mark one Column with response=True."
+        )
+    if response is None:
+        return model.prepare(catalogue)
+    role = response.role
+    blank = np.isnan(catalogue[role]) & response.response
+    if not (upper | lower | blank).any():
+        return model.prepare(catalogue)
+    catalogue.reject(upper & lower, [UPPER, LOWER], "cannot both hold. Choose one.")
+    catalogue.reject(
+        (upper | lower) & blank, [role], "is missing for a limit. Give the limit here."
+    )
+    catalogue.note(blank, f"lack {role}, which is integrated out")
+    if (upper | lower | blank).all():
+        raise InputError(
+            f"{catalogue.source}: every {role} is a limit or blank. A fit needs values."
+        )
+    _warn_of_cuts(catalogue, role)
+    filled = np.where(blank, np.nanmedian(catalogue[role]), catalogue[role])
+    data = model.prepare(catalogue.with_values(role, filled))
+    return data.with_objects(reaches(upper, lower, blank))
+
+
+def _warn_of_cuts(catalogue: Catalogue, role: str) -> None:
+    """A cut goes by the number in the table, but the fit takes it for one on the unseen value."""
+    if role not in catalogue.cuts:
+        return
+    table, headers = catalogue.table, catalogue.headers
+    whole = {key: table.numbers(headers[key]) for key in (role, UPPER, LOWER) if key in headers}
+    values, unsure = whole[role], np.zeros(table.n_rows, bool)
+    for end in catalogue.cuts[role]:
+        if np.nanmin(values) <= end <= np.nanmax(values):
+            unsure |= (_flagged(whole, UPPER) & (values > end)) | np.isnan(values)
+            unsure |= _flagged(whole, LOWER) & (values < end)
+    if unsure.any():
+        catalogue.warn(
+            f"cuts.{role}: {unsure.sum()} limits or blanks could lie on either side of it, so the "
+            "correction for that cut is not exact. Cut on another column instead."
+        )

@@ -1,1 +1,0 @@
-"""Upper and lower limits: measurements of which only a range is known."""

@@ -1,0 +1,351 @@
+"""The fit of an analysis, by the method that its settings ask for."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jbeams._errors import InputError, listing
+from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._layout import laid_out
+from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._settings import MANY_OBJECTS
+from jbeams.fitting._goodness import (
+    GOODNESS,
+    chi2_at,
+    compile_goodness,
+    goodness_of_fit,
+)
+from jbeams.fitting._marginal import doubts_about_mode
+from jbeams.fitting._maximum import MAXIMUM, best_fit, compile_maximum, likeliest
+from jbeams.fitting._objects import Objects, assess_objects, compile_objects, draw_latents
+from jbeams.fitting._predictive import Catalogues
+from jbeams.fitting._reweighting import describe_weights, doubts_about, tuned
+from jbeams.fitting._search import (
+    for_nuts,
+    search,
+    target_of,
+    undefined_everywhere,
+    weighted_about_mode,
+)
+from jbeams.fitting._selection_errors import assess_selection, precision_at
+from jbeams.inference._chains import compile_chains
+from jbeams.inference._checkpoint import Arrays, Checkpoint
+from jbeams.inference._convergence import Criteria
+from jbeams.inference._density import Positions, compiled_potential, mapped
+from jbeams.inference._estimate import LEVELS, Estimate
+from jbeams.inference._evidence import Evidence, log_evidence
+from jbeams.inference._laplace import MANY_COORDINATES, Mode
+from jbeams.inference._lbfgs import Vector
+from jbeams.inference._map import estimate_at_mode
+from jbeams.inference._mixing import rhat
+from jbeams.inference._modes import Undefined
+from jbeams.inference._nuts import BLOCK, Effort, densities_of, estimate_by_nuts
+from jbeams.inference._weights import LOG_WEIGHT
+from jbeams.inference._workers import Progress, in_order, in_parallel, meanwhile
+from jbeams.likelihood._capabilities import HasLatents
+from jbeams.likelihood._species import name_of
+from jbeams.likelihood._summation import FEW_OBJECTS
+from jbeams.likelihood._systematics import COEFFICIENTS
+from jbeams.probes._early import doubts_about_horizons
+
+_FEW_STARTS = 4
+_CURVED, _CURVED_IF_COSTLY = 50.0, 5.0  # see Effort
+_CHECKED_DRAWS = 100  # of a Laplace approximation
+
+# Among hundreds of coefficients that have all converged, some pass 1.01 by chance.
+_MAX_COEFFICIENT_RHAT = 1.05
+
+LOG_POSTERIOR = "log_posterior"
+
+_TASKS = 32
+
+_NARROWER, _MOVED = 0.85, 0.125  # in widths of the prior's 68 % interval
+_FEW_OBJECTS, _FEW_OF_THE_EXPECTED = 5, 0.05
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a fit has found. `positions`, `values` and `statistics` go by chain and draw.
+
+    Attributes:
+        method: The one that gave them, which is NUTS if importance sampling gave way to it.
+        best_fit: The position at which χ² is taken.
+        approximate: The draws as sampled, with their log-weights, if `values` are resampled.
+    """
+
+    method: str
+    mode: Mode
+    best_fit: Vector
+    summary: pd.DataFrame
+    positions: Positions
+    values: Arrays
+    statistics: Arrays
+    catalogues: Catalogues
+    membership: pd.DataFrame
+    diagnostics: dict[str, Any]
+    warnings: list[str]
+    loo: pd.DataFrame | None = None
+    log_likelihood: np.ndarray | None = None
+    log_evidence: dict[str, float] | None = None
+    approximate: Arrays | None = None
+    latents: Arrays | None = None
+
+
+def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> Findings:
+    settings, rng = analysis.settings, np.random.default_rng(analysis.settings.seed)
+    if settings.latents and not isinstance(analysis.model, HasLatents):
+        raise InputError(
+            f"Setting latents: {name_of(analysis.model)} has none. The models regression, unity "
+            "and unity-dust do, and any of your own that inherits from jbeams.HasLatents."
+        )
+    with in_order(settings.devices > 1), meanwhile(_compilations(analysis)):
+        analysis, modes = explored(analysis, rng, progress, checkpoint)
+        if settings.method == "map":
+            found = _at_mode(analysis, modes, rng)
+        elif settings.method == "importance":
+            found = _by_importance(analysis, modes, rng, progress, checkpoint)
+        else:
+            found = _by_nuts(analysis, modes, rng, progress, checkpoint)
+        progress.begin("Checking the fit to the data")
+        maximum = likeliest(analysis, modes[0])
+        found = replace(found, best_fit=best_fit(analysis, modes[0], maximum))
+        goodness = goodness_of_fit(analysis, found.best_fit, found.catalogues)
+    found.diagnostics[GOODNESS] = goodness
+    if np.isfinite(height := maximum.log_likelihood):
+        found.diagnostics[MAXIMUM] = {"log_likelihood": height, "parameters": analysis.n_free}
+    found.warnings.extend(doubts_about_information(analysis, found.positions, found.membership))
+    found.warnings.extend(doubts_about_horizons(found.values))
+    if not analysis.model.is_density:
+        found.diagnostics["chi2"] = chi2_at(analysis, found.best_fit)
+    return found
+
+
+def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
+    """Of the programs that follow the search for the mode."""
+    if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
+        return []
+    size = analysis.posterior.transform.size
+    last: list[Callable[[], None]] = [
+        partial(f, analysis) for f in (compile_objects, compile_maximum, compile_goodness)
+    ]
+    if analysis.settings.method != "nuts":
+        return last
+    densities, chains = densities_of(target_of(analysis)), analysis.settings.chains
+    return [partial(compile_chains, densities, chains, size, BLOCK), *last]
+
+
+def explored(
+    analysis: Analysis, rng: np.random.Generator, progress: Progress, checkpoint: Checkpoint
+) -> tuple[Analysis, list[Mode]]:
+    """The analysis with any approximate selection tuned, and its modes."""
+
+    def modes_of(analysis: Analysis, name: str) -> list[Mode]:
+        if (kept := checkpoint.load(name)) is not None:
+            rng.bit_generator.state = json.loads(str(kept.pop("rng")))
+            rows = zip(*(kept[field] for field in Mode._fields), strict=True)
+            return [Mode(at, float(low), basis, bool(sure)) for at, low, basis, sure in rows]
+        progress.begin("Compiling")
+        try:
+            count = analysis.settings.starts or _FEW_STARTS
+            modes = search(analysis, target_of(analysis), count, rng, progress)
+        except Undefined as failure:
+            raise undefined_everywhere(analysis, failure.args[0]) from None
+        arrays = dict(zip(Mode._fields, zip(*modes, strict=True), strict=True))
+        checkpoint.save(name, arrays | {"rng": json.dumps(rng.bit_generator.state)})
+        return modes
+
+    modes = modes_of(analysis, "modes")
+    if analysis.selection and analysis.selection.reweight and analysis.selection.tune:
+        progress.begin("Tuning the approximate selection")
+        analysis = tuned(analysis, modes[0], rng)
+        modes = modes_of(analysis, "tuned-modes")
+    return analysis, modes
+
+
+def _at_mode(analysis: Analysis, modes: list[Mode], rng: np.random.Generator) -> Findings:
+    target = target_of(analysis)
+    found = estimate_at_mode(target, modes, rng)
+    found.warnings.extend(doubts_about_mode(analysis, target, modes[0]))
+    if analysis.selection is not None:
+        some = found.positions[:, :_CHECKED_DRAWS]
+        _assess_selection(analysis, replace(found, positions=some), precision_at(analysis, some))
+    return _findings(analysis, modes[0], found, assess_objects(analysis, modes[0].position), rng)
+
+
+def _by_importance(
+    analysis: Analysis,
+    modes: list[Mode],
+    rng: np.random.Generator,
+    progress: Progress,
+    checkpoint: Checkpoint,
+) -> Findings:
+    attempt = weighted_about_mode(analysis, target_of(analysis), modes, Criteria(), rng, progress)
+    if attempt.estimate is None:
+        found = _by_nuts(for_nuts(analysis), modes, rng, progress, checkpoint)
+        found.warnings.append(
+            f"Importance sampling found {attempt.reason}, so this result is by NUTS."
+        )
+        shape = attempt.pareto_k
+        found.diagnostics["pareto_k"] = shape if np.isfinite(shape) else None
+        return found
+    has_evidence = analysis.model.is_density and analysis.blinding is None
+    evidence = attempt.evidence if has_evidence else None
+    return _from_draws(analysis, modes[0], attempt.estimate, evidence, rng, progress)
+
+
+def _by_nuts(
+    analysis: Analysis,
+    modes: list[Mode],
+    rng: np.random.Generator,
+    progress: Progress,
+    checkpoint: Checkpoint,
+) -> Findings:
+    settings, target = analysis.settings, target_of(analysis)
+    most = settings.draws or settings.max_draws
+    first = settings.draws or min(_first_draws(analysis), most)
+    curved = _CURVED_IF_COSTLY if analysis.n_objects > FEW_OBJECTS else _CURVED
+    effort = Effort(settings.chains, settings.warmup or 0, first, most, curved)
+    found = estimate_by_nuts(target, modes, effort, rng, progress, checkpoint)
+    found.warnings[:0] = doubts_about(found.weights)
+    evidence = None
+    if settings.evidence:
+        progress.begin("Computing the evidence")
+        exact = replace(target, density=laid_out(analysis.padded, analysis.summation))
+        evidence = log_evidence(exact, found.positions, modes[0], rng)
+        found.warnings.extend(evidence.warnings())
+    findings = _from_draws(analysis, modes[0], found, evidence, rng, progress)
+    if COEFFICIENTS in findings.values and (
+        loose := np.sum(rhat(findings.values[COEFFICIENTS]) > _MAX_COEFFICIENT_RHAT)
+    ):
+        findings.warnings.append(
+            f"{loose} coefficients of systematics have R-hat above {_MAX_COEFFICIENT_RHAT}. "
+            "Take more draws before quoting them."
+        )
+    return findings
+
+
+def _first_draws(analysis: Analysis) -> int:
+    """Before the first look at convergence. Where they are cheap, more than that needs."""
+    if analysis.n_objects >= MANY_OBJECTS:
+        return 300
+    return 1000 if analysis.posterior.transform.size <= MANY_COORDINATES else 600
+
+
+def _from_draws(
+    analysis: Analysis,
+    mode: Mode,
+    found: Estimate,
+    evidence: Evidence | None,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Findings:
+    if analysis.selection is not None:
+        progress.begin("Checking the selection")
+        if found.weights is None:
+            found.statistics.update(precision_at(analysis, found.positions))
+        _assess_selection(analysis, found, found.statistics)
+    progress.begin("Computing membership")
+    objects = assess_objects(analysis, found.positions, bool(analysis.settings.loo))
+    findings = _findings(analysis, mode, found, objects, rng)
+    return replace(findings, log_evidence=evidence and evidence._asdict())
+
+
+def _assess_selection(analysis: Analysis, found: Estimate, precision: Arrays) -> None:
+    figures, doubts = assess_selection(analysis, found.positions, precision)
+    found.diagnostics["selection"] = figures | describe_weights(analysis, found.weights)
+    found.warnings.extend(doubts)
+
+
+def _findings(
+    analysis: Analysis,
+    mode: Mode,
+    found: Estimate,
+    objects: Objects,
+    rng: np.random.Generator,
+) -> Findings:
+    approximate = None
+    if (weighted := found.weighted) is not None:
+        approximate = analysis.quantities(weighted["position"]) | {LOG_WEIGHT: weighted[LOG_WEIGHT]}
+    return Findings(
+        analysis.settings.method,
+        mode,
+        mode.position,
+        found.summary,
+        found.positions,
+        analysis.quantities(found.positions),
+        found.statistics | {LOG_POSTERIOR: log_posterior(analysis, mode, found)},
+        Catalogues(analysis, mode, found.positions),
+        objects.membership,
+        {"converged": not found.failure, **found.diagnostics},
+        found.warnings,
+        objects.loo,
+        objects.log_likelihood,
+        approximate=approximate,
+        latents=draw_latents(analysis, found.positions, rng) if analysis.settings.latents else None,
+    )
+
+
+def log_posterior(analysis: Analysis, mode: Mode, found: Estimate) -> Positions:
+    """Up to the evidence."""
+    heights = found.statistics.get("lp")
+    if heights is None:
+        heights = _about_the_mode(analysis, mode, found.positions)
+    return heights - mapped(_log_jacobian, analysis.posterior.transform)(found.positions)
+
+
+def _about_the_mode(analysis: Analysis, mode: Mode, positions: Positions) -> Positions:
+    """The Laplace approximation's own serves where a thousand values would cost more than the
+    fit."""
+    if analysis.n_objects <= FEW_OBJECTS and analysis.injected is None:
+        objective = compiled_potential(target_of(analysis).sampled)
+        parts = np.array_split(np.concatenate(positions), _TASKS)
+        found = in_parallel(lambda part: [objective(row)[0] for row in part], parts)
+        return -np.concatenate(found).reshape(positions.shape[:-1])
+    normals = (positions - mode.position) @ np.linalg.inv(mode.basis).T
+    return -mode.potential - np.sum(normals**2, axis=-1) / 2
+
+
+def _log_jacobian(position: Array, transform: Transform) -> Array:
+    return transform.log_jacobian(position)
+
+
+def doubts_about_information(
+    analysis: Analysis, positions: Positions, membership: pd.DataFrame
+) -> list[str]:
+    return [*_only_the_prior(analysis, positions), *_empty_species(analysis, membership)]
+
+
+def _only_the_prior(analysis: Analysis, positions: Positions) -> list[str]:
+    """Of all the headline parameters, or without those of all parameters."""
+    transform = analysis.posterior.transform
+    free = [name for family in transform.families for name in family.names]
+    ranked = [name for name, each in analysis.described.items() if each.rank == "headline"]
+    names = [name for name in ranked if name in free] or free
+    places = np.concatenate([transform.places_of(name) for name in names])
+    prior = np.array([transform.quantile(np.full(transform.size, q)) for q in LEVELS])[:, places]
+    found = np.quantile(positions.reshape(-1, transform.size)[:, places], LEVELS, axis=0)
+    width = prior[2] - prior[0]
+    alike = (found[2] - found[0] > _NARROWER * width) & (abs(found[1] - prior[1]) < _MOVED * width)
+    return [
+        f"The posterior of {listing(names)} is little more than the prior, so the result says next "
+        "to nothing about the data. Check the size of the errors and of any covariance, and that "
+        "the prior is not too narrow."
+    ] * bool(alike.all())
+
+
+def _empty_species(analysis: Analysis, membership: pd.DataFrame) -> list[str]:
+    count, held = len(membership), membership.iloc[:, 0].sum()
+    expected = np.nansum(analysis.catalogue.get("prob", count))
+    if held >= max(min(_FEW_OBJECTS, count / 5), _FEW_OF_THE_EXPECTED * expected):
+        return []
+    return [
+        f"The species {analysis.species[0]} holds only {held:.1f} of {count} objects, so its "
+        "parameters describe almost none of the data. Its errors may be too small, it may lack a "
+        "scatter, or the probabilities may be those of another species."
+    ]

@@ -1,0 +1,212 @@
+"""An analysis as a target for `jbeams.inference`, and the search for its modes."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jbeams._errors import InputError
+from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._layout import laid_out
+from jbeams.analysis._posterior import Posterior, quantities
+from jbeams.analysis._settings import MANY_OBJECTS
+from jbeams.analysis._symmetry import images
+from jbeams.fitting._marginal import integrates_coefficients
+from jbeams.fitting._reweighting import approximated, weigh
+from jbeams.inference._convergence import Criteria
+from jbeams.inference._density import Positions, mapped
+from jbeams.inference._importance import Attempt, estimate_by_importance
+from jbeams.inference._laplace import Mode
+from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._modes import find_modes, find_modes_from_rough, spread_starts
+from jbeams.inference._target import Target
+from jbeams.inference._tracing import namespace
+from jbeams.inference._workers import Progress
+from jbeams.likelihood._capabilities import Exchangeable, HasSurrogate
+from jbeams.likelihood._contract import Model
+from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._summation import FEW_OBJECTS, Summation
+
+_SKETCH = 25_000
+
+_DRAWS, _COSTLY_DRAWS = 4000, 1500
+
+
+class Scheme(NamedTuple):
+    """The way from a posterior to a target. It holds no data, so a compiled run can follow it.
+
+    Attributes:
+        surrogate: The cheaper model under which NUTS finds its proposals.
+        places: For each quantity of the summary, its name and a flat index into it.
+    """
+
+    summation: Summation | None
+    float32: bool
+    marginal: bool
+    surrogate: Model | None
+    places: tuple[tuple[str, int], ...]
+    symmetries: tuple[tuple[int, ...], ...]
+    quotes_curvature: bool
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "Scheme":
+        model, summation, settings = analysis.model, analysis.summation, analysis.settings
+        # A surrogate's error grows with the number of objects.
+        few = summation is None or (analysis.n_objects <= FEW_OBJECTS and not settings.needs_blocks)
+        by_nuts = settings.method == "nuts"
+        return cls(
+            summation,
+            settings.precision == "float32",
+            integrates_coefficients(analysis),
+            model.surrogate() if isinstance(model, HasSurrogate) and by_nuts and few else None,
+            tuple(analysis.reported.values()),
+            tuple(map(tuple, analysis.symmetries.tolist())),
+            settings.method == "map",
+        )
+
+    def target(self, posterior: Posterior) -> Target:
+        density = sampled = laid_out(posterior, self.summation)
+        if self.summation is not None and self.float32:
+            sampled = laid_out(posterior, replace(self.summation, float32=True))
+        cheaper = None
+        if self.surrogate is not None:
+            cheaper = laid_out(posterior.but(model=self.surrogate), self.summation)
+        values_at = mapped(quantities, posterior.without_data())
+
+        def report(positions: Positions) -> Positions:
+            flat = {
+                n: v.reshape(*positions.shape[:-1], -1) for n, v in values_at(positions).items()
+            }
+            return namespace(flat).stack([flat[n][..., i] for n, i in self.places], axis=-1)
+
+        return Target(
+            density.but(marginal=self.marginal),
+            sampled,
+            cheaper,
+            report,
+            functools.partial(images, posterior, self.symmetries),
+            preferred=lambda images: images[0],
+            weigh=None,
+            quotes_curvature=self.quotes_curvature,
+        )
+
+
+def target_of(analysis: Analysis) -> Target:
+    """It is under any approximate selection, and has the weights that correct for that."""
+    rows = analysis.reported.items()
+    return replace(
+        Scheme.of(analysis).target(approximated(analysis).padded),
+        preferred=functools.partial(_preferred, analysis),
+        weigh=None if analysis.approximation is None else functools.partial(weigh, analysis),
+        names=list(analysis.reported),
+        main=_main_rows(analysis),
+        bounds=np.transpose([analysis.parameters.bounds(row, *place) for row, place in rows]),
+        secret=frozenset(row for row, (name, _) in rows if name in analysis.secret),
+    )
+
+
+def _main_rows(analysis: Analysis) -> frozenset[str]:
+    """Those of the highest rank that any has. The evidence needs every mode."""
+    ranks = {name: quantity.rank for name, quantity in analysis.described.items()}
+    top = next((rank for rank in ("headline", "main") if rank in ranks.values()), None)
+    if top is None or analysis.settings.evidence:
+        return frozenset()
+    return frozenset(row for row, (name, _) in analysis.reported.items() if ranks.get(name) == top)
+
+
+def modes_from(
+    target: Target, starts: Sequence[Vector], basis: Matrix, progress: Progress
+) -> list[Mode]:
+    return find_modes(for_the_search(target), starts, basis, progress)
+
+
+def for_the_search(target: Target) -> Target:
+    """The modes may come from a surrogate. They then only start and scale the chains."""
+    return replace(target, density=target.surrogate or target.density)
+
+
+def starts_of(
+    analysis: Analysis, count: int, rng: np.random.Generator
+) -> tuple[list[Vector], Matrix]:
+    """Returns the model's guesses and points spread over the prior, with the prior's widths."""
+    quantile = analysis.posterior.transform.quantile
+    return spread_starts(quantile, guessed_positions(analysis), count, rng)
+
+
+def search(
+    analysis: Analysis, target: Target, count: int, rng: np.random.Generator, progress: Progress
+) -> list[Mode]:
+    posterior, n_objects = approximated(analysis).posterior, analysis.n_objects
+    starts, basis = starts_of(analysis, count, rng)
+    if n_objects < MANY_OBJECTS or not analysis.summation or posterior.likelihood.systematics:
+        return modes_from(target, starts, basis, progress)
+    # A random part of a large catalogue has the same modes, only wider.
+    part = posterior.likelihood.of_some(np.sort(rng.choice(n_objects, _SKETCH, replace=False)))
+    part = jax.device_put(
+        replace(part, summation=Summation.of(_SKETCH, nodes=analysis.summation.nodes))
+    )
+    rough = replace(target, density=replace(posterior, likelihood=part))
+    narrowing = np.sqrt(n_objects / _SKETCH)
+    return find_modes_from_rough(target, rough, narrowing, starts, basis, progress)
+
+
+def guessed_positions(analysis: Analysis) -> list[Vector]:
+    """Their coordinates are not finite where the model has no guess."""
+    given, transform = analysis.model.guess(analysis.data), analysis.posterior.transform
+    return [
+        np.asarray(transform.locate({name: np.asarray(v, float) for name, v in guess.items()}))
+        for guess in ([given] if isinstance(given, Mapping) else given or [{}])
+    ]
+
+
+def _preferred(analysis: Analysis, candidates: Matrix) -> Vector:
+    model = analysis.model
+    if len(candidates) == 1 or not isinstance(model, Exchangeable):
+        return candidates[0]
+    values = analysis.quantities(candidates)
+    keys = [
+        model.labelling_key({n: v[i] for n, v in values.items()}) for i in range(len(candidates))
+    ]
+    return candidates[keys.index(min(keys))]
+
+
+def undefined_everywhere(analysis: Analysis, position: Vector) -> InputError:
+    catalogue, likelihood = analysis.catalogue, analysis.posterior.likelihood
+    terms = jax.jit(Likelihood.log_terms)(likelihood, analysis.quantities(position))
+    where = ""
+    if (bad := ~np.isfinite(np.max(terms, axis=1))).any():
+        first = catalogue.table.place(catalogue.rows[bad][0])
+        where = f" It fails for {bad.sum()} of {bad.size} objects, first at {first}."
+    return InputError(
+        f"The log-density or its gradient is not finite at any start.{where} "
+        "Check the data, any terms, and the values given to fix and prior."
+    )
+
+
+def weighted_about_mode(
+    analysis: Analysis,
+    target: Target,
+    modes: list[Mode],
+    criteria: Criteria,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Attempt:
+    """The weights are those of the true posterior, even if the modes are an approximation's."""
+    if analysis.approximation is not None:
+        target = replace(target, sampled=target_of(replace(analysis, approximation=None)).sampled)
+    return estimate_by_importance(
+        target, modes, draws_for(analysis), criteria.min_ess, rng, progress
+    )
+
+
+def draws_for(analysis: Analysis) -> int:
+    if draws := analysis.settings.draws:
+        return analysis.settings.chains * draws
+    return _DRAWS if analysis.n_objects < MANY_OBJECTS else _COSTLY_DRAWS
+
+
+def for_nuts(analysis: Analysis) -> Analysis:
+    return replace(analysis, settings=analysis.settings.model_copy(update={"method": "nuts"}))

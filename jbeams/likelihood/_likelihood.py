@@ -1,0 +1,180 @@
+"""The catalogue's term of the likelihood: a model and its data, with all that acts on them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jbeams.inference._tracing import namespace
+from jbeams.likelihood import _limits as ranges
+from jbeams.likelihood._capabilities import HasQuadrature, Quadrature
+from jbeams.likelihood._contract import Data, Model, Parameters
+from jbeams.likelihood._dense import DenseNormal
+from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._selection.correction import Correction
+from jbeams.likelihood._selection.integrals import Integrand
+from jbeams.likelihood._species import quadrature_size
+from jbeams.likelihood._summation import Summation
+from jbeams.likelihood._systematics import COEFFICIENTS, Offsets, Systematics, shifted
+from jbeams.mixture import log_likelihoods, membership
+from jbeams.mixture._nodes import log_weighted_sum
+from jbeams.mixture._sums import total_log_likelihood
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Likelihood:
+    """Given the systematics' coefficients, the objects are independent unless it is `dense`.
+
+    Attributes:
+        count: How many rows are objects, if the rest are only padding.
+        summation: How to add them up in blocks. By default all at once.
+        marginal: Whether `total` includes the volume that the coefficients have. Its mode is then
+            that of the other parameters with the coefficients integrated out.
+    """
+
+    data: Data
+    model: Model = static()
+    systematics: Systematics | None = None
+    correction: Correction | None = None
+    dense: DenseNormal | None = None
+    count: Any = None
+    summation: Summation | None = static(default=None)
+    marginal: bool = static(default=False)
+
+    def offsets(self, parameters: Parameters) -> Offsets:
+        return (
+            {} if self.systematics is None else self.systematics.offsets(parameters[COEFFICIENTS])
+        )
+
+    def shifted_data(self, parameters: Parameters) -> Data:
+        return shifted(self.data, self.offsets(parameters))
+
+    def integrand(self, parameters: Parameters) -> tuple[Correction, Integrand]:
+        assert self.correction is not None
+        offsets = self.offsets(parameters)
+        return self.correction, self.correction.integrand(
+            self.model, parameters, self.data, offsets
+        )
+
+    def common(self, parameters: Parameters) -> tuple[Parameters, Any]:
+        """All that the objects' terms have in common."""
+        if self.correction is None:
+            return parameters, None
+        return parameters, self.correction.sums(self.integrand(parameters)[1])
+
+    def object_terms(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
+        """Objects × species, for all objects or a block of them."""
+        (parameters, sums), model, correction = common, self.model, self.correction
+        if quadrature_size(model, self.data):
+            weights, by_species = self._by_node(common, offsets)
+            return jnp.stack([log_weighted_sum(terms, weights) for terms in by_species], axis=-1)
+        if correction is not None:
+            of = correction.integrand(model, parameters, self.data, offsets)
+            return correction.log_terms(of, correction.integral.log_shares(of, sums))
+        if self.dense is not None:
+            return self.dense.log_terms(model, parameters, shifted(self.data, offsets))
+        return ranges.log_terms(model, parameters, shifted(self.data, offsets))
+
+    def quadrature(self, parameters: Parameters) -> Quadrature:
+        assert isinstance(self.model, HasQuadrature)
+        return self.model.quadrature(parameters, self.data)
+
+    def at_node(self, objects: Mapping[str, Array]) -> "Likelihood":
+        data, correction = self.data.with_objects(objects), self.correction
+        return replace(self, data=data, correction=correction and correction.at_node(data))
+
+    def at_drawn_nodes(self, key: Array, parameters: Parameters, given_data: bool) -> "Likelihood":
+        """With a node for each object, drawn by its weight, or `given_data` by its posterior."""
+        if not quadrature_size(self.model, self.data):
+            return self
+        weights, objects = self.quadrature(parameters)
+        odds = jnp.log(weights)
+        if given_data:
+            by_species = self._by_node(self.common(parameters), self.offsets(parameters))[1]
+            odds += log_likelihoods(jnp.stack(by_species, axis=-1))
+        chosen = jax.random.categorical(key, odds, axis=0)[None]
+        return self.at_node({n: jnp.take_along_axis(v, chosen, 0)[0] for n, v in objects.items()})
+
+    def _by_node(self, common: tuple[Parameters, Any], offsets: Offsets) -> tuple[Array, Any]:
+        """The weights, and each species' terms. `vmap` computes only once what no node changes."""
+        weights, objects = self.quadrature(common[0])
+        return weights, jax.vmap(
+            lambda node: jnp.unstack(self.at_node(node).object_terms(common, offsets), axis=-1)
+        )(objects)
+
+    def log_terms(self, parameters: Parameters) -> Array:
+        return self.object_terms(self.common(parameters), self.offsets(parameters))
+
+    @property
+    def counted(self) -> Array | None:
+        """Which rows are objects, unless all are."""
+        return None if self.count is None else jnp.arange(self.data.n_objects) < self.count
+
+    def total(self, parameters: Parameters) -> Array:
+        common, offsets = self.common(parameters), self.offsets(parameters)
+        if self.summation is None:
+            total = total_log_likelihood(self.object_terms(common, offsets), self.counted)
+        else:
+            total = self.summation.total(self, common, offsets)
+        return total + self._log_volume(common, offsets) if self.marginal else total
+
+    def completed(self, key: Array, parameters: Parameters) -> tuple[Array, "Likelihood"]:
+        """A draw of each object's species; and this, with a draw in place of each limit."""
+        if quadrature_size(self.model, self.data) and ranges.has_limits(self.data):
+            role = ranges.role_of(self.model)
+            at = self.at_drawn_nodes(jax.random.fold_in(key, 2), parameters, given_data=True)
+            kinds, there = at.completed(key, parameters)
+            here = {role: there.data[role] - at.data[role] + self.data[role]}
+            return kinds, replace(self, data=ranges.without_limits(self.data).with_objects(here))
+        species_key, value_key = jax.random.split(key)
+        kinds = jax.random.categorical(species_key, self.log_terms(parameters))
+        if not ranges.has_limits(self.data):
+            return kinds, self
+        role, data = ranges.role_of(self.model), self.shifted_data(parameters)
+        data = data if self.correction is None else self.correction.narrowed(data)
+        drawn = ranges.filled_in(value_key, kinds, self.model, parameters, data)
+        measured = drawn - self.offsets(parameters).get(role, 0)
+        whole = ranges.without_limits(self.data).with_objects({role: measured})
+        return kinds, replace(self, data=whole)
+
+    def rows(self) -> Any:
+        """All arrays whose first axis runs over the objects."""
+        return dict(self.data.objects), self.correction and self.correction.by_object
+
+    def with_rows(self, rows: Any) -> "Likelihood":
+        correction = self.correction and replace(self.correction, by_object=rows[1])
+        return replace(self, data=Data(rows[0], self.data.shared), correction=correction)
+
+    def of_some(self, indices: NDArray[np.int_]) -> "Likelihood":
+        xp = namespace(indices)
+        some = self.with_rows(jax.tree.map(lambda v: xp.asarray(v)[indices], self.rows()))
+        return replace(
+            some, systematics=some.systematics and replace(some.systematics, kept=indices)
+        )
+
+    def _log_volume(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
+        """Laplace's −½ log det (1 + Aᵀ W A), for shifts A and the terms' curvatures W in them.
+
+        It is exact for one normal species.
+        """
+        assert self.systematics is not None
+        ((role, values),), unit = offsets.items(), jnp.eye(common[0][COEFFICIENTS].size)
+
+        def with_slopes(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(
+                lambda v: self.object_terms(common, {role: v}), [at], [jnp.ones_like(at)]
+            )
+
+        (terms, _), (_, bends) = jax.jvp(with_slopes, [values], [jnp.ones_like(values)])
+        curvatures = jnp.maximum(-jnp.sum(membership(terms) * bends, axis=-1), 0)
+        if (counted := self.counted) is not None:
+            curvatures *= counted
+        shifts = jax.vmap(self.systematics.offsets)(unit)[role]
+        root = jnp.linalg.cholesky(unit + (shifts * curvatures[None]) @ shifts.T)
+        return -jnp.log(jnp.diag(root)).sum()
