@@ -34,7 +34,8 @@ def latent_model(analysis):
     unity, data = analysis.posterior.model, analysis.posterior.data
     free = {name: numpyro.sample(name, prior) for name, prior in analysis.parameters.free.items()}
     p = analysis.posterior.transform.complete(free)
-    population, limit = unity._population(p, unity._placed(p, data)), unity._limit(p, data)
+    ia = unity.ia_populations(p, data)
+    population, limit = ia.normal, ia.limit
     x1 = numpyro.sample("true_x1", dist.Normal(population.x1_mean, population.x1_sd))
     location, scale, skew = population.c_form
     c = numpyro.sample("true_c", dist.Normal(location, scale))

@@ -4,7 +4,17 @@ import importlib
 import typing
 
 if typing.TYPE_CHECKING:
-    from jbeams import cosmology, densities, mixture, models, probes, report, selection, study
+    from jbeams import (
+        cosmology,
+        densities,
+        mixture,
+        models,
+        parts,
+        probes,
+        report,
+        selection,
+        study,
+    )
     from jbeams._compare import compare
     from jbeams._errors import FitWarning, InputError
     from jbeams._fit import fit
@@ -32,6 +42,7 @@ if typing.TYPE_CHECKING:
     )
     from jbeams.likelihood._contract import Data, Model
     from jbeams.likelihood._mixture import MixtureModel, NormalSpecies
+    from jbeams.likelihood._parts import Composite, Part
     from jbeams.likelihood._selection.cuts import Selection
     from jbeams.likelihood._term import Term
     from jbeams.tables._catalogue import Catalogue
@@ -44,6 +55,7 @@ __all__ = [
     "Axes",
     "Catalogue",
     "Column",
+    "Composite",
     "Conditional",
     "Constrained",
     "Data",
@@ -62,6 +74,7 @@ __all__ = [
     "MixtureModel",
     "Model",
     "NormalSpecies",
+    "Part",
     "Posterior",
     "Quantity",
     "Result",
@@ -79,6 +92,7 @@ __all__ = [
     "mixture",
     "models",
     "numpyro_model",
+    "parts",
     "probes",
     "read",
     "read_covariance",
@@ -112,6 +126,7 @@ _HOMES = {
         "SelfSelecting",
         "Weighted",
     ),
+    "likelihood._parts": ("Composite", "Part"),
     "_load": ("load",),
     "_result": ("Result",),
     "likelihood._selection.cuts": ("Selection",),

@@ -11,9 +11,10 @@ from jbeams._errors import InputError, suggestion
 from jbeams._fit import fit
 from jbeams.analysis._settings import Settings
 from jbeams.cli._tables import print_rows
+from jbeams.likelihood._parts import part_of
 from jbeams.likelihood._selection.cuts import Selection
-from jbeams.models._cosmological import Cosmological
 from jbeams.models._registry import MODELS
+from jbeams.parts._cosmology import Cosmology
 from jbeams.probes._settings import SWITCHES
 from jbeams.study._scenarios import SCENARIOS
 
@@ -30,7 +31,7 @@ def run_settings(name: str) -> int:
         print(f"The model {name}. It needs the columns {', '.join(roles)}.\n")
         print_rows(_HEADER, rows_of(type(model)))
         print("\nEvery fit. A blank default follows from the data, or is off.\n")
-        print_rows(_HEADER, common_rows(model.is_density, isinstance(model, Cosmological)))
+        print_rows(_HEADER, common_rows(model.is_density, bool(part_of(model, Cosmology))))
     if name in SCENARIOS:
         print(f"\nThe scenario {name}, for simulate and study.\n")
         print_rows(_HEADER, rows_of(SCENARIOS[name], "sim."))

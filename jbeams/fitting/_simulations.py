@@ -19,7 +19,7 @@ from jbeams.inference._laplace import Mode
 from jbeams.inference._progress import Silent
 from jbeams.likelihood._capabilities import Learning, Lessons
 from jbeams.likelihood._contract import Model
-from jbeams.likelihood._species import name_of
+from jbeams.likelihood._parts import takes_no_simulations
 from jbeams.probes._overlap import check_together
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import find_headers
@@ -54,10 +54,7 @@ def _with_simulations(
     if (table := inputs.simulations) is None:
         return analyse(model, inputs, settings, phrase)
     if not isinstance(model, Learning):
-        raise InputError(
-            f"The model {name_of(model)} takes no simulations; those of supernovae do. To "
-            "describe a selection by simulated objects, give them as injections."
-        )
+        raise takes_no_simulations(model)
     if inputs.injections is not None:
         raise InputError("Simulations and injections both describe the selection. Give one.")
     prepared = prepared_for(model, inputs, settings)  # and its faults show before the wait

@@ -202,7 +202,8 @@ class Reviewing(abc.ABC):
 
     @abc.abstractmethod
     def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
-        """Warnings about what a fit has found."""
+        """Returns warnings about what a fit has found."""
+        return []
 
 
 class SelfSelecting(abc.ABC):

@@ -92,7 +92,8 @@ class Model(pydantic.BaseModel, abc.ABC):
 
     @abc.abstractmethod
     def columns(self) -> Sequence[Column]:
-        """The columns to read."""
+        """Returns the columns to read."""
+        return ()
 
     def prepare(self, catalogue: Catalogue) -> Data:
         """In NumPy, once: compute all that does not depend on the parameters."""
@@ -102,7 +103,8 @@ class Model(pydantic.BaseModel, abc.ABC):
 
     @abc.abstractmethod
     def priors(self, data: Data) -> Priors:
-        """A proper NumPyro distribution for each parameter, or a number to fix it by default."""
+        """Returns a proper NumPyro distribution for each parameter, or a number that fixes it."""
+        return {}
 
     @abc.abstractmethod
     def log_terms(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:

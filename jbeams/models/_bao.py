@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+import pydantic
 from jax import Array
 
 from jbeams.likelihood._capabilities import Axes
-from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors, merged
+from jbeams.likelihood._contract import Data, Headers, Parameters, merged
 from jbeams.likelihood._mixture import Normal, NormalSpecies
+from jbeams.likelihood._parts import Composite, Part
 from jbeams.models import _acoustic as acoustic
-from jbeams.models._cosmological import COSMOLOGY_GUESS, Cosmological, Family
+from jbeams.parts._cosmology import Cosmology, Family
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
 
 
-class Bao(NormalSpecies, Cosmological):
+class Bao(NormalSpecies, Composite):
     """Distances in units of the sound horizon, from a survey's file of means.
 
     Attributes:
@@ -27,6 +29,14 @@ class Bao(NormalSpecies, Cosmological):
     measured = "value"
 
     cosmology: Family = "flat-lcdm"
+    on_demand: frozenset[str] = pydantic.Field(default=frozenset(), exclude=True, repr=False)
+
+    def parts(self) -> Mapping[str, Part]:
+        return {"_cosmology": self._cosmology}
+
+    def with_parts(self, parts: Mapping[str, Any]) -> Self:
+        new = parts["_cosmology"]
+        return super().with_parts({"cosmology": new.family, "on_demand": new.on_demand})
 
     def columns(self) -> Sequence[Column]:
         return [*acoustic.COLUMNS, Column("value_err", above=0)]
@@ -47,16 +57,11 @@ class Bao(NormalSpecies, Cosmological):
     def species_names(self) -> Sequence[str]:
         return ("bao",)
 
-    def priors(self, data: Data) -> Priors:
-        return self._cosmology_priors(data)
-
-    def guess(self, data: Data) -> Guess:
-        return COSMOLOGY_GUESS
-
     def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
-        background = self._background(parameters)
+        background = (cosmology := self._cosmology).background(parameters)
+        ruler = parameters["h_rd"] if "h_rd" in cosmology.names else background.h * background.r_d
         distances = acoustic.scaled_distances(background, data["z"], data["kind"])
-        return [(distances / self._ruler(parameters, background), data["value_err"] ** 2)]
+        return [(distances / ruler, data["value_err"] ** 2)]
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         """As shares of the fitted values, since the three kinds lie on different curves."""
@@ -67,5 +72,5 @@ class Bao(NormalSpecies, Cosmological):
         return Axes("z", "redshift", "measured / fitted distance")
 
     @property
-    def _needs(self) -> frozenset[str]:
-        return super()._needs | {"h_rd"}
+    def _cosmology(self) -> Cosmology:
+        return Cosmology(family=self.cosmology, on_demand=self.on_demand | {"h_rd"})

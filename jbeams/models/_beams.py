@@ -15,7 +15,7 @@ from jbeams._errors import listing
 from jbeams.likelihood._capabilities import Exchangeable
 from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies
-from jbeams.likelihood._probabilities import REST
+from jbeams.likelihood._weights import REST, Weighting
 from jbeams.mixture._rules import Floats
 from jbeams.models._weighted_sample import WeightedSample
 from jbeams.tables._catalogue import Catalogue
@@ -90,7 +90,7 @@ class Beams(NormalSpecies, Exchangeable):
         """Species that the table does not place start evenly spread among the data, and then at
         random."""
         rng, samples = np.random.default_rng(0), self._samples(data)
-        anchored = {*self._listed(data), *(["a"] if "confirmed" in data else [])}
+        anchored = {*self._weighting.given(data), *(["a"] if "confirmed" in data else [])}
         vague = [species for species in samples if species not in anchored]
         attempts = [(np.arange(len(vague)) + 0.5) / max(len(vague), 1)]
         attempts += list(rng.uniform(0.02, 0.98, (_RANDOM_GUESSES if vague else 0, len(vague))))
@@ -116,8 +116,8 @@ class Beams(NormalSpecies, Exchangeable):
             normals.append((mean, sd**2 + data["y_err"] ** 2 if "y_err" in data else sd**2))
         return normals
 
-    def _possible_species(self) -> Sequence[str]:
-        return list(_LETTERS[: self.species])
+    def weight_columns(self) -> Sequence[Column]:
+        return Weighting(_LETTERS[: self.species], self.weights).columns()
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         if self.species is not None:
@@ -129,12 +129,11 @@ class Beams(NormalSpecies, Exchangeable):
 
     def _samples(self, data: Data) -> dict[str, WeightedSample]:
         """For each species, the objects that most surely belong to it."""
-        listed, samples = self._listed(data), {}
+        listed, samples = self._weighting.given(data), {}
         for species in self.species_names():
             weights = np.ones_like(data["y"])
             if listed:
-                given = np.asarray(listed.get(species, listed.get(REST)))
-                weights = (given if self._shifts else np.exp(given)) ** 4
+                weights = listed[species if species in listed else REST] ** 4
             elif "confirmed" in data:
                 weights *= data["confirmed"] == (species == "a")
             samples[species] = WeightedSample(data["y"], weights, data.objects.get("bin"))
@@ -175,7 +174,7 @@ class Beams(NormalSpecies, Exchangeable):
             moved.update(
                 zip(keys, jnp.stack([parameters[key] for key in keys])[order], strict=True)
             )
-        sharing = np.array([i for i, s in enumerate(names) if i and s not in self._listed(data)])
+        sharing = np.array(self._weighting.without_column(data))
         first = parameters.get("fraction", 0.0)
         weights = jnp.zeros(len(names)).at[0].set(first)
         weights = weights.at[sharing].set((1 - first) * parameters.get("share", 1.0))[order]

@@ -1,22 +1,33 @@
 """A straight line through points of which some are outliers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+import scipy
+from numpy.typing import NDArray
+from scipy import special
 
 from jbeams._errors import InputError
 from jbeams.likelihood._capabilities import Axes
 from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies
-from jbeams.models import _line_doubts as doubts
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
 _PAIRS = 15
 _ROBUST_SAMPLE = 500  # the repeated median takes the square of this
+
+_USE_REGRESSION = "Fit the model regression, with outliers=detached."
+
+_SAMPLE = 2000
+_CLEAR_GAIN = 4.5  # in log-likelihood: three standard deviations
+_TELLING_BIAS = 0.5  # of the slope, in its standard deviations
+_TELLING_LEVER = 0.5  # of an error of x along y, in errors of y
+
+Floats = NDArray[np.float64]
 
 
 class Line(NormalSpecies):
@@ -56,7 +67,7 @@ class Line(NormalSpecies):
         if not self.x_errors and "x_err" in catalogue.table:
             x_err = catalogue.table.numbers("x_err")[catalogue.rows]
             slope = _robust_line(catalogue["x"], catalogue["y"])["slope"]
-            for message in doubts.ignored_errors(slope, x_err, catalogue["y_err"]):
+            for message in _ignored_errors(slope, x_err, catalogue["y_err"]):
                 catalogue.warn(message)
         return super().prepare(catalogue)
 
@@ -88,9 +99,9 @@ class Line(NormalSpecies):
             return warnings
         robust = _robust_line(data["x"], data["y"])
         fitted = robust | summary["median"].filter(list(robust)).to_dict()
-        warnings += doubts.unexplained_scatter([robust, fitted], data)
+        warnings += _unexplained_scatter([robust, fitted], data)
         if self.x_errors and "slope" in summary.index:
-            warnings += doubts.flattened_slope(fitted["slope"], summary.loc["slope", "sd"], data)
+            warnings += _flattened_slope(fitted["slope"], summary.loc["slope", "sd"], data)
         return warnings
 
     def residual_axes(self) -> Axes:
@@ -117,3 +128,60 @@ def _robust_line(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
     runs = np.subtract.outer(x, x)
     slope = np.median(np.nanmedian(np.subtract.outer(y, y) / np.where(runs, runs, np.nan), axis=1))
     return {"slope": slope, "intercept": np.median(y - slope * x)}
+
+
+def _ignored_errors(slope: float, x_err: Floats, y_err: Floats) -> list[str]:
+    ratios = np.abs(slope * x_err / y_err)[np.isfinite(x_err)]
+    if not ratios.size or np.quantile(ratios, 0.75) < _TELLING_LEVER:
+        return []
+    return [f"The errors in column x_err matter, and this fit ignores them. {_USE_REGRESSION}"]
+
+
+def _flattened_slope(slope: float, sd: float, data: Data) -> list[str]:
+    """A flat prior on the true x lowers the slope by the errors' share of the variance of x."""
+    share = float(np.mean(data["x_err"] ** 2) / np.var(data["x"]))
+    if not share * abs(slope) > _TELLING_BIAS * sd:
+        return []
+    return [
+        f"The errors of x are {share:.1%} of its variance. That biases the slope toward zero, by "
+        f"up to {share * abs(slope) / sd:.2g} of its error. {_USE_REGRESSION}"
+    ]
+
+
+def _unexplained_scatter(lines: Sequence[Mapping[str, float]], data: Data) -> list[str]:
+    """By a likelihood-ratio test of the same mixture with a scatter, started from those lines."""
+    rows = np.random.default_rng(0).permutation(data.n_objects)[:_SAMPLE]
+    x, y = ((data[role][rows] - np.mean(data[role])) / np.std(data[role]) for role in "xy")
+    unit = np.std(data["y"])
+    y_err = data["y_err"][rows] / unit
+    x_err = np.broadcast_to(data.objects.get("x_err", 0), data.n_objects)[rows] / np.std(data["x"])
+    corr = np.broadcast_to(data.objects.get("xy_corr", 0), data.n_objects)[rows]
+
+    def cost(point: Floats, scattered: bool) -> float:
+        level, slope, odds, outlier_mean, outlier_sd, scatter = point
+        variance = y_err**2 + slope * x_err * (slope * x_err - 2 * corr * y_err)
+        own = _log_normal(y - level - slope * x, variance + scattered * scatter**2)
+        other = _log_normal(y - outlier_mean, y_err**2 + outlier_sd**2)
+        return -np.logaddexp(own + special.log_expit(odds), other + special.log_expit(-odds)).sum()
+
+    def start_at(line: Mapping[str, float]) -> Floats:
+        level = (line["intercept"] + line["slope"] * np.mean(data["x"]) - np.mean(data["y"])) / unit
+        slope = line["slope"] * np.std(data["x"]) / unit
+        return np.array([level, slope, 1.0, 0.0, 1.0, np.median(np.abs(y - level - slope * x))])
+
+    def best(starts: Sequence[Floats], scattered: bool) -> "scipy.optimize.OptimizeResult":
+        found = (scipy.optimize.minimize(cost, s, (scattered,), "L-BFGS-B") for s in starts)
+        return min(found, key=lambda result: result.fun)
+
+    starts = list(map(start_at, lines))
+    wide = best(starts, True)
+    if not best([*starts, wide.x], False).fun - wide.fun > _CLEAR_GAIN:
+        return []
+    return [
+        f"The points scatter by about {abs(wide.x[-1]) * unit:.2g} beyond their errors. The model "
+        f"line has no such scatter, so its slope and its outliers may be wrong. {_USE_REGRESSION}"
+    ]
+
+
+def _log_normal(residual: Floats, variance: Floats) -> Floats:
+    return -0.5 * (residual**2 / variance + np.log(variance))

@@ -34,6 +34,7 @@ class Selected(OptionalMixture, NormalSpecies):
 
     name = "selected"
     independent_rows = True
+    possible_species = tuple(_SUFFIXES)
 
     y: tuple[str, ...] = pydantic.Field(default=("y",), min_length=1)
 
@@ -60,7 +61,7 @@ class Selected(OptionalMixture, NormalSpecies):
         data = super().prepare(catalogue)
         if len(self.y) == 1:
             return data
-        if self._has_catch_all(data):
+        if self._weighting.has_catch_all(data):
             raise InputError(
                 "A catch-all species needs a single measured column. Give probabilities that add "
                 "up to 1, under another weighting rule."
@@ -79,11 +80,10 @@ class Selected(OptionalMixture, NormalSpecies):
 
     def guess(self, data: Data) -> Sequence[Guess]:
         """The species start as the table weights them, and then on either side of the data."""
-        sd, listed = self._of_each(np.std, data), self._listed(data)
+        sd, listed = self._of_each(np.std, data), self._weighting.given(data)
         placed: dict[str, Floats | float] = {"shift": 0.0, "fraction": 0.7}
         for species, suffix in zip(self.species_names(), self._suffixes, strict=True):
-            given = np.asarray(listed.get(species, np.zeros_like(data[self.y[0]])))
-            weights = given if self._shifts else np.exp(given)
+            weights = listed.get(species, np.ones_like(data[self.y[0]]))
             median = self._of_each(
                 lambda v, w=weights: WeightedSample(v, w, None).quantile(0.5), data
             )
@@ -103,9 +103,6 @@ class Selected(OptionalMixture, NormalSpecies):
     @property
     def _suffixes(self) -> list[str]:
         return [_SUFFIXES[species] for species in self.species_names()]
-
-    def _possible_species(self) -> Sequence[str]:
-        return tuple(_SUFFIXES)
 
     def _of_each(self, statistic: Callable[..., Any], data: Data) -> Floats:
         return np.squeeze([statistic(data[role]) for role in self.y])

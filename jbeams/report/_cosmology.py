@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jbeams.models._cosmological import LCDM, QUANTITIES
+from jbeams.parts._cosmology import LCDM, QUANTITIES
 from jbeams.report._catalogue import numbers_for
 from jbeams.report._corner import legend_of, moving_draws
 from jbeams.report._fits import Fits, colour_of, named, record_with

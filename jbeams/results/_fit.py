@@ -16,8 +16,8 @@ from jbeams._errors import InputError
 from jbeams.fitting._figure_data import FigureData
 from jbeams.fitting._goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UNCHECKED, described
 from jbeams.inference._arviz import as_inference_data
-from jbeams.models._supernovae.nodes import binned_distances
 from jbeams.results._display import html_table
+from jbeams.results._distances import binned_distances
 from jbeams.results._folder import CATALOGUE, TRUTH
 from jbeams.results._getdist import write_chains
 from jbeams.results._origin import Origin, origin_of

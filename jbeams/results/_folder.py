@@ -18,7 +18,7 @@ import tomli_w
 import xarray as xr
 
 from jbeams._errors import InputError
-from jbeams.models._supernovae.nodes import DISTANCE_FILES, binned_distances, distance_texts
+from jbeams.results._distances import DISTANCE_FILES, binned_distances, distance_texts
 
 FORMAT = 1
 REPORT = "report.html"

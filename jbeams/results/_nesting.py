@@ -13,7 +13,7 @@ from jbeams.fitting._arguments import (
     INPUT_KEYS,
 )
 from jbeams.fitting._maximum import MAXIMUM
-from jbeams.models._cosmological import LCDM
+from jbeams.parts._cosmology import LCDM
 
 # The settings in which nested fits may differ. Their inputs are compared by content.
 _OF_THE_LIKELIHOOD = {"selection", "gaussian_prior", "cuts", "cov_form"}

@@ -17,7 +17,7 @@ from jbeams.likelihood._capabilities import PULLS
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._selection.cuts import Selection
 from jbeams.likelihood._simulator import TRUE_SPECIES
-from jbeams.models._cosmological import QUANTITIES
+from jbeams.parts._cosmology import QUANTITIES
 from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import Origin
 from jbeams.study._source import Design, Source

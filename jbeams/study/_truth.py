@@ -12,8 +12,9 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._priors.parameters import Labels, elements_of
 from jbeams.fitting._search import guessed_positions
 from jbeams.likelihood._contract import Model
+from jbeams.likelihood._parts import part_of, updated
 from jbeams.likelihood._systematics import COEFFICIENTS
-from jbeams.models._cosmological import LCDM, Cosmological
+from jbeams.parts._cosmology import LCDM, Cosmology
 
 Truth = dict[str, NDArray[np.float64]]
 
@@ -58,11 +59,12 @@ def with_changes(model: Model, means: Truth, changes: Mapping[str, Any], labels:
 
 def able_to_simulate(model: Model, changes: Mapping[str, Any]) -> Model:
     """The model itself, unless the truth leaves its family of cosmologies."""
-    if not isinstance(model, Cosmological):
+    if (cosmology := part_of(model, Cosmology)) is None:
         return model
-    beyond = (changes.keys() & _implied(model).keys()) - {*model._cosmic_names}
-    return model.model_copy(update={"cosmology": "w0wa"}) if beyond else model
+    beyond = (changes.keys() & _implied(model).keys()) - {*cosmology.names}
+    return updated(model, Cosmology, family="w0wa") if beyond else model
 
 
 def _implied(model: Model) -> Mapping[str, Any]:
-    return LCDM if isinstance(model, Cosmological) and model.cosmology != "binned" else {}
+    cosmology = part_of(model, Cosmology)
+    return LCDM if cosmology and cosmology.family != "binned" else {}

@@ -7,7 +7,7 @@ from astropy.cosmology import w0waCDM
 
 from jbeams import InputError
 from jbeams.cosmology import distance_grid, distance_modulus
-from jbeams.models._supernovae.expansion import _NODES
+from jbeams.parts._cosmology import _NODES
 from tests.support import finite_differences
 
 pytestmark = pytest.mark.usefixtures("float64")

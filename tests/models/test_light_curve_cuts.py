@@ -9,7 +9,7 @@ from scipy import stats
 from jbeams.likelihood._capabilities import Range
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Unity, UnityDust
-from jbeams.models._supernovae.light_curves.cuts import _truncated
+from jbeams.models._supernovae.cuts import _truncated
 from tests.models import test_unity_density as unity
 from tests.models import test_unity_dust_density as dust
 from tests.support import SIGMAS, analysed, finite_differences

@@ -13,7 +13,7 @@ from jbeams.fitting._arguments import (
     inputs_of,
 )
 from jbeams.models import Hubble, Line, Unity, UnityDust
-from jbeams.models._supernovae.lessons import SampleLessons
+from jbeams.parts._simulations import SampleEstimates
 from jbeams.study._scenarios import PhotometricScenario
 from tests.support import SIGMAS, analysed, fit_quietly
 
@@ -98,10 +98,10 @@ def test_a_sample_without_simulations_gets_no_correction():
 @pytest.mark.parametrize(("kind", "moves"), [(Unity, False), (UnityDust, True)])
 def test_a_limit_that_the_table_fixes_stays_fixed_without_simulations(kind, moves):
     table = PhotometricScenario(n=150).catalogue(0)
-    lessons = SampleLessons(("deep",), np.array([[38, 45]]), np.ones((1, 5)), np.eye(5), ())
+    lessons = SampleEstimates(("deep",), np.array([[38, 45]]), np.ones((1, 5)), np.eye(5), ())
     prepared = prepared_for(kind(learned=lessons), inputs_of(table), Settings())
     samples = list(prepared.data.labels["sample"])
-    limits = prepared.model._learned_values({"simulation_pull": np.ones(5 * len(samples))})["m_cut"]
+    limits = prepared.model.derived({"simulation_pull": np.ones(5 * len(samples))})["m_cut"]
     assert (limits[samples.index("wide")] != pytest.approx(22.8)) == moves
 
 

@@ -167,8 +167,8 @@ def test_the_exact_share_matches_brute_force(alpha_large, tolerance):
         exact.append(1e-4 + np.sum(weights * own.x1.pdf(x) * own.c.pdf(c) * chance))
 
     def share(model):
-        population = model._population(values, model._placed(values, data))
-        return model._detected(population, model._limit(values, data))
+        ia = model.ia_populations(values, data)
+        return ia.detected(ia.limit)
 
     found = jax.jit(share, static_argnums=0)(Unity(breaks="fitted", exact_selection=True))
     np.testing.assert_allclose(found, exact, rtol=tolerance)

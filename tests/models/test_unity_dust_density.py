@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from jbeams import Data
 from jbeams.inference._density import compiled_potential
 from jbeams.models import UnityDust
-from jbeams.models._supernovae.unity_dust import density, populations
+from jbeams.models._supernovae.unity_dust import populations
 from jbeams.study._scenarios.survey import TRUTH
 from tests.support import SIGMAS, analysed, finite_differences, gauss_grid
 
@@ -128,9 +128,8 @@ def summed_detection(row, own, tau):
 def closed_forms():
     @jax.jit
     def evaluate(p, data):
-        place = UnityDust()._surroundings(p, UnityDust()._placed(p, data))
-        both = populations.normal_supernovae(p, data, place)
-        detected = density.detection_probability(both, place, place.limit, data)
+        ia = UnityDust().ia_populations(p, data)
+        detected = populations.detection_probability(ia.both, ia.place, ia.limit, data)
         return UnityDust().log_terms(p, data), detected.T
 
     with jax.enable_x64():

@@ -14,7 +14,6 @@ from jax import Array
 
 from jbeams._errors import InputError, listing
 from jbeams.densities._univariate import log_normal_by_variance
-from jbeams.likelihood import _probabilities as probabilities
 from jbeams.likelihood._capabilities import (
     Adaptive,
     Axes,
@@ -29,29 +28,19 @@ from jbeams.likelihood._capabilities import (
     Weighted,
 )
 from jbeams.likelihood._contract import Data, Guess, Headers, Model, Parameters, Priors, merged
-from jbeams.likelihood._mixture import MixtureModel
 from jbeams.likelihood._species import draw_as, draw_species
+from jbeams.likelihood._weights import Weighting, has_probabilities
 from jbeams.mixture import log_weight
 from jbeams.models._regression import normal, priors, variables
-from jbeams.models._regression.layout import Layout
 from jbeams.models._regression.normal import Noise, Population, Relation
-from jbeams.models._regression.rough import Rough
+from jbeams.models._regression.priors import Layout, Rough
 from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
 
+_KINDS = ("inlier", "outlier")
 _OF_A_COMPONENT = ("x_mean", "x_sd", "x_corr", "x_share")
-
-
-class _Classes(MixtureModel):
-    """Lends the weighting rules."""
-
-    def species_names(self) -> Sequence[str]:
-        return ("inlier", "outlier")
-
-    def log_densities(self, parameters: Parameters, data: Data) -> Array:
-        return jnp.zeros((data.n_objects, 2))
 
 
 class Regression(
@@ -89,7 +78,10 @@ class Regression(
     @pydantic.field_validator("x")
     @classmethod
     def _are_distinct(cls, names: tuple[str, ...]) -> tuple[str, ...]:
-        roles = [column.role for column in (*variables.columns(names), *_Classes().columns())]
+        roles = [
+            column.role
+            for column in (*variables.columns(names), *Weighting(_KINDS, None).columns())
+        ]
         if len({*roles, "name"}) <= len(roles):
             raise ValueError("name each predictor once, and none y, name or prob")
         return names
@@ -98,7 +90,7 @@ class Regression(
         return [*variables.columns(self.x), *self.weight_columns()]
 
     def weight_columns(self) -> Sequence[Column]:
-        columns = () if self.outliers == "none" else self._classes.columns()
+        columns = () if self.outliers == "none" else self._weighting.columns()
         return [column for column in columns if not column.role.startswith("chi2")]
 
     def for_priors(self, named: Collection[str]) -> Self:
@@ -113,23 +105,22 @@ class Regression(
         return self.model_copy(update={"x": names}), rest
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
-        classified = probabilities.has_probabilities(catalogue)
+        classified = has_probabilities(catalogue)
         usual = "detached" if classified else "widened" if self.weights else "none"
         if (outliers := self.outliers or usual) == "none":
             catalogue.disregard_probabilities()
             return self.model_copy(update={"outliers": outliers, "weights": None})
-        rule = self._classes.for_catalogue(catalogue).weights
+        rule = self._weighting.for_catalogue(catalogue).rule
         return self.model_copy(update={"outliers": outliers, "weights": rule})
 
     def prepare(self, catalogue: Catalogue) -> Data:
         data = Data(variables.measurements(catalogue, self.x), labels=self._layout.labels)
         if not self._has_outliers:
             return data
-        odds = self._classes.prepare(catalogue)
-        if probabilities.CATCH_ALL in self._classes.all_species(odds):
+        odds = self._weighting.prepare(catalogue)
+        if self._weighting.has_catch_all(odds):
             raise InputError("The probabilities of inlier and outlier must add up to 1.")
-        kept = {key: odds[key] for key in ("confirmed", "weights", "log_weights") if key in odds}
-        return merged(data, Data(kept, labels=odds.labels))
+        return merged(data, odds)
 
     def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
         return Data(variables.measurements(injections, self.x))
@@ -143,7 +134,7 @@ class Regression(
         if self.weights == "global":
             found["outlier_fraction"] = dist.Uniform(0.0, 0.5)
         elif self._has_outliers:
-            found |= self._classes.priors(data)
+            found |= self._weighting.priors(data)
         if self._has_outliers:
             found |= priors.of_the_outliers(rough, self.outliers == "detached")
         return {**found, **priors.of_the_population(rough, self._layout)}
@@ -152,7 +143,7 @@ class Regression(
         return priors.guesses(Rough.of(data, self.x), self._layout)
 
     def species_names(self) -> Sequence[str]:
-        kinds = ("inlier", "outlier")[: 1 + self._has_outliers]
+        kinds = _KINDS[: 1 + self._has_outliers]
         return [kind for kind in kinds for _ in range(self.components)]
 
     def all_species(self, data: Data) -> Sequence[str]:
@@ -169,7 +160,7 @@ class Regression(
             inliers = (
                 {"fraction": 1 - parameters["outlier_fraction"]} if self.weights == "global" else {}
             )
-            kinds = self._classes.species_log_weights({**parameters, **inliers}, data)
+            kinds = self._weighting.log_weights({**parameters, **inliers}, data)
         return [kind + share for kind in kinds for share in self.component_log_shares(parameters)]
 
     def component_log_shares(self, parameters: Parameters) -> Sequence[Array]:
@@ -250,7 +241,7 @@ class Regression(
         )
         usual = dict(zip(names, rough.y_scale / rough.x.std(axis=1), strict=True))
         loose = [n for n in names if n in summary.index and summary.loc[n, "sd"] > 3 * usual[n]]
-        warnings = self._classes.review_summary(summary, data) if self._has_outliers else []
+        warnings = self._weighting.review_summary(summary)
         return warnings + [
             f"The data hardly determine {listing(loose)}, so the result depends on its prior. The "
             "errors of x may be as large as its spread, or the predictors nearly the same."
@@ -279,8 +270,8 @@ class Regression(
         return self.outliers not in {None, "none"}
 
     @property
-    def _classes(self) -> _Classes:
-        return _Classes(weights=self.weights)
+    def _weighting(self) -> Weighting:
+        return Weighting(_KINDS, self.weights)
 
     @property
     def _layout(self) -> Layout:

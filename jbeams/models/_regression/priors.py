@@ -1,17 +1,75 @@
-"""Priors that are flat, and scaled to the data; and places to start from."""
+"""The shapes and priors of the parameters, scaled to the data; and places to start from."""
 
-from typing import Any
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
+import scipy
+from numpy.typing import NDArray
 
-from jbeams.likelihood._contract import Guess, Priors
-from jbeams.models._regression.layout import Layout
-from jbeams.models._regression.rough import Rough
+from jbeams.likelihood._contract import Data, Guess, Priors
+
+_SAMPLE = 5000
+_REWEIGHTINGS = 20
+
+Floats = NDArray[np.float64]
 
 _REACH = 10  # in standard deviations of the data
 _STEEPEST = 30  # a slope, in those of y for each of x
 _RANDOM_GUESSES = 5
+
+
+class Layout(NamedTuple):
+    """Vectors go by component, and within that by predictor."""
+
+    x: tuple[str, ...]
+    components: int
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """A parameter without any is a single number."""
+        numbers = [str(n + 1) for n in range(self.components)] * (self.components > 1)
+        named = [] if self.x == ("x",) else list(self.x)
+        pairs = [f"{a},{b}" for a, b in itertools.combinations(self.x, 2)]
+
+        def each(own: list[str]) -> list[str]:
+            return [f"{n},{name}" for n in numbers for name in own] or own or numbers
+
+        found = {"slope": named, "x_mean": each(named), "x_sd": each(named), "x_share": numbers}
+        return {name: v for name, v in (found | {"x_corr": pairs and each(pairs)}).items() if v}
+
+    def by_predictor(self, values: np.ndarray) -> Any:
+        return values if "slope" in self.labels else values[0]
+
+    def by_component(self, values: np.ndarray) -> Any:
+        return np.tile(values, self.components) if "x_mean" in self.labels else values[0]
+
+
+class Rough(NamedTuple):
+    """`x` goes by predictor and object. `slope` and `spread` are of a robust line."""
+
+    x: Floats
+    y: Floats
+    y_scale: float
+    level: float
+    slope: Floats
+    spread: float
+
+    @classmethod
+    def of(cls, data: Data, predictors: Sequence[str]) -> "Rough":
+        x, y = np.array([data[role] for role in predictors]), np.asarray(data["y"])
+        y_scale = float(np.hypot(y.std(), np.median(data.objects.get("y_err", 0.0))))
+        some = np.random.default_rng(0).permutation(y.size)[:_SAMPLE]
+        design = np.column_stack([np.ones(some.size), scipy.stats.zscore(x, axis=1).T[some]])
+        weights, values = np.ones(some.size), y[some] - y.mean()
+        for _ in range(_REWEIGHTINGS):  # towards the best line under a Cauchy distribution
+            found = np.linalg.lstsq(design * weights[:, None], values * weights)[0]
+            misses = values - design @ found
+            spread = max(1.48 * np.median(np.abs(misses)), 1e-6 * y_scale)
+            weights = (1 + (misses / (2 * spread)) ** 2) ** -0.5
+        return cls(x, y, y_scale, y.mean() + found[0], found[1:] / x.std(axis=1), spread)
 
 
 def of_the_line(rough: Rough, layout: Layout, by_intercept: bool) -> Priors:

@@ -5,21 +5,14 @@ from typing import Self
 
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 from jax import Array
 
 from jbeams.likelihood._capabilities import Axes
-from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors, merged
+from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies, OptionalMixture
-from jbeams.models._cosmological import COSMOLOGY_GUESS
-from jbeams.models._supernovae.expansion import (
-    HELIOCENTRIC_REDSHIFT,
-    HUBBLE_AXES,
-    REDSHIFT,
-)
-from jbeams.models._supernovae.nodes import BLINDED_ROW
-from jbeams.models._supernovae.redshifts.model import PhotometricRedshifts, widened
-from jbeams.models._supernovae.simulations import Taught
+from jbeams.likelihood._parts import Part
+from jbeams.models._supernovae.base import PhotoZModel
+from jbeams.parts._redshifts import widened
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, Formula
 from jbeams.tables._table import Table
@@ -31,8 +24,11 @@ _FROM_BINS = Formula((Column("MUREF"), Column("MUDIF")), np.add)
 _APPARENT = {"mu": "m_b_corr", "mu_err": "m_b_corr_err_DIAG"}
 _OF_BINS, _EMPTY_BIN = "MUDIFERR", 100.0
 
+BLINDED_ROW = "blinded"
+"""How the names of blinded distances start, so that a fit of them is marked too."""
 
-class Hubble(OptionalMixture, NormalSpecies, PhotometricRedshifts):
+
+class Hubble(OptionalMixture, NormalSpecies, PhotoZModel):
     """Distance moduli of type Ia supernovae, and of others if there are weights for that.
 
     Without columns of probabilities and without the setting `weights`, every object is a Ia.
@@ -41,10 +37,15 @@ class Hubble(OptionalMixture, NormalSpecies, PhotometricRedshifts):
     name = "hubble"
     independent_rows = True
     measured = "mu"
+    possible_species = ("ia", "non_ia")
+
+    def parts(self) -> Mapping[str, Part]:
+        return self._parts_with(redshifts=self._redshifts)
 
     def columns(self) -> Sequence[Column]:
-        own = [
-            REDSHIFT,
+        z, *others = super().columns()
+        return [
+            z,
             Column(
                 "mu", shiftable=True, aliases=("MU_SH0ES", "m_b_corr", "mb"), formula=_FROM_BINS
             ),
@@ -60,20 +61,18 @@ class Hubble(OptionalMixture, NormalSpecies, PhotometricRedshifts):
                     "dmb",
                 ),
             ),
-            HELIOCENTRIC_REDSHIFT,
+            *others,
         ]
-        return [*self._with_distances(own), *super().columns()]
 
     def prepare(self, catalogue: Catalogue) -> Data:
         _warn_of_raw_magnitudes(catalogue)
         if str(catalogue["name"][0]).startswith(BLINDED_ROW):
             catalogue.mark_blinded()
-        catalogue = self._as_modelled(catalogue)
-        return merged(super().prepare(catalogue), self._distances(catalogue))
+        return super().prepare(catalogue)
 
     def priors(self, data: Data) -> Priors:
         offset = _rough_offset(data)
-        priors = self._cosmology_priors(data) | {self._offset: dist.Uniform(offset - 5, offset + 5)}
+        priors = {**self._survey.priors(data), self._offset: dist.Uniform(offset - 5, offset + 5)}
         if self.weights:
             priors["non_ia_shift"] = dist.Uniform(-5.0, 5.0)
             priors["non_ia_sigma"] = dist.LogUniform(0.05, 5.0)
@@ -81,23 +80,19 @@ class Hubble(OptionalMixture, NormalSpecies, PhotometricRedshifts):
 
     def guess(self, data: Data) -> Guess:
         others = {"non_ia_shift": 0.5, "non_ia_sigma": 1.0, "fraction": 0.8, "shift": 0.0}
-        return COSMOLOGY_GUESS | others | {self._offset: _rough_offset(data)}
+        return {**super().guess(data), **others, self._offset: _rough_offset(data)}
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         return widened(super().residuals(parameters, data), data)
 
     def residual_axes(self) -> Axes:
+        axes = super(NormalSpecies, self).residual_axes()
         return (
-            HUBBLE_AXES._replace(y_label="standardised magnitude")
-            if self.calibrators
-            else HUBBLE_AXES
+            axes._replace(y_label="standardised magnitude") if self._offset == "abs_mag" else axes
         )
 
-    def review_summary(self, summary: pd.DataFrame, data: Data) -> list[str]:
-        return [*super().review_summary(summary, data), *Taught.review_summary(self, summary, data)]
-
     def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
-        mean = self._moduli(parameters, data) + parameters[self._offset]
+        mean = self._survey.moduli(parameters, data) + parameters[self._offset]
         variance = data["mu_err"] ** 2
         if not self.weights:
             return [(mean, variance)]
@@ -106,7 +101,7 @@ class Hubble(OptionalMixture, NormalSpecies, PhotometricRedshifts):
 
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
         """Contamination counts once: in the weights if there are any, and else in the errors."""
-        if self.calibrators and "mu" not in {*headers, *table}:
+        if self._offset == "abs_mag" and "mu" not in {*headers, *table}:
             headers = {r: h for r, h in _APPARENT.items() if h in table} | dict(headers)
         named = {*headers, *(header.lower() for header in table)}
         inflated = [header for header in table if header.upper() in _INFLATED]
@@ -119,17 +114,14 @@ class Hubble(OptionalMixture, NormalSpecies, PhotometricRedshifts):
         errors = catalogue.headers.get("mu_err", "").upper()
         if errors == _OF_BINS:
             catalogue.drop(catalogue["mu_err"] > _EMPTY_BIN, "BBC's mark for an empty bin")
-        model = super().for_catalogue(catalogue)._for_redshifts(catalogue)
+        model = super().for_catalogue(catalogue)
         _warn_of_contamination(catalogue, errors, bool(model.weights))
         return model
 
     @property
     def _offset(self) -> str:
         """The name of what all rows have beside their distance moduli."""
-        return "abs_mag" if self.calibrators else "offset"
-
-    def _possible_species(self) -> Sequence[str]:
-        return ("ia", "non_ia")
+        return "abs_mag" if self.calibrators or self.absolute_distances else "offset"
 
 
 def _rough_offset(data: Data) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,16 +11,16 @@ import scipy
 from jax import Array
 
 from jbeams.likelihood._contract import Data, Guess, Parameters, Priors, merged
-from jbeams.models._cosmological import COSMOLOGY_GUESS
-from jbeams.models._supernovae.light_curves.base import LightCurveModel, Scatter
-from jbeams.models._supernovae.light_curves.contaminants import Cloud
-from jbeams.models._supernovae.light_curves.table import (
+from jbeams.likelihood._parts import Part
+from jbeams.models._supernovae.base import LightCurveModel
+from jbeams.parts._light_curves import (
     MEASURED,
     STEP_MASS,
     UNKNOWN,
+    Cloud,
+    Scatter,
     measured_covariance,
 )
-from jbeams.models._supernovae.redshifts.table import warn_of_large_errors
 from jbeams.tables._catalogue import Catalogue
 
 _GUESS = {"alpha": 0.14, "beta": 3.0, "mass_step": 0.0, "abs_mag": -19.1}
@@ -41,6 +42,9 @@ class Tripp(LightCurveModel):
 
     sigma_int: Scatter | None = None
 
+    def parts(self) -> Mapping[str, Part]:
+        return self._parts_with(light_curves=self._light_curves)
+
     def prepare(self, catalogue: Catalogue) -> Data:
         for role in MEASURED:
             remedy = "Fill it in, or fit unity, which integrates it out."
@@ -52,7 +56,8 @@ class Tripp(LightCurveModel):
         return merged(data, Data({"p_high_mass": step}))
 
     def priors(self, data: Data) -> Priors:
-        return self._cosmology_priors(data) | {
+        return {
+            **super().priors(data),
             "alpha": dist.Uniform(-0.5, 1.0),
             "beta": dist.Uniform(-2.0, 8.0),
             "abs_mag": dist.Uniform(-22.0, -16.0),
@@ -60,7 +65,7 @@ class Tripp(LightCurveModel):
         }
 
     def guess(self, data: Data) -> Guess:
-        return COSMOLOGY_GUESS | _GUESS
+        return {**super().guess(data), **_GUESS}
 
     def species_names(self) -> Sequence[str]:
         return ("ia",)
@@ -71,12 +76,14 @@ class Tripp(LightCurveModel):
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         """The x1 and c of `data` serve as the true ones."""
-        magnitude = _magnitude(parameters, data) + self._moduli(parameters, data)
+        magnitude = _magnitude(parameters, data) + self._survey.moduli(parameters, data)
         cloud = Cloud.of((magnitude, data["x1"], data["c"]), (self.sigma_int or 0.0, 0, 0), data)
-        return dict(zip(MEASURED, cloud.draw(key), strict=True))
+        return dict(
+            zip(MEASURED, cloud.at(jax.random.normal(key, (3, data.n_objects))), strict=True)
+        )
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        fitted = self._moduli(parameters, data)
+        fitted = self._survey.moduli(parameters, data)
         return {
             "fitted": fitted,
             "residual": data["mB"] - _magnitude(parameters, data) - fitted,
@@ -85,7 +92,6 @@ class Tripp(LightCurveModel):
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         model = super().for_catalogue(catalogue)
-        warn_of_large_errors(catalogue)
         if self.sigma_int is not None:
             return model
         if (sigma_int := _unexplained(model.prepare(catalogue))) > _AMPLE_SCATTER:

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from jbeams._errors import InputError
 from jbeams.cosmology import distance_grid, distance_modulus
-from jbeams.models._cosmological import LCDM, Family
+from jbeams.parts._cosmology import LCDM, Family
 from jbeams.study._scenarios.base import Scenario
 
 _NODES = 5000  # to interpolate between, since a distance of its own costs each object 500 bytes

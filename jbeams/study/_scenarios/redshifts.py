@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from jbeams.likelihood._species import measured_roles
-from jbeams.models._supernovae.redshifts.table import USUAL_SLOPES
+from jbeams.parts._redshift_columns import USUAL_SLOPES
 from jbeams.study._scenarios.cosmic import CosmicScenario
 from jbeams.study._source import BIAS, Design
 

@@ -8,7 +8,7 @@ from pydantic import Field, FiniteFloat
 
 from jbeams.likelihood._contract import Model
 from jbeams.models import UnityDust
-from jbeams.models._supernovae.light_curves.table import MEASURED
+from jbeams.parts._light_curves import MEASURED
 from jbeams.study._scenarios.base import Share, Shift, classified
 from jbeams.study._scenarios.redshifts import RedshiftScenario
 from jbeams.study._simulation import Simulation

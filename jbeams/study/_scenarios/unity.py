@@ -1,6 +1,6 @@
 """The simulated surveys of Rubin et al. (2015), §3."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jbeams.cosmology import distance_grid
 from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.models import Unity
-from jbeams.models._supernovae.light_curves.scatter import external_variance
+from jbeams.parts._light_curves import MEASURED, external_variance
 from jbeams.study._scenarios.base import Count, Scatter, Share
 from jbeams.study._scenarios.redshifts import RedshiftScenario
 from jbeams.study._source import Design
@@ -45,27 +45,20 @@ _GRID = 400
 class _Survey(Unity):
     """Differs from the model that is fitted in its colours and its outliers, as the paper's did."""
 
-    def _ia_sampler(
-        self, key: Array, p: Parameters, data: Data
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        shape = data["z"].shape
-        is_outlier = jax.random.uniform(key, shape) < p["outlier_fraction"]
+    def species_from_normals(
+        self, parameters: Parameters, normals: Mapping[str, Array], data: Data
+    ) -> Sequence[Mapping[str, Array]]:
+        p, magnitude = parameters, self.ia_populations(parameters, data).magnitude
         fading = p["step_ratio"] + (1 - p["step_ratio"]) * data["step_fading"]
-        base = data["ia_magnitude"] - p["mass_step"] * fading * data["p_high_mass"]
-
-        def draw(key: Array) -> Array:
-            normal_key, dust_key = jax.random.split(key)
-            x, blue, *noise = jax.random.normal(normal_key, (5, *shape))
-            c = _COLOR_WIDTH * (blue + jax.random.exponential(dust_key, shape) - 1)
-            true = (base - p["alpha"] * x + p["beta"] * c, x, c)
-            errors = (jnp.hypot(data["mB_err"], p["dispersion"]), data["x1_err"], data["c_err"])
-            centres = (base, 0.0, 0.0)
-            parts = zip(noise, true, errors, centres, _OUTLIER_SPREAD, strict=True)
-            return jnp.stack(
-                [jnp.where(is_outlier, o + s * n, t + e * n) for n, t, e, o, s in parts]
-            )
-
-        return is_outlier.astype(int), draw
+        base = magnitude - p["mass_step"] * fading * data["p_high_mass"]
+        x, dust = normals["true_x1"], -jax.scipy.special.log_ndtr(normals["redness"])
+        c = _COLOR_WIDTH * (normals["true_c"] + dust - 1)
+        errors = (jnp.hypot(data["mB_err"], p["dispersion"]), data["x1_err"], data["c_err"])
+        normal = (base - p["alpha"] * x + p["beta"] * c, x, c), errors
+        return [
+            {r: mean + sd * normals[r] for r, mean, sd in zip(MEASURED, *species, strict=True)}
+            for species in (normal, ((base, 0.0, 0.0), _OUTLIER_SPREAD))
+        ]
 
 
 class UnityScenario(RedshiftScenario):

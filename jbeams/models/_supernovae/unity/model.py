@@ -1,6 +1,8 @@
 """The `unity` model, put together from its parts, with the priors of the paper's Appendix A."""
 
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import jax
@@ -14,19 +16,8 @@ from jbeams.densities._trivariate import Covariance
 from jbeams.likelihood._capabilities import HasSurrogate, Quantity
 from jbeams.likelihood._contract import Data, Parameters, Priors, merged
 from jbeams.mixture import log_weight
-from jbeams.models._supernovae.light_curves.contaminants import Cloud
-from jbeams.models._supernovae.light_curves.cuts import Blend
-from jbeams.models._supernovae.light_curves.limits import (
-    DETECTION_FLOOR,
-    Limit,
-    fitted_limits,
-    observed,
-)
-from jbeams.models._supernovae.light_curves.model import (
-    SupernovaModel,
-    uniform_in_angle,
-)
-from jbeams.models._supernovae.light_curves.table import MEASURED, unknown_variance
+from jbeams.models._supernovae.cuts import Blend
+from jbeams.models._supernovae.populations import PopulationModel, Populations, uniform_in_angle
 from jbeams.models._supernovae.unity import density
 from jbeams.models._supernovae.unity.population import (
     Population,
@@ -35,6 +26,8 @@ from jbeams.models._supernovae.unity.population import (
     x1_color_correlation,
 )
 from jbeams.models._switch import switch
+from jbeams.parts._light_curves import MEASURED, Cloud, observed, unknown_variance
+from jbeams.parts._magnitude_limits import DETECTION_FLOOR, Limit
 from jbeams.tables._catalogue import Catalogue
 
 _PAPERS_FLOOR = 0.01  # the ε of eq. B7
@@ -48,7 +41,7 @@ _GUESS = {
 }
 
 
-class Unity(SupernovaModel, HasSurrogate):
+class Unity(PopulationModel, HasSurrogate):
     """Cosmology from light-curve fits, by Rubin et al. (2015), §2 and Appendices A and B.
 
     Attributes:
@@ -63,6 +56,7 @@ class Unity(SupernovaModel, HasSurrogate):
 
     name = "unity"
     independent_rows = True
+    _exact_limits = True
 
     breaks: Annotated[Literal["none", "zero", "fitted"], switch("zero")] = "zero"
     drift: bool = True
@@ -74,10 +68,19 @@ class Unity(SupernovaModel, HasSurrogate):
         data = super().prepare(catalogue)
         own = Data(
             {"step_fading": 1.9 / (0.9 + 10 ** (0.95 * data["z"]))},
-            {"limits_are_given": np.array(self._fixes_limits(catalogue))},
-            {"scatter_share": MEASURED, **dict.fromkeys(("x1_sd", "c_sd"), data.labels["sample"])},
+            labels={
+                "scatter_share": MEASURED,
+                **dict.fromkeys(("x1_sd", "c_sd"), data.labels["sample"]),
+            },
         )
-        return merged(data, own)
+        return merged(data, own, splines(data, data, self.drift))
+
+    def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
+        own = super().prepare_injections(injections, data)
+        return merged(own, splines(own, data, self.drift))
+
+    def ia_populations(self, parameters: Parameters, data: Data) -> "SkewedPopulations":
+        return SkewedPopulations(*self._placed(parameters, data), self)
 
     def guess(self, data: Data) -> Mapping[str, Any]:
         return {**super().guess(data), **_GUESS}
@@ -103,20 +106,10 @@ class Unity(SupernovaModel, HasSurrogate):
         main = ("alpha", "beta", "beta_blue", "beta_red", "mass_step")
         return {**super().quantities(), **dict.fromkeys(main, Quantity(rank="main"))}
 
-    def _fixes_limits(self, catalogue: Catalogue) -> bool:
-        return "m_cut" in catalogue
-
-    def _grouped(self, data: Data, survey: Data) -> Data:
-        return splines(data, survey, self.drift)
-
-    def _population(self, p: Parameters, data: Data) -> Population:
-        return Population.of(p, data, broken=self.breaks != "none")
-
-    def _ia_priors(self, data: Data) -> Priors:
+    def priors(self, data: Data) -> Priors:
         samples, nodes = np.ones_like(data["m_cut"]), np.ones(data["node_sample"].shape)
-        hosts, fitted = self._has_hosts(data), fitted_limits(data)
-        limits = {role: data[role] for role in fitted} if data["limits_are_given"] else fitted
-        return {
+        hosts = self._has_hosts(data)
+        own = {
             "abs_mag": dist.Uniform(-20.0, -18.0),
             **self._slope_priors(),
             "mass_step": dist.Uniform(-0.2, 0.3) if hosts else 0.0,
@@ -130,9 +123,8 @@ class Unity(SupernovaModel, HasSurrogate):
             "x1_mean": dist.Cauchy(0 * nodes, 1.0),
             "c_mean": dist.Cauchy(0 * nodes, 0.3),
             "c_skew": dist.Uniform(-0.995 * nodes, 0.995) if self.skew else 0 * nodes,
-            **limits,
-            **self._dispersion_overrides(data),
         }
+        return self._among_all_priors(own, data)
 
     def _slope_priors(self) -> Priors:
         if self.breaks == "none":
@@ -167,80 +159,83 @@ class Unity(SupernovaModel, HasSurrogate):
         costly = type(self) is Unity and self.breaks != "none"
         return _RoughUnity(**dict(self)) if costly else None
 
-    def _unselected(self, population: Population, data: Data) -> Sequence[Array]:
-        """The log-densities of normal supernovae, and of any fixed outliers."""
-        covariances = [population.cov, *([_unit_covariance(data)] * (self.outliers == "fixed"))]
-        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *covariances)
-        broken = self.breaks != "none"
-        return jnp.unstack(density.log_density(observed(data), population, stacked, broken))
-
-    def _ia_weights(self, p: Parameters, data: Data) -> list[Array]:
-        if self.outliers == "none":
-            return [jnp.ones(())]
-        return [1 - p["outlier_fraction"], p["outlier_fraction"]]
-
-    def _ia_terms(self, p: Parameters, data: Data, weights: Sequence[Array]) -> list[Array]:
-        population, limit = self._population(p, data), self._limit(p, data)
-        normal, *outlier = self._unselected(population, data)
-        if limit is not None:
-            normal += limit.log_detection(data) - jnp.log(self._detected(population, limit))
-        if self.outliers == "none":
-            return [normal]
-        wide = outlier[0] if outlier else _fitted_outliers(p, data).log_density(data)
-        return [normal + log_weight(weights[0]), wide + log_weight(weights[1])]
-
-    def _detected(self, population: Population, limit: Limit) -> Array:
-        if self.exact_selection:
-            return DETECTION_FLOOR + population.exact_share(limit)
-        return _PAPERS_FLOOR + population.detected_share(limit)
-
-    def _ia_blends(self, p: Parameters, data: Data) -> list[Blend]:
-        population = self._population(p, data)
-        blends = [population.blend(population.cov, self._limit(p, data))]
-        if self.outliers == "fixed":
-            blends.append(Blend(1.0, population.straightened(_unit_covariance(data)), None))
-        elif self.outliers == "fitted":
-            blends.append(Blend(1.0, _fitted_outliers(p, data), None))
-        return blends
-
-    def _ia_from_normals(self, p: Parameters, normals: Array, data: Data) -> list[Array]:
-        population = self._population(p, data)
-        drawn = [population.at(normals, population.cov)]
-        if self.outliers == "fixed":
-            drawn.append(population.at(normals, _unit_covariance(data)))
-        elif self.outliers == "fitted":
-            drawn.append(_fitted_outliers(p, data).at(normals[1]))
-        return drawn
-
-    def _ia_sampler(
-        self, key: Array, p: Parameters, data: Data
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        population = self._population(p, data)
-        fraction = 0.0 if self.outliers == "none" else p["outlier_fraction"]
-        is_outlier = jax.random.uniform(key, data["z"].shape) < fraction
-
-        def draw(key: Array) -> Array:
-            if self.outliers == "fitted":
-                outlier = _fitted_outliers(p, data).draw(key)
-            else:
-                outlier = population.draw(key, _unit_covariance(data))
-            return jnp.where(is_outlier[None], outlier, population.draw(key, population.cov))
-
-        return is_outlier.astype(int), draw
-
-    def _true_values(self, key: Array, p: Parameters, data: Data) -> dict[str, Array]:
-        return density.draw_true_values(key, observed(data), self._population(p, data))
-
 
 class _RoughUnity(Unity):
-    """Without quadrature, but for an exact detected share: a rough one errs alike for all."""
+    def ia_populations(self, parameters: Parameters, data: Data) -> "SkewedPopulations":
+        return replace(super().ia_populations(parameters, data), rough=True)
 
-    def _unselected(self, population: Population, data: Data) -> Sequence[Array]:
-        normal = density.rough_log_density(observed(data), population)
-        if self.outliers != "fixed":
+
+@dataclass(frozen=True)
+class SkewedPopulations(Populations):
+    """Normal supernovae, and any outliers.
+
+    Attributes:
+        rough: Whether to do without quadrature. An exact detected share stays, since a rough one
+            errs alike for all objects.
+    """
+
+    settings: Unity
+    rough: bool = False
+
+    @functools.cached_property
+    def normal(self) -> Population:
+        return Population.of(self.p, self.data, self.magnitude, self.settings.breaks != "none")
+
+    def weights(self) -> list[Array]:
+        if self.settings.outliers == "none":
+            return [jnp.ones(())]
+        return [1 - self.p["outlier_fraction"], self.p["outlier_fraction"]]
+
+    def log_terms(self, weights: Sequence[Array]) -> list[Array]:
+        normal, *outlier = self._before_selection()
+        if self.limit is not None:
+            normal += self.limit.log_detection(self.data) - jnp.log(self.detected(self.limit))
+        if self.settings.outliers == "none":
             return [normal]
-        wide = _unit_covariance(data)
-        return [normal, density.blurred_log_density(observed(data), population, wide)]
+        wide = outlier[0] if outlier else self._fitted_outliers().log_density(self.data)
+        return [normal + log_weight(weights[0]), wide + log_weight(weights[1])]
+
+    def detected(self, limit: Limit) -> Array:
+        if self.settings.exact_selection:
+            return DETECTION_FLOOR + self.normal.exact_share(limit)
+        return _PAPERS_FLOOR + self.normal.detected_share(limit)
+
+    def at(self, normals: Array) -> list[Array]:
+        drawn = [self.normal.at(normals, cov) for cov in self._covariances()]
+        if self.settings.outliers == "fitted":
+            drawn.append(self._fitted_outliers().at(normals[1]))
+        return drawn
+
+    def blends(self) -> list[Blend]:
+        own, *wide = self._covariances()
+        outliers = [self.normal.straightened(cov) for cov in wide]
+        if self.settings.outliers == "fitted":
+            outliers.append(self._fitted_outliers())
+        return [self.normal.blend(own, self.limit), *(Blend(1.0, c, None) for c in outliers)]
+
+    def true_values(self, key: Array) -> dict[str, Array]:
+        return density.draw_true_values(key, observed(self.data), self.normal)
+
+    def _covariances(self) -> list[Covariance]:
+        """Returns those about the true values: of normal supernovae, and of any fixed outliers."""
+        if self.settings.outliers != "fixed":
+            return [self.normal.cov]
+        m, x, c = (1 + unknown_variance(self.data, role) for role in MEASURED)
+        return [self.normal.cov, Covariance(m, x, c, 0 * m, 0 * m, 0 * m)]
+
+    def _before_selection(self) -> Sequence[Array]:
+        seen, covariances = observed(self.data), self._covariances()
+        if self.rough:
+            wide = (density.blurred_log_density(seen, self.normal, c) for c in covariances[1:])
+            return [density.rough_log_density(seen, self.normal), *wide]
+        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *covariances)
+        broken = self.settings.breaks != "none"
+        return jnp.unstack(density.log_density(seen, self.normal, stacked, broken))
+
+    def _fitted_outliers(self) -> Cloud:
+        m, x, c = (self.p[f"outlier_mean_{role}"] for role in MEASURED)
+        widths = [self.p[f"outlier_sd_{role}"] for role in MEASURED]
+        return Cloud.of((self.magnitude + m, x, c), widths, self.data)
 
 
 def _lkj() -> Priors:
@@ -248,13 +243,3 @@ def _lkj() -> Priors:
     onto = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
     semicircle = dist.TransformedDistribution(dist.Beta(1.5, 1.5), onto)
     return dict(zip(_CORRELATIONS, (semicircle, semicircle, dist.Uniform(-1.0, 1.0)), strict=True))
-
-
-def _unit_covariance(data: Data) -> Covariance:
-    m, x, c = (1 + unknown_variance(data, role) for role in MEASURED)
-    return Covariance(m, x, c, 0 * m, 0 * m, 0 * m)
-
-
-def _fitted_outliers(p: Parameters, data: Data) -> Cloud:
-    mean = (data["ia_magnitude"] + p["outlier_mean_mB"], p["outlier_mean_x1"], p["outlier_mean_c"])
-    return Cloud.of(mean, [p[f"outlier_sd_{role}"] for role in MEASURED], data)

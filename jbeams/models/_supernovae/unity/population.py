@@ -15,10 +15,9 @@ from jbeams.densities._orthant import Line, log_orthant
 from jbeams.densities._tails import cdf
 from jbeams.densities._trivariate import Covariance, Factors
 from jbeams.likelihood._contract import Data, Parameters
-from jbeams.models._supernovae.light_curves.contaminants import Cloud
-from jbeams.models._supernovae.light_curves.cuts import Blend
-from jbeams.models._supernovae.light_curves.limits import Limit
-from jbeams.models._supernovae.light_curves.table import measured_covariance
+from jbeams.models._supernovae.cuts import Blend
+from jbeams.parts._light_curves import Cloud, measured_covariance
+from jbeams.parts._magnitude_limits import Limit
 
 # Rough slopes, which put unexplained scatter in x1 and c on the scale of magnitudes (eq. 6).
 _SCALES = (1.0, 1 / 0.13, 1 / -3.0)
@@ -90,7 +89,7 @@ class Population(NamedTuple):
     """Of the measurement and the unexplained scatter."""
 
     @classmethod
-    def of(cls, p: Parameters, data: Data, broken: bool) -> "Population":
+    def of(cls, p: Parameters, data: Data, magnitude: Array, broken: bool) -> "Population":
         def along_redshift(name: str) -> Array:
             values, share = p[name], data["node_share"]
             return values[data["node_below"]] * (1 - share) + values[data["node_above"]] * share
@@ -98,7 +97,7 @@ class Population(NamedTuple):
         fading = p["step_ratio"] + (1 - p["step_ratio"]) * data["step_fading"]
         alpha, beta = standardisation(p, broken)
         return cls(
-            magnitude=data["ia_magnitude"],
+            magnitude=magnitude,
             step=p["mass_step"] * fading,
             p_high_mass=data["p_high_mass"],
             alpha=alpha,
@@ -174,10 +173,6 @@ class Population(NamedTuple):
             c_sd=scale * jnp.sqrt(1 - skew**2 * (1 - half.sd**2)),
         )
         return Blend(half.weight, parts.straightened(cov), limit)
-
-    def draw(self, key: Array, cov: Covariance) -> Array:
-        """(mB, x1, c) for each object, measured with this covariance."""
-        return self.at(jax.random.normal(key, (2, 3, *self.magnitude.shape)), cov)
 
     def at(self, normals: Array, cov: Covariance) -> Array:
         latent, noise = normals

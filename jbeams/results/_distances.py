@@ -6,12 +6,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jbeams.cosmology import distance_grid
-from jbeams.models._supernovae.expansion import DISTANCES, rough_moduli
+from jbeams.models._supernovae.hubble import BLINDED_ROW
+from jbeams.parts._cosmology import DISTANCES, rough_moduli
 
 DISTANCE_FILES = ("lcparam_full.txt", "mag_covmat.txt", "full_long.dataset")
 
-BLINDED_ROW = "blinded"
-"""How the names of blinded distances start, so that a fit of them is marked too."""
 _NEARER = 10
 _COMMON_ERROR = 0.01  # of all rows alike, which makes their covariance invertible
 _UNUSED = "x1 dx1 color dcolor 3rdvar d3rdvar cov_m_s cov_m_c cov_s_c set ra dec biascor"

@@ -15,9 +15,8 @@ from jbeams.densities._fusion import stored
 from jbeams.densities._tails import LOG_SQRT_2PI, cdf
 from jbeams.likelihood._capabilities import Range
 from jbeams.likelihood._contract import Data
-from jbeams.models._supernovae.light_curves.contaminants import Cloud
-from jbeams.models._supernovae.light_curves.limits import Limit
-from jbeams.models._supernovae.light_curves.table import unknown_variance
+from jbeams.parts._light_curves import Cloud, unknown_variance
+from jbeams.parts._magnitude_limits import Limit
 
 _FAR = 5.0  # standard deviations, beyond which a difference of Φ loses its digits
 _NEVER = 10.0  # and beyond which no object is detected

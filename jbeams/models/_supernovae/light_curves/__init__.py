@@ -1,1 +1,0 @@
-"""What the models of supernova light-curve fits share."""

@@ -1,1 +1,0 @@
-"""Photometric redshifts, with the true ones integrated out."""

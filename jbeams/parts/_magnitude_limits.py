@@ -1,0 +1,197 @@
+"""The soft plane in (mB, x1, c) by which a survey selects (Rubin et al. 2015, eq. B2)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import scipy
+from jax import Array
+from numpy.typing import NDArray
+
+from jbeams._errors import listing
+from jbeams.densities import log_cdf
+from jbeams.densities._trivariate import Covariance, Vector
+from jbeams.likelihood._contract import Data, Parameters
+from jbeams.likelihood._parts import Part
+from jbeams.parts._light_curves import observed
+from jbeams.parts._samples import SAMPLE, samples_of
+from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import Column
+
+# Keeps an object that the model could never have detected from dominating the likelihood.
+DETECTION_FLOOR = 1e-4
+_MAX_ATTEMPTS = 100_000  # ten times what that floor needs
+
+
+LIMITS = ("m_cut", "sigma_cut")
+
+_FAINT_END = 0.8
+"""The quantile of a sample's magnitudes that stands for its limit."""
+
+_LEAST_OBJECTS = 30
+_DEEPER = 0.5  # magnitudes
+_BY_CHANCE = 1e-4
+
+_M_CUT_RANGE = (14.0, 30.0)
+
+
+PLANE = ("cut_offset", "cut_x1", "cut_color")
+
+
+class MagnitudeLimits(Part):
+    """Each sample's limit `m_cut`, and the width `sigma_cut` of its edge.
+
+    Attributes:
+        applied: False takes every object for detected. The samples are read all the same.
+        exact: Whether the table's limits are exact. By default they are the centres of priors.
+    """
+
+    applied: bool = True
+    exact: bool = False
+
+    def columns(self) -> Sequence[Column]:
+        return [
+            SAMPLE,
+            Column("field", kind="text", required=False, blanks=True),
+            Column("m_cut", required=False, within=_M_CUT_RANGE),
+            Column("sigma_cut", required=False, above=0),
+            *(Column(role, required=False) for role in PLANE),
+        ]
+
+    def prepare(self, catalogue: Catalogue) -> Data:
+        zeros = np.zeros_like(catalogue["z"])
+        objects = {role: catalogue.get(role, zeros) for role in PLANE}
+        sample, names = samples_of(catalogue)
+
+        faint_end = (
+            pd.Series(_selected_magnitudes(catalogue))
+            .groupby(sample)
+            .quantile(_FAINT_END)
+            .to_numpy()
+        )
+        limits = {"m_cut": faint_end, "sigma_cut": np.full_like(faint_end, 0.5)}
+        _, first_rows = np.unique(sample, return_index=True)
+        for role in limits:
+            if role in catalogue:
+                limits[role] = catalogue[role][first_rows]
+                catalogue.reject(
+                    catalogue[role] != limits[role][sample],
+                    [role],
+                    "differs from the first row of its sample. Give each sample one value, and put "
+                    "differences between objects into cut_offset.",
+                )
+        labels = dict.fromkeys(("sample", "sigma_int", "m_cut", "sigma_cut"), names)
+        are_given = {"limits_are_given": np.array(self.exact and "m_cut" in catalogue)}
+        return Data(objects | {"sample": sample}, limits | are_given, labels)
+
+    def priors(self, data: Data) -> dict[str, Any]:
+        """They lie about the table's values, or about the guesses that stand in for them."""
+        if not self.applied:
+            return {}
+        if data["limits_are_given"]:
+            return {name: data[name] for name in LIMITS}
+        low, high = _M_CUT_RANGE
+        return {
+            "m_cut": dist.TruncatedNormal(data["m_cut"], 0.5, low=low, high=high),
+            "sigma_cut": dist.TruncatedNormal(data["sigma_cut"], 0.25, low=0.1, high=3.0),
+        }
+
+
+class Limit(NamedTuple):
+    """An object is detected if `value` of it, plus normal noise of `softness`, is below `edge`."""
+
+    edge: Array
+    softness: Array
+    x1_slope: Array
+    c_slope: Array
+
+    @classmethod
+    def of(cls, p: Parameters, data: Data) -> "Limit":
+        edge = p["m_cut"][data["sample"]] - data["cut_offset"]
+        return cls(edge, p["sigma_cut"][data["sample"]], data["cut_x1"], data["cut_color"])
+
+    def value(self, point: Vector | Array) -> Array:
+        return point[0] + self.x1_slope * point[1] + self.c_slope * point[2]
+
+    def variance(self, cov: Covariance) -> Array:
+        """Of the value of a point with this covariance, with the noise."""
+        a, b = self.x1_slope, self.c_slope
+        return (
+            cov.xx
+            + a * (2 * cov.xy + a * cov.yy + 2 * b * cov.yz)
+            + b * (2 * cov.xz + b * cov.zz)
+            + self.softness**2
+        )
+
+    def log_detection(self, data: Data) -> Array:
+        return log_cdf((self.edge - self.value(observed(data))) / self.softness)
+
+    def log_share(self, mean: Vector, cov: Covariance) -> Array:
+        """Returns the log of the share of a normal population that is detected."""
+        return log_cdf((self.edge - self.value(mean)) * jax.lax.rsqrt(self.variance(cov)))
+
+
+def until_detected(
+    key: Array, draw: Callable[[Array], Array], limit: Limit | None, exempt: Array, attempts: Any
+) -> Array:
+    """The first draw of (mB, x1, c) for each object that is detected, or `exempt` from the limit.
+
+    One that never is comes back as NaN, which a fit refuses.
+    """
+    if limit is None:
+        return draw(key)
+    most = _MAX_ATTEMPTS if attempts is None else attempts
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, kept = state
+        draw_key, noise_key = jax.random.split(jax.random.fold_in(key, count))
+        trial = draw(draw_key)
+        edge = limit.edge + limit.softness * jax.random.normal(noise_key, exempt.shape)
+        detected = exempt | (limit.value(trial) < edge)
+        return count + 1, jnp.where(jnp.isnan(kept) & detected[None], trial, kept)
+
+    return jax.lax.while_loop(
+        lambda state: (state[0] < most) & jnp.isnan(state[1]).any(),
+        attempt,
+        (jnp.array(0), jnp.full((3, *exempt.shape), jnp.nan)),
+    )[1]
+
+
+def warn_of_unequal_depths(catalogue: Catalogue) -> None:
+    """A sample has one limit. Its fields on the sky may show that it needs several."""
+    if "field" not in catalogue:
+        return
+    sample, names = samples_of(catalogue)
+    rows = pd.DataFrame({"field": catalogue["field"], "magnitude": _selected_magnitudes(catalogue)})
+    for name, (_, own) in zip(names, rows.groupby(sample), strict=True):
+        fields = {
+            field: values
+            for field, values in own.groupby("field")["magnitude"]
+            if field and values.size >= _LEAST_OBJECTS
+        }
+        depths = pd.Series({field: v.quantile(_FAINT_END) for field, v in fields.items()})
+        deep = list(depths.index[depths > depths.min() + _DEEPER])
+        if deep and scipy.stats.kruskal(*fields.values()).pvalue < _BY_CHANCE:
+            catalogue.warn(
+                f"Sample {name} is fitted with one magnitude limit, but its fields differ in depth "
+                f"by {np.ptp(depths):.1f} mag. That can bias the cosmology. Give the deep ones "
+                f"({listing(deep)}) a name of their own in a column sample."
+            )
+
+
+def _selected_magnitudes(catalogue: Catalogue) -> NDArray[np.float64]:
+    """What each sample's limit applies to."""
+    selected = catalogue["mB"] + catalogue.get("cut_offset", 0.0)
+    for role, column in (("x1", "cut_x1"), ("c", "cut_color")):
+        slope = catalogue.get(column, 0.0)
+        catalogue.reject(
+            np.isnan(catalogue[role]) & (slope != 0),
+            [column],
+            f"selects on {role}, which this row lacks. Make it 0, or fill in {role}.",
+        )
+        selected = selected + slope * np.nan_to_num(catalogue[role])
+    return selected
