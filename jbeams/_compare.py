@@ -12,6 +12,7 @@ import pandas as pd
 
 from jbeams._errors import FitWarning, InputError, listing
 from jbeams._result import Result
+from jbeams.fitting._fingerprint import difference_of_data
 from jbeams.inference._psis import MAX_PARETO_K
 from jbeams.results._folder import Stored, read_result
 from jbeams.results._nesting import Candidate, ratio_tests
@@ -120,19 +121,8 @@ def _contents(fit: Fit) -> Stored:
 
 def _require_same_data(records: Mapping[str, dict[str, Any]]) -> None:
     for (first, a), (second, b) in itertools.combinations(records.items(), 2):
-        ours, theirs = a["data"]["hashes"], b["data"]["hashes"]
-        common = [role for role in ours if role in theirs]
-        if a["n_objects"] != b["n_objects"]:
-            difference = f"they have {a['n_objects']} and {b['n_objects']} objects"
-        elif a["data"]["measured"] != b["data"]["measured"] or not common:
-            difference = "they model different columns"
-        elif unlike := [role for role in common if ours[role] != theirs[role]]:
-            difference = f"they differ in {listing(unlike)}"
-        elif a["data"].get("terms") != b["data"].get("terms"):
-            difference = "they have different terms"
-        else:
-            continue
-        raise InputError(
-            f"{first} and {second} are fits of different data: {difference}. Only fits of the "
-            "same rows, in the same order, can be compared."
-        )
+        if difference := difference_of_data(a, b):
+            raise InputError(
+                f"{first} and {second} are fits of different data: {difference}. Only fits of the "
+                "same rows, in the same order, can be compared."
+            )

@@ -20,7 +20,7 @@ from jbeams.fitting._arguments import (
 from jbeams.fitting._disclosure import disclosed
 from jbeams.fitting._estimation import estimate
 from jbeams.fitting._figure_data import figure_data
-from jbeams.fitting._fingerprint import fingerprint
+from jbeams.fitting._fingerprint import fingerprint, flattened
 from jbeams.fitting._simulations import analysed
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._code import code_digest
@@ -179,14 +179,15 @@ def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = No
     """`folder` is that of a checkpoint."""
     with jax.enable_x64():
         checkpoint, blinding = Checkpoint(), analysis.blinding
+        identity = fingerprint(analysis)
         if folder is not None:
             key = None if blinding is None else blinding.phrase.key
-            identity = fingerprint(analysis) | versions() | {"the code of jbeams": code_digest()}
-            checkpoint = SavedCheckpoint(folder, identity, key)
+            known = flattened(identity) | versions() | {"the code of jbeams": code_digest()}
+            checkpoint = SavedCheckpoint(folder, known, key)
         with showing_progress(show_progress) as progress:
             found = estimate(analysis, progress, checkpoint)
     if isinstance(checkpoint, SavedCheckpoint) and checkpoint.failure:
         found.warnings.append(checkpoint.failure)
-    stored = assembled(analysis, disclosed(analysis, found))
+    stored = assembled(analysis, identity, disclosed(analysis, found))
     origin = Origin(analysis.model, analysis.inputs, analysis.settings)
     return Result(*stored, [functools.partial(figure_data, analysis, found)], origin)

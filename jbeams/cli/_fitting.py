@@ -23,11 +23,12 @@ from jbeams.fitting._arguments import (
     inputs_for,
     opened,
 )
+from jbeams.fitting._fingerprint import fingerprint, flattened, stored_fingerprints
 from jbeams.fitting._simulations import analysed
 from jbeams.probes._normal import NormalProbe
 from jbeams.probes._settings import SWITCHES
 from jbeams.results import _folder
-from jbeams.results._assembly import config_of, provenance_of
+from jbeams.results._assembly import config_of, identity_of
 from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
 from jbeams.results._config import model_and_settings, overruled, read_config
 from jbeams.results._folder import (
@@ -185,20 +186,14 @@ def _finish(
 
 
 def _require_same_fit(folder: Path, done: Result, analysis: Analysis) -> None:
-    def identity(config: Mapping[str, Any], provenance: Mapping[str, Any]) -> dict[str, Any]:
-        """Its files may have moved."""
-        hashes = {f"the {key}": v["sha256"] for key, v in provenance.get("inputs", {}).items()}
-        settings = {key: value for key, value in config.items() if key not in FILE_KEYS}
-        return settings | hashes | {"the phrase of --blind": provenance.get("phrase_check")}
-
     provenance = done._record.get("provenance", {})
     if done._config.get("blind") and "phrase_check" not in provenance:
         raise InputError(
             f"{folder} holds a finished, blinded fit of an earlier release, whose phrase cannot be "
             "checked. There is nothing to resume: use it as it is, or choose another folder."
         )
-    now = identity(config_of(analysis), provenance_of(analysis))
-    require_same(folder, identity(done._config, provenance), now)
+    now = identity_of(analysis, fingerprint(analysis)), config_of(analysis)
+    require_same(folder, *map(flattened, stored_fingerprints((done._record, done._config), now)))
 
 
 def _conclude(result: Result, folder: Path) -> int:

@@ -12,7 +12,7 @@ from jbeams.fitting._arguments import (
     hashes_of,
 )
 from jbeams.fitting._estimation import Findings
-from jbeams.fitting._fingerprint import data_fingerprint, settings_of
+from jbeams.fitting._fingerprint import Fingerprint, settings_of
 from jbeams.inference._arviz import as_tree
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.likelihood._systematics import COEFFICIENTS
@@ -32,7 +32,7 @@ def config_of(analysis: Analysis) -> dict[str, Any]:
     return {"format": FORMAT, **first, **files_of(given | {"bao": inputs.terms}), **settings}
 
 
-def provenance_of(analysis: Analysis) -> dict[str, Any]:
+def _provenance_of(analysis: Analysis) -> dict[str, Any]:
     found, blinding = (
         provenance(analysis.settings.seed, hashes_of(analysis.inputs)),
         analysis.blinding,
@@ -40,7 +40,17 @@ def provenance_of(analysis: Analysis) -> dict[str, Any]:
     return found if blinding is None else found | {"phrase_check": blinding.phrase.check}
 
 
-def assembled(analysis: Analysis, shown: Findings) -> Stored:
+def identity_of(analysis: Analysis, fingerprint: Fingerprint) -> dict[str, Any]:
+    """Returns the entries by which a summary says which fit it is of."""
+    others = {name: part for name, part in fingerprint.items() if name != "data"}
+    return {
+        "data": fingerprint["data"],
+        "fingerprint": others,
+        "provenance": _provenance_of(analysis),
+    }
+
+
+def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> Stored:
     config = config_of(analysis)
     header = {"format": FORMAT, "model": config["model"], "method": shown.method}
     blinded = analysis.blinding is not None or analysis.catalogue.blinded
@@ -62,8 +72,7 @@ def assembled(analysis: Analysis, shown: Findings) -> Stored:
         "warnings": shown.warnings,
         "bounds": {row: ends for row, ends in bounds.items() if ends != [None, None]},
         "quantities": labels_for(analysis.described, names),
-        "data": data_fingerprint(analysis),
-        "provenance": provenance_of(analysis),
+        **identity_of(analysis, fingerprint),
     }
     tree = _tree(analysis, shown, [*names, COEFFICIENTS])
     for node in (tree, tree["posterior"]):  # ArviZ 0.23 shows only the group's attributes

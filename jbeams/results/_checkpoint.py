@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jbeams._errors import InputError
+from jbeams.fitting._fingerprint import differences
 from jbeams.inference._checkpoint import Arrays, Checkpoint
 from jbeams.results._folder import written_aside
 from jbeams.results._study import read_runs
@@ -94,8 +95,7 @@ class SavedCheckpoint(Checkpoint):
 
 
 def require_same(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    before, now = json.loads(json.dumps([before, now]))
-    if changed := [key for key in {**before, **now} if before.get(key) != now.get(key)]:
+    if changed := differences(before, now):
         raise InputError(
             f"{folder} holds a run that differs in {', '.join(changed)}, so it cannot be resumed. "
             "Give the same data and settings, or choose another folder."

@@ -11,6 +11,7 @@ from jbeams.analysis._settings import Settings, checked
 from jbeams.fitting._arguments import (
     FILE_KEYS,
 )
+from jbeams.fitting._fingerprint import CLASSES
 from jbeams.likelihood._contract import Model
 from jbeams.models._registry import model_named
 from jbeams.probes._settings import SWITCHES
@@ -29,6 +30,11 @@ def read_config(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     require_format(config.pop("format", FORMAT), path)
+    if CLASSES in config:
+        raise InputError(
+            f"{path} is of a fit with classes of your own ({config[CLASSES]}), which only Python "
+            "can repeat. To fit with the built-in ones instead, remove that line."
+        )
     if "terms" in config:
         raise InputError(
             f"{path} is of a fit with further terms ({config['terms']}), which only Python can "

@@ -8,16 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jbeams.analysis._settings import Settings
-from jbeams.fitting._arguments import (
-    INPUT_KEYS,
-)
+from jbeams._errors import listing
+from jbeams.fitting._fingerprint import differences, stored_fingerprints
 from jbeams.fitting._maximum import MAXIMUM
 from jbeams.parts._cosmology import LCDM
 
-# The settings in which nested fits may differ. Their inputs are compared by content.
-_OF_THE_LIKELIHOOD = {"selection", "gaussian_prior", "cuts", "cov_form"}
-_MAY_DIFFER = {*Settings.model_fields, *INPUT_KEYS, "cosmology", "format"} - _OF_THE_LIKELIHOOD
 _SLACK = 0.05  # in χ², for the optimiser
 
 
@@ -26,31 +21,26 @@ class Candidate(NamedTuple):
     config: Mapping[str, Any]
 
     @property
-    def maximum(self) -> Mapping[str, float]:
+    def maximum(self) -> Mapping[str, Any]:
         return self.record["diagnostics"][MAXIMUM]
 
     @property
     def held(self) -> dict[str, Any]:
         """The values of its fixed parameters, as far as the settings tell them."""
-        is_cosmic = "cosmology" in self.config
+        priors = stored_fingerprints(self)[0]["priors"]
+        is_cosmic = "cosmology" in priors
         implied = {
             n: v for n, v in LCDM.items() if is_cosmic and n not in self.record["parameters"]
         }
         if "omega_de" in self.record["parameters"]:
             implied.pop("omega_k", None)
-        return implied | self.config.get("fix", {})
-
-    @property
-    def likelihood(self) -> dict[str, Any]:
-        inputs = self.record["provenance"]["inputs"].items()
-        return {key: v for key, v in self.config.items() if key not in _MAY_DIFFER} | {
-            "inputs": sorted(each["sha256"] for key, each in inputs if key != "data")
-        }
+        return implied | priors.get("fix", {})
 
     def contains(self, other: "Candidate") -> bool:
         return (
             self.maximum["parameters"] > other.maximum["parameters"]
-            and self.likelihood == other.likelihood
+            and self.maximum.get("integrated") == other.maximum.get("integrated")
+            and not differences(*(each["likelihood"] for each in stored_fingerprints(self, other)))
             and other.record["parameters"].keys() <= self.record["parameters"].keys()
             and all(other.held.get(name) == value for name, value in self.held.items())
         )
@@ -86,12 +76,19 @@ def sigmas(chi2: float, extra: float) -> float:
 
 
 def _doubts(name: str, fit: Candidate, base: str, simpler: Candidate, change: float) -> list[str]:
-    bounds = fit.record.get("bounds", {})
-    return [
+    messages = [
         f"{base} fixes {parameter} at the end of its range in {name}. The sigma is then too low."
         for parameter, value in simpler.held.items()
-        if value in bounds.get(parameter, ())
-    ] + [
-        f"{name} fits worse than its special case {base}, so its delta_chi2 means nothing. Its "
-        "priors may exclude that case, or its search has missed the maximum."
-    ] * (change > _SLACK)
+        if value in fit.record.get("bounds", {}).get(parameter, ())
+    ]
+    if change > _SLACK:
+        messages.append(
+            f"{name} fits worse than its special case {base}, so its delta_chi2 means nothing. Its "
+            "priors may exclude that case, or its search has missed the maximum."
+        )
+    if misleading := sorted({*fit.maximum.get("misleading", ())} - {*simpler.record["parameters"]}):
+        messages.append(
+            f"The delta_chi2 of {name} is misleading: the coefficients of the systematics or the "
+            f"covariance take up scatter that bears on {listing(misleading)}. Compare the evidence."
+        )
+    return messages

@@ -14,6 +14,7 @@ from jbeams.fitting._arguments import (
     inputs_for,
     opened,
 )
+from jbeams.fitting._fingerprint import CLASSES
 from jbeams.likelihood._contract import Model
 from jbeams.models._registry import MODELS
 from jbeams.probes._settings import SWITCHES, listed
@@ -43,7 +44,7 @@ def origin_of(
 ) -> Origin:
     """Of a saved fit. `hints` are settings, which may name the files' new places."""
     config = {key: v for key, v in config.items() if key not in {"format", "blind"}}
-    if config["model"] not in MODELS or "terms" in config:
+    if config["model"] not in MODELS or config.keys() & {"terms", CLASSES}:
         raise InputError(f"This fit has a model or terms that no file can hold. {_IN_PYTHON}")
     recorded = {key: config.pop(key) for key in FILE_KEYS if key in config}
     recorded[DATA] = catalogue
@@ -61,13 +62,8 @@ def origin_of(
         warnings.append("This fit has no hashes of its files, so they may have changed unnoticed.")
     inputs = inputs_for(model, **opened({"table": table, **paths, **switches}))
     for key, known in hashes.items():
-        if "file" in known or hashes_of(inputs).get(key) == known:
-            continue
-        if key != DATA:
+        if key != DATA and "file" not in known and hashes_of(inputs).get(key) != known:
             raise InputError(f"This fit's {key} came from Python, not from a file. {_IN_PYTHON}")
-        warnings.append(
-            "This fit's catalogue came from Python, so no file's hash can vouch for it."
-        )
     return Origin(model, inputs, settings, tuple(warnings))
 
 

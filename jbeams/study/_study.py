@@ -15,7 +15,7 @@ import pandas as pd
 from jbeams._errors import FitWarning, InputError
 from jbeams.analysis._settings import Method
 from jbeams.fitting._arguments import hashes_of
-from jbeams.fitting._fingerprint import fields_of
+from jbeams.fitting._fingerprint import fields_of, users_classes
 from jbeams.inference._progress import showing_progress
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._species import name_of
@@ -174,7 +174,7 @@ def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
     claim_folder(folder, overwrite or (resume and resumable), STUDY_FILES)
 
 
-def _checkpoint(folder: Path, identity: Mapping[str, str], resume: bool) -> SavedCheckpoint:
+def _checkpoint(folder: Path, identity: Mapping[str, Any], resume: bool) -> SavedCheckpoint:
     """To add runs to a finished study, its rows go back among the batches."""
     finished = None
     if not resume:
@@ -199,6 +199,7 @@ def _config_of(
 ) -> dict[str, Any]:
     """It repeats a scenario's or a fit's study. Where the model is swept, so are its defaults."""
     config = {"format": FORMAT, "model": name_of(variant.model), "method": variant.settings.method}
+    config |= users_classes(variant.model, variant.settings.selection)
     config |= fields_of(variant.model, exclude_defaults=swept == "model")
     config |= variant.config(changes_only=swept is not None)
     if isinstance(variant.source, Scenario):
@@ -210,13 +211,15 @@ def _config_of(
     return config | {"sweep": {swept: [name_of(v) if isinstance(v, Model) else v for v in values]}}
 
 
-def _identity(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, str]:
+def _identity(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, Any]:
     """What must stay the same for a study to be resumed. Its files may have moved."""
     prints = [plan.fingerprint() for plan in plans]
-    found = {key: config[key] for key in ("scenario", "sim", "truth", "sweep") if key in config}
+    found: dict[str, Any] = {
+        key: repr(config[key]) for key in ("scenario", "sim", "truth", "sweep") if key in config
+    }
     found |= {key: [each.get(key) for each in prints] for each in prints for key in each}
     found |= {"jbeams": versions()["jbeams"]}
-    return {key: repr(value) for key, value in found.items() if key != "width"}
+    return {key: value for key, value in found.items() if key != "width"}
 
 
 def _summary_of(

@@ -90,7 +90,7 @@ def test_binned_distances_are_blinded_too(command):
     ("arguments", "message"),
     [
         (("fit", "beams", "beams.csv", "--blind", PHRASE), "nothing to blind"),
-        ((*FIT, "--blind", PHRASE, "--evidence"), "would give a blinded cosmology away"),
+        ((*FIT, "--blind", PHRASE, "--evidence"), "would give a blinded result away"),
         ((*FIT, "--blind", " "), "needs a phrase"),
         ((*FIT, "--set", f"blind={PHRASE}"), "as --blind"),
     ],
