@@ -118,7 +118,11 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
         goodness = goodness_of_fit(analysis, found.best_fit, found.catalogues)
     found.diagnostics[GOODNESS] = goodness
     if np.isfinite(height := maximum.log_likelihood):
-        found.diagnostics[MAXIMUM] = {"log_likelihood": height, "parameters": analysis.n_free}
+        found.diagnostics[MAXIMUM] = {
+            "log_likelihood": height,
+            "parameters": analysis.n_free,
+            **maximum.notes,
+        }
     found.warnings.extend(doubts_about_information(analysis, found.positions, found.membership))
     found.warnings.extend(doubts_about_horizons(found.values))
     if not analysis.model.is_density:

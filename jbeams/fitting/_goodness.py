@@ -56,7 +56,7 @@ def goodness_of_fit(analysis: Analysis, best: Vector, catalogues: Catalogues) ->
         {"name": own.probe.title, "chi2": own.chi2, "count": own.residuals.size}
         for own in misses_at(analysis, best)
     ]
-    if (normaliser := _log_normaliser(analysis)) is None:
+    if (normaliser := log_normaliser(analysis)) is None:
         return _with_parts(_without_chi2(analysis, catalogues), parts)
     # Each systematic adds its coefficient's square, and takes no degree of freedom.
     values = analysis.quantities(best)
@@ -85,6 +85,8 @@ def _with_parts(whole: Goodness, parts: list[dict[str, Any]]) -> Goodness:
 def _without_chi2(analysis: Analysis, catalogues: Catalogues) -> Goodness:
     if not set(measured_roles(analysis.model)) & set(analysis.data.objects):
         return _unchecked("the model marks no column as shiftable")
+    if not analysis.reads_measurements:
+        return _unchecked("the model's prepare computes from the measured columns")
     try:
         return _by_simulation(analysis, catalogues)
     except NotImplementedError:
@@ -94,14 +96,14 @@ def _without_chi2(analysis: Analysis, catalogues: Catalogues) -> Goodness:
 
 
 def compile_goodness(analysis: Analysis) -> None:
-    if _log_normaliser(analysis) is None:
+    if log_normaliser(analysis) is None:
         compile_simulator(analysis)
 
 
-def chi2_at(analysis: Analysis, position: Vector, log_normaliser: float = 0.0) -> float:
+def chi2_at(analysis: Analysis, position: Vector, normaliser: float = 0.0) -> float:
     """Of the objects, without the systematics' own share."""
     total = _total(analysis.padded.likelihood, analysis.quantities(position))
-    return 2 * (log_normaliser - float(total))
+    return 2 * (normaliser - float(total))
 
 
 def described(goodness: Mapping[str, Any]) -> str:
@@ -137,7 +139,7 @@ def warnings_about(goodness: Mapping[str, Any]) -> list[str]:
     return [f"{described(goodness)} {causes}"] if causes else []
 
 
-def _log_normaliser(analysis: Analysis) -> float | None:
+def log_normaliser(analysis: Analysis) -> float | None:
     """What the log-likelihood has beside −χ²/2. None if that depends on the parameters."""
     model, prepared, count = analysis.model, analysis.prepared, analysis.n_objects
     if not model.is_density:

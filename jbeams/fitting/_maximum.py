@@ -1,6 +1,7 @@
 """The maximum of the likelihood within the priors' ranges, by which nested fits are compared."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from numpyro.distributions import Uniform
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._priors.transform import Transform
+from jbeams.fitting._goodness import log_normaliser
+from jbeams.fitting._marginal import TELLING, can_integrate, misleading_rows, reach_of_coefficients
+from jbeams.fitting._search import target_of
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import Mode, descend
 from jbeams.inference._lbfgs import Vector
@@ -23,10 +27,16 @@ _TOLERANCE = 1e-5
 
 class Maximum(NamedTuple):
     """A `gaussian_prior`, and the priors of systematics and from simulations, stand for
-    measurements. So their −χ²/2 are in the `log_likelihood`."""
+    measurements. So their −χ²/2 are in the `log_likelihood`.
+
+    Attributes:
+        notes: For a summary. Either the coefficients of the systematics are `integrated` out, or
+            that would have mattered to the rows that are `misleading`.
+    """
 
     position: Vector
     log_likelihood: float
+    notes: dict[str, Any]
 
 
 @compiled_quickly
@@ -47,8 +57,11 @@ def compile_maximum(analysis: Analysis) -> None:
 
 def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
     """Uphill from the mode, by the posterior's gradient, which is compiled already."""
-    posterior = analysis.padded
-    whole = compiled_potential(laid_out(posterior, analysis.summation))
+    # Under a constant variance the coefficients have a constant volume, which no ratio shows.
+    matters = reach_of_coefficients(analysis) > TELLING and log_normaliser(analysis) is None
+    integrated = matters and can_integrate(analysis)
+    posterior = laid_out(analysis.padded, analysis.summation).but(marginal=bool(integrated))
+    whole = compiled_potential(posterior)
     priors = _priors_at.bound(posterior.transform)
 
     def objective(position: Vector) -> tuple[float, Vector]:
@@ -59,7 +72,11 @@ def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
     end = descend(objective, mode.position, mode.basis, _TOLERANCE)
     constants = 0.0 if posterior.joint is None else float(posterior.joint.log_norm)
     constants -= 0.0 if posterior.log_allowed is None else float(posterior.log_allowed)
-    return Maximum(end.position, -float(end.value) - constants)
+    notes: dict[str, Any] = {"integrated": True} if integrated else {}
+    if matters and not integrated:
+        target = replace(target_of(analysis), density=posterior)
+        notes["misleading"] = misleading_rows(analysis, target, mode)
+    return Maximum(end.position, -float(end.value) - constants, notes)
 
 
 def best_fit(analysis: Analysis, mode: Mode, maximum: Maximum) -> Vector:
