@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing
 from jbeams.analysis import _selecting as selecting
+from jbeams.analysis._agreement import Pieces
 from jbeams.analysis._blinding import Blinding
 from jbeams.analysis._injections import Injected, read_injections
 from jbeams.analysis._layout import summation_for
@@ -33,12 +34,12 @@ from jbeams.inference._lbfgs import Matrix
 from jbeams.likelihood._capabilities import PULLS, Described, Quantity
 from jbeams.likelihood._contract import Data, Model, Priors
 from jbeams.likelihood._likelihood import Likelihood
-from jbeams.likelihood._limits import has_limits, require_normal
+from jbeams.likelihood._limits import has_limits
 from jbeams.likelihood._selection.cuts import Cut, Selection
-from jbeams.likelihood._species import name_of, species_of
+from jbeams.likelihood._species import name_of, quadrature_size, species_of
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS
-from jbeams.likelihood._term import MeasuredTerm
+from jbeams.likelihood._term import MeasuredTerm, is_users
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._table import Table
 
@@ -62,6 +63,7 @@ class Analysis:
         approximation: A cut to sample under, if the draws are to be reweighted.
         reported: For each name of the summary, a quantity and a flat index into it.
         symmetries: Orders of the species that leave the posterior as it is.
+        reads_measurements: False if other measurements would need another `prepare`.
     """
 
     inputs: Inputs
@@ -77,6 +79,7 @@ class Analysis:
     species: list[str]
     reported: dict[str, tuple[str, int]]
     symmetries: NDArray[np.int_]
+    reads_measurements: bool
     blinding: Blinding | None = None
 
     @property
@@ -170,7 +173,7 @@ def analyse(
         raise InputError("The evidence and loo would give a blinded result away. Drop them.")
     selection = selecting.resolved(settings.selection, model, data, bool(inputs.injections))
     labels = _labels_of(prepared)
-    priors = _all_priors(prepared, selection, inputs)
+    priors = all_priors(prepared, selection, inputs)
     parameters = resolve(priors, labels, settings.prior, settings.fix)
     joint = JointNormal.of(settings.gaussian_prior, parameters) if settings.gaussian_prior else None
     terms = tuple(map(MeasuredTerm.of, inputs.terms))
@@ -183,13 +186,12 @@ def analyse(
     with _explaining_absent_parameters(model, priors):
         values = mapped(quantities, posterior.without_data())(trials)
         typical = {name: values[name][0] for name in priors}
-        if has_limits(data):
-            require_normal(model, typical, data)
         species = _species(posterior, typical, prepared)
+        pieces = _checked_pieces(prepared, parameters, {name: values[name] for name in priors})
         injected = None
         if selection is not None and inputs.injections is not None:
             injected = read_injections(inputs.injections, selection.injected or 0, prepared)
-        correction = selecting.correction_for(selection, prepared, injected, typical, settings.seed)
+        correction = selecting.correction_for(selection, prepared, injected, pieces, settings.seed)
     posterior = posterior.but(correction=jax.device_put(correction))
     reported = {
         element: (name, index)
@@ -215,6 +217,7 @@ def analyse(
         species,
         reported,
         np.zeros((1, 0), int),
+        pieces.reads_measurements,
     )
     some_unpadded = correction is not None or settings.latents
     limit_compiled_programs(model, posterior if some_unpadded else analysis.padded)
@@ -242,7 +245,7 @@ def trial_positions(transform: Transform) -> Matrix:
     return np.array([transform.quantile(row) for row in levels])
 
 
-def _all_priors(prepared: Prepared, selection: Selection | None, inputs: Inputs) -> Priors:
+def all_priors(prepared: Prepared, selection: Selection | None, inputs: Inputs) -> Priors:
     count = len(prepared.directions.labels)
     priors = dict(prepared.model.priors(prepared.data))
     for more in (
@@ -269,6 +272,33 @@ def _explaining_absent_parameters(model: Model, priors: Mapping[str, Any]) -> It
             f"in the data. The parameters are {listing(list(priors), limit=40)}. In a subclass, "
             "priors, columns and prepare must each include the result of super()."
         ) from absent
+
+
+def _checked_pieces(prepared: Prepared, resolved: Resolved, trials: Mapping[str, Any]) -> Pieces:
+    """They are tried at the `trials`, and at the model's guess, where small errors matter more."""
+    model, data = prepared.model, prepared.data
+    points = [{name: values[i] for name, values in trials.items()} for i in range(_TRIALS)]
+    if is_users(model):
+        guess = given if isinstance(given := model.guess(data), Mapping) else next(iter(given), {})
+        known = {
+            n: np.full(trials[n].shape[1:], v, float)
+            for n, v in guess.items()
+            if n in resolved.free and n in trials
+        }
+        points.insert(1, points[0] | known)
+    pieces = Pieces(prepared, points)
+    if (
+        prepared.directions.labels or quadrature_size(model, data)
+    ) and not pieces.reads_measurements:
+        raise InputError(
+            f"{type(model).__name__}.prepare computes from the measured columns, so systematics, a "
+            "covariance or a quadrature cannot move them. Do that in the density instead."
+        )
+    if has_limits(data):
+        pieces.require_normal_response()
+    if fault := pieces.fault_of_simulate():
+        prepared.catalogue.warn(f"{fault} So the check of fit, and any study, may mislead.")
+    return pieces
 
 
 def _species(posterior: Posterior, parameters: Any, prepared: Prepared) -> list[str]:

@@ -14,7 +14,7 @@ from jbeams.likelihood._contract import Data, Model
 from jbeams.likelihood._dense import _normal
 from jbeams.likelihood._limits import has_limits
 from jbeams.likelihood._mixture import is_plainly_normal
-from jbeams.likelihood._species import quadrature_size, species_of
+from jbeams.likelihood._species import quadrature_size, response_of, species_of
 from jbeams.likelihood._systematics import Directions
 from jbeams.mixture._rules import Floats
 from jbeams.tables._catalogue import Catalogue
@@ -102,13 +102,12 @@ def as_directions(role: str, shared: Floats) -> Directions:
 
 
 def measured_role(columns: Sequence[Column], covariance: Covariance) -> str:
-    roles = [column.role for column in columns if column.shiftable]
-    if len(roles) != 1:
+    if (response := response_of(columns)) is None:
         raise InputError(
             f"{covariance.source}: a covariance suits a model of one measured column, and this "
-            f"one has {len(roles)}. Give shared errors as systematics."
+            f"one has {sum(c.shiftable for c in columns)}. Give shared errors as systematics."
         )
-    return roles[0]
+    return response.role
 
 
 def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError
 from jbeams.likelihood._contract import Data, Model
-from jbeams.likelihood._limits import LOWER, UPPER, reaches
+from jbeams.likelihood._limits import ABOVE, BELOW, LOWER, UPPER, reaches
 from jbeams.likelihood._species import name_of, response_of
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
@@ -86,9 +86,8 @@ def _warn_of_cuts(catalogue: Catalogue, role: str) -> None:
     """A cut goes by the number in the table, but the fit takes it for one on the unseen value."""
     if role not in catalogue.cuts:
         return
-    table, headers = catalogue.table, catalogue.headers
-    whole = {key: table.numbers(headers[key]) for key in (role, UPPER, LOWER) if key in headers}
-    values, unsure = whole[role], np.zeros(table.n_rows, bool)
+    whole = _of_all_rows(catalogue, role)
+    values, unsure = whole[role], np.zeros(catalogue.table.n_rows, bool)
     for end in catalogue.cuts[role]:
         if np.nanmin(values) <= end <= np.nanmax(values):
             unsure |= (_flagged(whole, UPPER) & (values > end)) | np.isnan(values)
@@ -98,3 +97,36 @@ def _warn_of_cuts(catalogue: Catalogue, role: str) -> None:
             f"cuts.{role}: {unsure.sum()} limits or blanks could lie on either side of it, so the "
             "correction for that cut is not exact. Cut on another column instead."
         )
+
+
+def as_far_as_seen(catalogue: Catalogue, model: Model) -> dict[str, tuple[float, float]]:
+    """Returns the cuts, without an end that removes no row and lies on the far side of limits.
+
+    A value beyond such an end is in the table as a limit, and so passes.
+    """
+    cuts, response = dict(catalogue.cuts), response_of(model.columns())
+    if response is None or response.role not in cuts.keys() & catalogue.headers.keys():
+        return cuts
+    (low, high), values = cuts[response.role], _of_all_rows(catalogue, response.role)[response.role]
+    low = -np.inf if np.any(_flagged(catalogue, UPPER)) and low < np.nanmin(values) else low
+    high = np.inf if np.any(_flagged(catalogue, LOWER)) and high > np.nanmax(values) else high
+    return cuts | {response.role: (low, high)}
+
+
+def common_thresholds(data: Data, role: str) -> tuple[list[float], bool]:
+    """Returns the least and the greatest value that any row can hold, and whether that says all.
+
+    A threshold is common if all limits of its kind have it, and no value lies beyond.
+    """
+    below, above, ends, all_common = data[BELOW] > 0, data[ABOVE] > 0, [], True
+    for side, limited in ((-1, below & ~above), (1, above & ~below)):
+        outermost = np.max(side * data[role][~(below & above)])
+        is_common = np.all(side * data[role][limited] == outermost)
+        ends.append(side * (outermost if is_common and limited.any() else np.inf))
+        all_common &= bool(is_common)
+    return ends, all_common
+
+
+def _of_all_rows(catalogue: Catalogue, role: str) -> Columns:
+    table, headers = catalogue.table, catalogue.headers
+    return {key: table.numbers(headers[key]) for key in (role, UPPER, LOWER) if key in headers}

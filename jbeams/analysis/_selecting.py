@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbeams._errors import InputError, listing
+from jbeams.analysis._agreement import Pieces
 from jbeams.analysis._injections import Injected
+from jbeams.analysis._limits import as_far_as_seen
 from jbeams.analysis._preparation import Prepared
 from jbeams.inference._programs import compiled_quickly
 from jbeams.likelihood._capabilities import HasKeptShares, SelfSelecting, Weighted
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._limits import ABOVE, BELOW, has_limits, is_limit, role_of
-from jbeams.likelihood._mixture import is_plainly_normal
+from jbeams.likelihood._mixture import NormalSpecies
 from jbeams.likelihood._pytrees import Static
 from jbeams.likelihood._selection.correction import Correction, clipped_reaches
 from jbeams.likelihood._selection.cuts import Cut, Edges, Selection, Window
 from jbeams.likelihood._selection.injections import Injections
 from jbeams.likelihood._selection.integrals import ClosedForm, FreshDraws, OwnShares
 from jbeams.likelihood._species import (
-    follows,
     from_normals,
     log_densities,
     measured_roles,
@@ -76,8 +77,8 @@ def resolved(
         ),
         "selection.reweight needs a cut to sample under. Give a rough one, as in "
         "selection.approximation.lower=VALUE.": selection.reweight and not approximate,
-        "Injections and selection.reweight do not go with photo_z, or any other quadrature. Give "
-        "selection.upper, or simulations.": (
+        "Injections and selection.reweight do not go with a quadrature, as of uncertain redshifts. "
+        "Give selection.upper, or simulations.": (
             (has_injections or selection.reweight) and quadrature_size(model, data)
         ),
         "selection.approximation is used only with selection.reweight=true.": (
@@ -119,18 +120,16 @@ def correction_for(
     selection: Selection | None,
     prepared: Prepared,
     injected: Injected | None,
-    parameters: Parameters,
+    pieces: Pieces,
     seed: int,
 ) -> Correction | None:
-    """Checked at some `parameters`. A cut that the model cannot allow for gets a warning."""
+    """A cut that the model cannot allow for gets a warning."""
     model, catalogue, data = prepared.model, prepared.catalogue, prepared.data
-    kept = measured_cuts(model, catalogue.cuts)
-    if selection is not None and (reason := _obstacle(selection, model, parameters, data)):
+    kept = measured_cuts(model, as_far_as_seen(prepared.catalogue, model))
+    if selection is not None and (reason := _obstacle(selection, pieces)):
         raise InputError(reason)
-    own = _known_cuts(model, kept) if selection is None else ()
-    if len(own) < len(kept) and (
-        reason := _obstacle_to_cuts(selection, kept, model, parameters, data)
-    ):
+    own = _known_cuts(pieces, kept) if selection is None else ()
+    if len(own) < len(kept) and (reason := _obstacle_to_cuts(selection, kept, pieces)):
         others = [cut.roles[0] for cut in kept if all(cut is not each for each in own)]
         catalogue.warn(
             f"{listing([f'cuts.{role}' for role in others])}: a cut on a measured value is a "
@@ -174,8 +173,8 @@ def measured_cuts(model: Model, cuts: Mapping[str, Sequence[float]]) -> Window:
     return tuple(Cut.of(each, (role,)) for role, each in edges.items() if each._cuts)
 
 
-def _known_cuts(model: Model, kept: Window) -> Window:
-    if not (isinstance(model, HasKeptShares) and follows(model, "log_terms", "log_kept_shares")):
+def _known_cuts(pieces: Pieces, kept: Window) -> Window:
+    if not (kept and isinstance(model := pieces.model, HasKeptShares) and pieces.terms_add_up):
         return ()
     return tuple(cut for cut in kept if cut.roles[0] in model.cut_roles())
 
@@ -219,26 +218,29 @@ def _cut_of(edges: Edges, model: Model, key: str) -> Cut:
     return Cut.of(edges, roles)
 
 
-def _obstacle_to_cuts(
-    selection: Selection | None, kept: Window, model: Model, parameters: Parameters, data: Data
-) -> str | None:
-    if quadrature_size(model, data):
-        return "With photo_z, only the cuts on x1 and c are, and only without selection.*."
+def _obstacle_to_cuts(selection: Selection | None, kept: Window, pieces: Pieces) -> str | None:
+    model = pieces.model
+    if quadrature_size(model, pieces.data):
+        known = listing(list(model.cut_roles())) if isinstance(model, HasKeptShares) else ""
+        but = f", but for those on {known} in a fit without selection.*" if known else ""
+        return f"Where a value is integrated out on nodes, no cut is{but}."
     if selection is not None and selection.method != "closed-form":
         return None
     if selection is None:
-        remedy = _obstacle(Selection(method="closed-form"), model, parameters, data)
+        remedy = _obstacle(Selection(method="closed-form"), pieces)
         if remedy:
             return remedy
     window = _merged((*([_cut_of(selection, model, "selection")] if selection else []), *kept))
     roles = [role for cut in window for role in cut.used]
-    if len(window) == 1 or (is_plainly_normal(model) and len(set(roles)) == len(roles)):
+    independent = type(model).from_normals is NormalSpecies.from_normals
+    if len(window) == 1 or (independent and len(set(roles)) == len(roles)):
         return None
     return "The cuts together have no closed form. Use selection.method = fresh-draws."
 
 
-def _obstacle(selection: Selection, model: Model, parameters: Parameters, data: Data) -> str | None:
-    """What the model lacks for this method."""
+def _obstacle(selection: Selection, pieces: Pieces) -> str | None:
+    """Says what the model lacks for this method."""
+    model, parameters, data = pieces.model, pieces.points[0], pieces.data
     name = name_of(model)
     if not model.is_density:
         return f"The chi2 of {name} is no density, so no selection can normalise it."
@@ -247,7 +249,7 @@ def _obstacle(selection: Selection, model: Model, parameters: Parameters, data: 
             f"The model {name} has a selection of its own, and takes no other. With "
             f"{setting}=false it takes the settings selection.*."
         )
-    if isinstance(model, Weighted) and not follows(model, "log_terms", "species_log_densities"):
+    if not pieces.terms_add_up:
         return f"The model {name} deals with selection in its own log_terms, and takes no other."
     if selection.method == "injections" and not selection.reweight:
         return None
@@ -271,6 +273,8 @@ def _obstacle(selection: Selection, model: Model, parameters: Parameters, data: 
             f"The species of {name} are not normal, so their selection has no closed form. "
             "Use injections, or selection.method = fresh-draws."
         )
+    if fault := pieces.fault_of_from_normals():
+        return f"{fault} A selection needs both. Mend that, or describe it by injections."
     if selection._has_function and not selection.reweight:
         points = [data.with_objects(point[0]) for point in line]
         chances = np.exp([jax.jit(selection.log_detection)(parameters, p) for p in points])
@@ -295,11 +299,13 @@ def _drawn(
 def within_the_cuts(correction: Correction, prepared: Prepared) -> tuple[Correction, Catalogue]:
     """With each range clipped; and a catalogue in which each limit stands inside its range."""
     role, data, cut = role_of(prepared.model), prepared.data, correction.cut
-    is_soft = cut is not None and cut.width and role in cut.used
-    if is_soft or correction.function or isinstance(correction.integral, Injections):
-        raise InputError(
-            f"Limits and blanks of {role} go only with sharp cuts on it, and any cut on other "
-            "columns: not with a selection.width, injections or a log_detection of your own."
+    on_it = cut is not None and role in cut.used
+    smooth = correction.function is not None or (cut is not None and on_it and bool(cut.width))
+    correction = replace(correction, varies_in_limits=smooth)
+    if isinstance(correction.integral, Injections) and not on_it:
+        prepared.catalogue.warn(
+            f"The injections do not say how detection depends on the unseen {role} of a limit, so "
+            "it is taken not to. If it does, state that cut too, as selection.lower or upper."
         )
     below, above = clipped_reaches(correction, data, role).values()
     prepared.catalogue.reject(

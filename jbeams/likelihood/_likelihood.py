@@ -136,12 +136,18 @@ class Likelihood:
         kinds = jax.random.categorical(species_key, self.log_terms(parameters))
         if not ranges.has_limits(self.data):
             return kinds, self
-        role, data = ranges.role_of(self.model), self.shifted_data(parameters)
-        data = data if self.correction is None else self.correction.narrowed(data)
-        drawn = ranges.filled_in(value_key, kinds, self.model, parameters, data)
+        role, correction = ranges.role_of(self.model), self.correction
+        data = self.shifted_data(parameters)
+        if smooth := correction is not None and correction.varies_in_limits:
+            correction, of = self.integrand(parameters)
+            drawn = ranges.drawn_from(value_key, kinds, correction.in_ranges(of))
+        else:
+            narrowed = data if correction is None else correction.narrowed(data)
+            drawn = ranges.filled_in(value_key, kinds, self.model, parameters, narrowed)
         measured = drawn - self.offsets(parameters).get(role, 0)
-        whole = ranges.without_limits(self.data).with_objects({role: measured})
-        return kinds, replace(self, data=whole)
+        values = {role: jnp.where(ranges.is_limit(data), measured, self.data[role])}
+        whole = replace(self, data=ranges.without_limits(self.data).with_objects(values))
+        return kinds, whole.at_node({}) if smooth else whole
 
     def rows(self) -> Any:
         """All arrays whose first axis runs over the objects."""

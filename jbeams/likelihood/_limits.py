@@ -5,24 +5,26 @@ The range is held as distances from the value in the table, so systematics move 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbeams._errors import InputError
 from jbeams.densities._tails import log_interval_mass
 from jbeams.densities._univariate import log_normal_by_variance
 from jbeams.inference._tracing import namespace
 from jbeams.likelihood import _species as species
-from jbeams.likelihood._capabilities import Conditional, HasConditionals, Weighted
+from jbeams.likelihood._capabilities import Conditional, HasConditionals
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.selection._cuts import detected_unit_normal
 
 BELOW, ABOVE = "limit_reach_below", "limit_reach_above"
 """How far the unseen value may lie from the table's. Both are zero for a detection."""
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_DEPTH = 60  # in χ², at which a normal is dropped
 
 UPPER, LOWER = "upper_limit", "lower_limit"
 
@@ -67,14 +69,22 @@ def log_terms(model: Model, parameters: Parameters, data: Data) -> Array:
 
 
 def filled_in(key: Array, kinds: Array, model: Model, parameters: Parameters, data: Data) -> Array:
-    """The response, with a draw within its range for each limit, given that object's species."""
+    """Returns a draw of the response within each limit's range, given that object's species."""
     _, mean, variance = (
         jnp.choose(kinds, [jnp.broadcast_to(v, kinds.shape) for v in part], mode="clip")
         for part in zip(*conditionals(model, parameters, data), strict=True)
     )
     sd = jnp.sqrt(variance)
-    drawn = mean + sd * detected_unit_normal(key, *(end / sd for end in _ends(model, data, mean)))
-    return jnp.where(is_limit(data), drawn, data[role_of(model)])
+    return mean + sd * detected_unit_normal(key, *(end / sd for end in _ends(model, data, mean)))
+
+
+def drawn_from(key: Array, kinds: Array, nodes: Sequence["Nodes"]) -> Array:
+    """Returns the same from each species' nodes."""
+    values, weights, logs = (
+        jnp.choose(kinds[None], p, mode="clip") for p in zip(*nodes, strict=True)
+    )
+    chosen = jax.random.categorical(key, logs + jnp.log(weights), axis=0)
+    return jnp.take_along_axis(values, chosen[None], 0)[0]
 
 
 def conditionals(model: Model, parameters: Parameters, data: Data) -> Sequence[Conditional]:
@@ -99,32 +109,6 @@ def conditionals(model: Model, parameters: Parameters, data: Data) -> Sequence[C
     return found
 
 
-def require_normal(model: Model, parameters: Parameters, data: Data) -> None:
-    """The normal that is found at one value must give the density at others."""
-    name = species.name_of(model)
-    if not model.is_density or not _keeps_its_terms(model):
-        raise InputError(f"The model {name} has terms of its own that take no limits.")
-    expected, found = _both_ways(model, parameters, data)
-    if not np.allclose(expected, found, rtol=1e-5, atol=1e-5):
-        raise InputError(
-            f"Limits need species that are normal in {role_of(model)}, and those of {name} are not."
-        )
-
-
-def _keeps_its_terms(model: Model) -> bool:
-    weighted = isinstance(model, Weighted)
-    return not weighted or species.follows(model, "log_terms", "species_log_densities")
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _both_ways(model: Model, parameters: Parameters, data: Data) -> tuple[Array, Array]:
-    role, normals = role_of(model), conditionals(model, parameters, data)
-    moved = data[role] + jnp.sqrt(normals[0].variance)
-    expected = [rest + log_normal_by_variance(moved - mean, v) for rest, mean, v in normals]
-    found = species.log_densities(model, parameters, data.with_objects({role: moved}))
-    return jnp.stack(expected), jnp.stack(found)
-
-
 def _with_slopes(function: Callable[[Array], Any], values: Array) -> Any:
     return jax.jvp(function, (jnp.asarray(values),), (jnp.ones_like(values),))
 
@@ -136,12 +120,56 @@ def _ends(model: Model, data: Data, mean: Array) -> tuple[Array, Array]:
     return offset - below, offset + above
 
 
-def censored(data: Data, role: str, drawn: Array) -> dict[str, Array]:
-    """Returns simulated columns. Each limit of `data` is a threshold, which a value may pass."""
-    below, above, threshold = data[BELOW] > 0, data[ABOVE] > 0, data[role]
-    upper, lower = below & ~above & (drawn < threshold), above & ~below & (drawn > threshold)
-    values = jnp.where(below & above, np.nan, jnp.where(upper | lower, threshold, drawn))
+def censored(data: Data, role: str, drawn: Array, ends: Any) -> dict[str, Array]:
+    """Returns simulated columns, with limits in place of the values beyond a threshold.
+
+    Each limit of `data` is its row's threshold. Other rows have the least and greatest of `ends`.
+    """
+    below, above = data[BELOW] > 0, data[ABOVE] > 0
+    low, high = jnp.where(below, data[role], ends[0]), jnp.where(above, data[role], ends[1])
+    blank = below & above
+    upper, lower = ~blank & (drawn < low), ~blank & (drawn > high)
+    values = jnp.where(blank, np.nan, jnp.clip(drawn, low, high))
     return {role: values, UPPER: 1 * upper, LOWER: 1 * lower}
+
+
+class Nodes(NamedTuple):
+    """A limit's range under one species. All arrays go by node and object."""
+
+    values: Array
+    weights: Array
+    log_densities: Array
+
+
+def nodes_in_range(
+    model: Model, parameters: Parameters, data: Data, edges: Sequence[Array], width: Any
+) -> list[Nodes]:
+    """Returns a rule for integrating each species, times a smooth factor, over each range.
+
+    That factor may have two `edges` of some `width`, each of which gets a panel of its own.
+    """
+    found = []
+    for rest, mean, variance in conditionals(model, parameters, data):
+        low, high = _ends(model, data, mean)
+        inside = jnp.clip(0, *(edge - mean for edge in edges)) if edges else 0
+        reach = jnp.sqrt(jnp.clip(inside, low, high) ** 2 + _DEPTH * variance)
+        low, high = jnp.maximum(low, -reach), jnp.minimum(high, reach)
+        breaks = [edge - mean + side * 5 * width for edge in edges for side in (-1, 1)]
+        breaks = breaks or [low + (high - low) * step / 5 for step in range(1, 5)]
+        ends = jnp.sort(jnp.stack([low, high, *(jnp.clip(b, low, high) for b in breaks)]), axis=0)
+        half = jnp.diff(ends, axis=0)[:, None] / 2
+        offsets, weights = (
+            each.reshape(-1, data.n_objects)
+            for each in (
+                ends[:-1, None] + half * (1 + _NODES[None, :, None]),
+                half * _WEIGHTS[None, :, None],
+            )
+        )
+        logs = jnp.atleast_1d(rest)[None] + log_normal_by_variance(
+            offsets, jnp.atleast_1d(variance)[None]
+        )
+        found.append(Nodes(jnp.atleast_1d(mean)[None] + offsets, weights, logs))
+    return found
 
 
 def reaches(upper: Any, lower: Any, blank: Any) -> dict[str, Any]:

@@ -83,11 +83,7 @@ def with_injected(data: Data, drawn: Mapping[str, Any], simulated: Likelihood) -
 def log_detected(correction: Correction, of: Integrand, columns: Mapping[str, Array]) -> Array:
     """Of objects with other measured `columns`, by a cut or a function."""
     known = {role: jnp.nan_to_num(values) for role, values in columns.items()}
-    if correction.function is not None:
-        return correction.function.log_detection(of.parameters, of.data.with_objects(known))
-    if correction.cut is None:
-        return jnp.zeros(of.data.n_objects)
-    return correction.cut.log_passing(known)
+    return correction.log_detection(of.parameters, of.data.with_objects(known))
 
 
 def _as_measured(drawn: Mapping[str, Array], offsets: Offsets) -> Columns:

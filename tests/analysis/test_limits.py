@@ -132,7 +132,6 @@ def test_the_check_of_fit_allows_for_limits():
         (Selected(), TABLE.assign(upper_limit=1, lower_limit=0), {}, "every y is a limit"),
         (Selected(), TABLE.assign(upper_limit=TABLE.y), {}, "must be 0 or 1"),
         (Selected(), TABLE, {"selection": {"lower": -0.8}}, "row 2.*never both"),
-        (Selected(), TABLE, {"selection": {"lower": -2, "width": 0.1}}, "only with sharp cuts"),
         (Own(tails=3), TABLE, {}, "those of Own are not"),
         (Tripp(), CASES["tripp"].table.assign(upper_limit=1), {}, "no one measured column"),
     ],

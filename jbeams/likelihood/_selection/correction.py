@@ -20,7 +20,16 @@ from jax import Array
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._tracing import namespace
 from jbeams.likelihood._contract import Data, Model, Parameters
-from jbeams.likelihood._limits import ABOVE, BELOW, has_limits, is_limit, log_densities
+from jbeams.likelihood._limits import (
+    ABOVE,
+    BELOW,
+    Nodes,
+    has_limits,
+    is_limit,
+    log_densities,
+    nodes_in_range,
+    role_of,
+)
 from jbeams.likelihood._pytrees import static
 from jbeams.likelihood._selection.cuts import Cut, Selection, Window
 from jbeams.likelihood._selection.injections import Injections
@@ -28,6 +37,7 @@ from jbeams.likelihood._selection.integrals import ClosedForm, FreshDraws, Integ
 from jbeams.likelihood._species import components_of, log_weights
 from jbeams.likelihood._systematics import Offsets, shifted
 from jbeams.mixture import log_likelihoods
+from jbeams.mixture._nodes import log_weighted_sum
 
 _log_passing = compiled_quickly(Cut.log_passing)
 
@@ -42,7 +52,8 @@ class Correction:
         kept: The setting `cuts`, as far as it is on measured columns.
         windows: What the integral for K must pass; then that for Z, if it is needed apart.
         by_object: Any `normals` of fresh draws, the `log_detection` under a soft cut, and the
-            part of each limit's range that passes the cuts.
+            part of each limit's range that passes the sharp cuts.
+        varies_in_limits: Whether S changes smoothly within the range of a limit.
     """
 
     cut: Cut | None
@@ -52,6 +63,7 @@ class Correction:
     by_object: dict[str, Any]
     function: Selection | None = static()
     in_parent: bool = static()
+    varies_in_limits: bool = static(default=False)
 
     def for_data(self, data: Data) -> "Correction":
         """With what follows from the measured values alone."""
@@ -94,8 +106,35 @@ class Correction:
         if self.function is not None:
             detected = self.function.log_detection(parameters, of.data)
         weights = self.normalised(log_weights(model, parameters, moved), pooled(of, log_shares))
-        parts = zip(weights, log_densities(model, parameters, moved), strict=True)
-        return jnp.stack([weight + density + detected for weight, density in parts], axis=-1)
+        densities = [density + detected for density in log_densities(model, parameters, moved)]
+        if self.varies_in_limits and has_limits(moved):
+            masses = (log_weighted_sum(n.log_densities, n.weights) for n in self.in_ranges(of))
+            densities = [
+                jnp.where(is_limit(moved), *pair) for pair in zip(masses, densities, strict=True)
+            ]
+        return jnp.stack([w + density for w, density in zip(weights, densities, strict=True)], -1)
+
+    def in_ranges(self, of: Integrand) -> list[Nodes]:
+        """Returns each species' nodes within the range of each limit, with S in their densities."""
+        role, moved = role_of(of.model), self.narrowed(shifted(of.data, of.offsets))
+        edges, width, offset = [], 0, of.offsets.get(role, 0)
+        if (cut := self.cut) is not None:
+            edges = [moved[role] + each for each in _distances_to_ends(cut, of.data, role)]
+            width = cut.width / jnp.abs(cut.coefficients[cut.roles.index(role)])
+
+        def log_detection(values: Array) -> Array:
+            return self.log_detection(of.parameters, of.data.with_objects({role: values - offset}))
+
+        return [
+            n._replace(log_densities=n.log_densities + jax.vmap(log_detection)(n.values))
+            for n in nodes_in_range(of.model, of.parameters, moved, edges, width)
+        ]
+
+    def log_detection(self, parameters: Parameters, data: Data) -> Array:
+        """Returns log S of objects with these measured values, by the cut or the function."""
+        if self.function is not None:
+            return self.function.log_detection(parameters, data)
+        return jnp.zeros(data.n_objects) if self.cut is None else self.cut.log_passing(data)
 
     def normalised(self, weights: Sequence[Array], log_shares: Sequence[Array]) -> list[Array]:
         """Each log-weight less the logarithm of its term's denominator."""
@@ -128,15 +167,23 @@ def pooled(of: Integrand, log_shares: Sequence[Array]) -> list[Array]:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def clipped_reaches(correction: Correction, data: Data, role: str) -> dict[str, Any]:
-    """Returns the part of each limit's range that passes the cuts.
+    """Returns the part of each limit's range that passes the sharp cuts.
 
     It may lie to one side of the value in the table, so that one of the two is negative.
     """
     xp, below, above = namespace(correction, data), data[BELOW], data[ABOVE]
     for cut in (*correction.kept, *([correction.cut] if correction.cut else [])):
         if role in cut.roles:
-            steepness = xp.asarray(cut.coefficients)[cut.roles.index(role)]
-            moves = [(end - xp.asarray(cut.value(data))) / steepness for end in cut.ends]
-            below = xp.where(steepness == 0, below, xp.minimum(below, -xp.minimum(*moves)))
-            above = xp.where(steepness == 0, above, xp.minimum(above, xp.maximum(*moves)))
+            idle = (xp.asarray(cut.coefficients)[cut.roles.index(role)] == 0) | (cut.width > 0)
+            low, high = _distances_to_ends(cut, data, role)
+            below = xp.where(idle, below, xp.minimum(below, -low))
+            above = xp.where(idle, above, xp.minimum(above, high))
     return {BELOW: xp.where(is_limit(data), below, 0), ABOVE: xp.where(is_limit(data), above, 0)}
+
+
+def _distances_to_ends(cut: Cut, data: Data, role: str) -> tuple[Any, Any]:
+    """Returns the moves of one column that would put each object on the cut's edges, in order."""
+    xp = namespace(cut, data)
+    steepness = xp.asarray(cut.coefficients)[cut.roles.index(role)]
+    moves = [(end - xp.asarray(cut.value(data))) / steepness for end in cut.ends]
+    return xp.minimum(*moves), xp.maximum(*moves)
