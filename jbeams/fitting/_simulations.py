@@ -10,16 +10,18 @@ import numpy as np
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, analyse, prepared_for
-from jbeams.analysis._preparation import Inputs
+from jbeams.analysis._preparation import Inputs, Prepared
 from jbeams.analysis._priors.parameters import elements_of, shape_of
 from jbeams.analysis._settings import Settings
 from jbeams.fitting._estimation import explored
 from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._laplace import Mode
 from jbeams.inference._progress import Silent
-from jbeams.likelihood._capabilities import Learning, Lessons
+from jbeams.likelihood._capabilities import Learning, Lessons, Weighted
 from jbeams.likelihood._contract import Model
-from jbeams.likelihood._parts import takes_no_simulations
+from jbeams.likelihood._mixture import MixtureModel
+from jbeams.likelihood._parts import part_of, takes_no_simulations, updated
+from jbeams.parts import Contaminants, Cosmology
 from jbeams.probes._overlap import check_together
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import find_headers
@@ -44,7 +46,19 @@ def analysed(
     """Returns the analysis that a fit makes, having fitted any simulations first."""
     analysis = _with_simulations(model, inputs, settings, phrase)
     check_together(inputs.terms, analysis.catalogue)
+    _warn_of_relative_magnitudes(analysis)
     return analysis
+
+
+def _warn_of_relative_magnitudes(analysis: Analysis) -> None:
+    cosmology = part_of(analysis.model, Cosmology)
+    if cosmology is None or cosmology.absolute or "h0" not in cosmology.names:
+        return
+    for name in sorted(analysis.settings.of_the_table.named & {"abs_mag", "offset"}):
+        analysis.catalogue.warn(
+            f"{name} is for H0 = 70 whatever h0 is, so its prior or value says nothing of h0. For "
+            "the true absolute magnitude, set absolute_distances=true and give that to abs_mag."
+        )
 
 
 def _with_simulations(
@@ -59,10 +73,14 @@ def _with_simulations(
         raise InputError("Simulations and injections both describe the selection. Give one.")
     prepared = prepared_for(model, inputs, settings)  # and its faults show before the wait
     assert isinstance(prepared.model, Learning)
-    pupil = prepared.model.for_simulations()
-    headers, others = _headers_for(pupil, table, prepared.catalogue, settings)
-    own = _settings_for(pupil, table, settings, headers)
-    lessons, doubts = _learn(_Task(pupil, (table.sha256(), repr(own)), table, own))
+    first = prepared.model.for_simulations()
+    headers, others = _headers_for(first, table, prepared.catalogue)
+    if _weights_are_lacking(prepared, headers):
+        first = updated(first, (MixtureModel, Contaminants), weights="global", typical_chi2=None)
+        headers = {c.role: headers[c.role] for c in first.columns() if c.role in headers}
+        others.append("there are no probabilities, so one share of contaminants is fitted to all.")
+    own = _settings_for(first, table, settings, headers)
+    lessons, doubts = _learn(_Task(first, (table.sha256(), repr(own)), table, own))
     analysis = analyse(model.taught(lessons), inputs, settings, phrase)
     for doubt in (*others, *doubts):
         analysis.catalogue.warn(f"In the simulations: {doubt}")
@@ -70,24 +88,39 @@ def _with_simulations(
 
 
 def _headers_for(
-    model: Model, table: Table, catalogue: Catalogue, settings: Settings
+    model: Model, table: Table, catalogue: Catalogue
 ) -> tuple[dict[str, str], list[str]]:
-    """The columns that were chosen in the catalogue, and a warning where another stands in."""
+    """Returns the columns to read: the catalogue's, as far as the simulations have them.
+
+    There is a warning for each that was chosen on purpose, and that they lack.
+    """
     headers: dict[str, str] = {}
-    doubts = []
+    warnings = []
     for column in model.columns():
-        role, chosen = column.role, catalogue.headers.get(column.role)
-        if role not in settings.columns or chosen is None:
+        if (chosen := catalogue.headers.get(role := column.role)) is None:
             continue
-        if same := find_headers(table, {role: column}, {role: chosen})[0]:
-            headers |= same
-        elif find_headers(catalogue.table, {role: column}, {})[0] == {role: chosen}:
-            continue  # no choice at all: a saved config.toml names every column
-        elif usual := find_headers(table, {role: column}, {})[0]:
-            doubts.append(f"there is no column {chosen}, so {role} is read from {usual[role]}.")
+        same, usual = (find_headers(table, {role: column}, c)[0] for c in ({role: chosen}, {}))
+        headers |= same or usual
+        # A saved config.toml names every column, also those that would be found anyway.
+        found_anyway = find_headers(catalogue.table, {role: column}, {})[0] == {role: chosen}
+        if same or found_anyway:
+            continue
+        if usual:
+            warnings.append(f"there is no column {chosen}, so {role} is read from {usual[role]}.")
         elif not column.required:
-            doubts.append(f"there is no column {chosen}, so they are fitted without {role}.")
-    return headers, doubts
+            warnings.append(f"there is no column {chosen}, so they are fitted without {role}.")
+    return headers, warnings
+
+
+def _weights_are_lacking(prepared: Prepared, headers: Mapping[str, str]) -> bool:
+    """Says whether the catalogue has probabilities and the simulations have none.
+
+    If they passed for pure, their contaminants would be corrected for a second time.
+    """
+    if not isinstance(model := prepared.model, Weighted):
+        return False
+    roles = {column.role for column in model.weight_columns()} - {"confirmed"}
+    return not roles.isdisjoint(prepared.catalogue) and roles.isdisjoint(headers)
 
 
 def _settings_for(

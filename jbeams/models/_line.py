@@ -10,7 +10,6 @@ import scipy
 from numpy.typing import NDArray
 from scipy import special
 
-from jbeams._errors import InputError
 from jbeams.likelihood._capabilities import Axes
 from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies
@@ -60,10 +59,7 @@ class Line(NormalSpecies):
             catalogue.reject(
                 perfect, ["xy_corr"], "makes a covariance that is not positive definite."
             )
-            if "y_err" in catalogue.replaced:
-                raise InputError(
-                    "xy_corr belongs to y_err, which cov replaces. Use sys_cov instead."
-                )
+            catalogue = catalogue.with_values("xy_corr", catalogue._correlation("xy_corr", "y_err"))
         if not self.x_errors and "x_err" in catalogue.table:
             x_err = catalogue.table.numbers("x_err")[catalogue.rows]
             slope = _robust_line(catalogue["x"], catalogue["y"])["slope"]

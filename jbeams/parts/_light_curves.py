@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pydantic
@@ -323,6 +324,9 @@ class Cloud(NamedTuple):
     def at(self, normals: Array) -> Array:
         noise = Factors.of(self.cov).correlate(normals)
         return jnp.stack([mean + part for mean, part in zip(self.mean, noise, strict=True)])
+
+    def draw(self, key: Array) -> Array:
+        return self.at(jax.random.normal(key, (3, *self.cov.xx.shape)))
 
 
 def observed(data: Data) -> Vector:

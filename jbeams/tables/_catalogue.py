@@ -54,6 +54,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             for role, header in self.headers.items()
         }
         self._overruled: dict[str, NDArray[np.bool_]] = {}
+        self._given_errors: dict[str, NDArray[np.float64]] = {}
         self._correlated: list[tuple[NDArray[np.int_], str]] = []
         self._marked: dict[str, NDArray[np.bool_]] = {}
         for role in self.headers:
@@ -122,7 +123,18 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         """A copy with other errors, which either replace the table's or include them."""
         other = self.with_values(role, errors)
         other.replaced = self.replaced | ({role} if replaced else set())
+        other._given_errors = {role: self.get(role, np.full(errors.size, np.nan))}
         return other
+
+    def _correlation(self, role: str, errors: str) -> NDArray[np.float64]:
+        """Returns a column of correlations, rescaled if a covariance has changed the errors."""
+        if errors not in self._given_errors:
+            return self[role]
+        if np.isnan(given := self._given_errors[errors]).all():
+            raise InputError(f"{role} belongs to {errors}, which {self.source} lacks. Add it.")
+        scaled = self[role] * given / self[errors]
+        self.reject(np.abs(scaled) > 1, [role], "is too strong for the covariance. Check both.")
+        return scaled
 
     def with_values(self, role: str, values: NDArray[np.float64]) -> "Catalogue":
         """A copy with other values in one column."""

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import integrate, interpolate, special, stats
 
 import jbeams
-from jbeams.fitting._fingerprint import data_fingerprint
+from jbeams.fitting._fingerprint import fingerprint
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from jbeams.models import Hubble, Unity, UnityDust
@@ -188,11 +188,11 @@ def test_snanas_redshift_error_does_not_count_twice():
 
 def test_what_cannot_go_with_it_says_so(table):
     model = Hubble(photo_z=True)
-    with pytest.raises(jbeams.InputError, match="do not go with photo_z"):
+    with pytest.raises(jbeams.InputError, match="do not go with a quadrature"):
         analysed(model, table, injections=table.assign(log_q=0.0), selection={"injected": 99})
     warnings = analysed(model, table, cuts={"mu": (30, 44)}).catalogue.warnings
     assert any("does not correct for it" in warning for warning in warnings)
-    with_z, without = (data_fingerprint(analysed(m, table)) for m in (model, Hubble()))
+    with_z, without = (fingerprint(analysed(m, table))["data"] for m in (model, Hubble()))
     assert with_z["measured"] != without["measured"]  # so compare refuses them
 
 

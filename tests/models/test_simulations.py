@@ -101,7 +101,9 @@ def test_a_limit_that_the_table_fixes_stays_fixed_without_simulations(kind, move
     lessons = SampleEstimates(("deep",), np.array([[38, 45]]), np.ones((1, 5)), np.eye(5), ())
     prepared = prepared_for(kind(learned=lessons), inputs_of(table), Settings())
     samples = list(prepared.data.labels["sample"])
-    limits = prepared.model.derived({"simulation_pull": np.ones(5 * len(samples))})["m_cut"]
+    limits = prepared.model._survey.errors.derived({"simulation_pull": np.ones(5 * len(samples))})[
+        "m_cut"
+    ]
     assert (limits[samples.index("wide")] != pytest.approx(22.8)) == moves
 
 
@@ -114,13 +116,12 @@ def test_a_chosen_column_is_read_from_the_simulations_too(taught, choice):
     assert result.summary().loc["w0", "mean"] == pytest.approx(taught.summary().loc["w0", "mean"])
 
 
-def test_a_choice_may_be_needed_in_the_simulations_alone():
+def test_the_catalogues_column_decides_between_two_of_the_simulations():
     simulations = survey(-1.0).rename(columns={"mu": "MU"}).assign(Mu=40.0)
     data = survey(-0.8).rename(columns={"mu": "MU"})
-    with pytest.raises(jbeams.InputError, match="both match"):
-        analysed(MODEL, data, simulations=simulations)
-    analysis = analysed(MODEL, data, simulations=simulations, columns={"mu": "MU"})
+    analysis = analysed(MODEL, data, simulations=simulations)
     assert not analysis.catalogue.warnings
+    assert analysis.model == analysed(MODEL, data, simulations=survey(-1.0)).model
 
 
 def test_simulations_that_lack_a_chosen_column_say_what_stands_in():

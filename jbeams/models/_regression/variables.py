@@ -83,7 +83,9 @@ def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, F
     for pair in pairs:
         catalogue.require([f"{role}_err" for role in pair if f"{role}_err" not in found])
     roles = [f"corr_{a}_{b}" for a, b in pairs]
-    found |= {role: catalogue[role] for role in roles}
+    found |= {
+        r: catalogue._correlation(r, f"{b}_err") for r, (_, b) in zip(roles, pairs, strict=True)
+    }
     if len(pairs) > 1:
         matrices = np.tile(np.eye(len(variables)), (catalogue.rows.size, 1, 1))
         for (a, b), role in zip(pairs, roles, strict=True):
@@ -98,6 +100,10 @@ def _two_piece(catalogue: Catalogue, role: str) -> tuple[Floats, Floats]:
     two halves of normals that meet at the measured one."""
     catalogue.require([role + side for side in _SIDES])
     low, high = (catalogue[role + side] for side in _SIDES)
+    if f"{role}_err" in catalogue._given_errors:
+        raise InputError(
+            f"With asymmetric errors of {role}, give shared ones as sys_cov, and drop {role}_err."
+        )
     if f"{role}_err" in catalogue:
         catalogue.warn(f"Column {role}_err is not used, since {role} has asymmetric errors.")
     catalogue.note(

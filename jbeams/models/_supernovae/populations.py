@@ -23,7 +23,7 @@ from jbeams.likelihood._capabilities import (
 )
 from jbeams.likelihood._contract import ATTEMPTS, Data, Parameters, Priors, merged
 from jbeams.likelihood._parts import Part
-from jbeams.likelihood._species import draw_as, draw_species
+from jbeams.likelihood._species import draw_species
 from jbeams.likelihood._weights import Rule
 from jbeams.mixture import log_weight
 from jbeams.models._supernovae.base import LightCurveModel, PhotoZModel
@@ -47,7 +47,7 @@ def uniform_in_angle(low: float, high: float) -> dist.Distribution:
 
 @dataclass(frozen=True)
 class Populations(abc.ABC):
-    """The one declaration of the type Ia species at given parameters. Each list goes by species.
+    """The type Ia species at given parameters. Each list goes by species.
 
     Attributes:
         magnitude: Each object's distance modulus plus the absolute magnitude.
@@ -69,6 +69,13 @@ class Populations(abc.ABC):
     @abc.abstractmethod
     def at(self, normals: Array) -> list[Array]:
         """Returns (mB, x1, c) before selection, from 2 × 3 normals: latent ones, then noise."""
+
+    @abc.abstractmethod
+    def sampler(self, key: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Returns each object's species, and what draws its (mB, x1, c) before selection.
+
+        A seed must keep giving the catalogue that it has given, so the use of keys cannot change.
+        """
 
     @abc.abstractmethod
     def blends(self) -> list[Blend]:
@@ -169,17 +176,21 @@ class PopulationModel(
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         """Also gives `true_species`, as the index of a column of `log_terms`."""
-        species_key, draw_key = jax.random.split(key)
-        weights, names = self.species_log_weights(parameters, data), self.all_species(data)
-        species = draw_species(species_key, weights, data.n_objects)
+        ia_key, class_key, draw_key = jax.random.split(key, 3)
+        ia, names = self.ia_populations(parameters, data), list(self.species_names() or ())
+        species, draw_ia = ia.sampler(ia_key)
+        classes = jnp.zeros_like(species)
+        if clouds := self._clouds(ia):
+            weights = self._contaminants.log_weights(parameters, data)
+            classes = draw_species(class_key, weights, data.n_objects)
+            species = jnp.where(classes == 0, species, len(names) - 1 + classes)
 
-        def draw(key: Array) -> Array:
-            drawn = draw_as(key, species, self, parameters, data)
-            return jnp.stack([drawn[role] for role in MEASURED])
+        def draw(key: Array) -> Array:  # one key serves all, since each object keeps one draw
+            choices = [draw_ia(key), *(cloud.draw(key) for cloud in clouds)]
+            return jnp.choose(classes[None], choices, mode="clip")
 
         exempt = species == (names.index("outlier") if "outlier" in names else -1)
-        limit = self._survey.limit(parameters, data)
-        drawn = until_detected(draw_key, draw, limit, exempt, data.shared.get(ATTEMPTS))
+        drawn = until_detected(draw_key, draw, ia.limit, exempt, data.shared.get(ATTEMPTS))
         return {"true_species": species} | {
             role: jnp.where(unknown_variance(data, role), jnp.nan, values)
             for role, values in zip(MEASURED, drawn, strict=True)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -78,9 +77,7 @@ class Tripp(LightCurveModel):
         """The x1 and c of `data` serve as the true ones."""
         magnitude = _magnitude(parameters, data) + self._survey.moduli(parameters, data)
         cloud = Cloud.of((magnitude, data["x1"], data["c"]), (self.sigma_int or 0.0, 0, 0), data)
-        return dict(
-            zip(MEASURED, cloud.at(jax.random.normal(key, (3, data.n_objects))), strict=True)
-        )
+        return dict(zip(MEASURED, cloud.draw(key), strict=True))
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         fitted = self._survey.moduli(parameters, data)

@@ -1,7 +1,7 @@
 """The `unity` model, put together from its parts, with the priors of the paper's Appendix A."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
@@ -203,8 +203,18 @@ class SkewedPopulations(Populations):
     def at(self, normals: Array) -> list[Array]:
         drawn = [self.normal.at(normals, cov) for cov in self._covariances()]
         if self.settings.outliers == "fitted":
-            drawn.append(self._fitted_outliers().at(normals[1]))
+            drawn.append(self._fitted_outliers().at(normals[0]))
         return drawn
+
+    def sampler(self, key: Array) -> tuple[Array, Callable[[Array], Array]]:
+        count = self.data.n_objects
+        is_outlier = jax.random.uniform(key, (count,)) < sum(self.weights()[1:])
+
+        def draw(key: Array) -> Array:
+            drawn = self.at(jax.random.normal(key, (2, 3, count)))
+            return jnp.where(is_outlier[None], drawn[-1], drawn[0])
+
+        return is_outlier.astype(int), draw
 
     def blends(self) -> list[Blend]:
         own, *wide = self._covariances()

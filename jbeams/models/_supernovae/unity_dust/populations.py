@@ -4,7 +4,7 @@ Their density has the true x1, the intrinsic colour and the dust integrated out 
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -101,6 +101,22 @@ class DustyPopulations(Populations):
         dust = -jax.scipy.special.log_ndtr(-redness)
         clouds = [self._cloud(own, dust, 0.0) for own in self._each()]
         return [cloud.at(noise) for cloud in (*clouds, *[self._outliers()] * self.has_outliers)]
+
+    def sampler(self, key: Array) -> tuple[Array, Callable[[Array], Array]]:
+        (fast, slow, *_), shape = self.weights(), self.magnitude.shape
+        choice = jax.random.uniform(key, shape)
+        is_fast, is_outlier = choice < fast, choice >= fast + slow
+        kinds = _outliers(self.p, self.place), _chosen(self.both, is_fast)
+        own = jax.tree.map(lambda wide, normal: jnp.where(is_outlier, wide, normal), *kinds)
+
+        def draw(key: Array) -> Array:
+            measure_key, dust_key = jax.random.split(key)
+            normal = jax.random.normal(dust_key, shape)
+            exponential = -jax.scipy.special.log_ndtr(normal)
+            dust = jnp.where(is_outlier, self.p["outlier_sd_dust"] * normal, exponential)
+            return _measure(measure_key, own, self.place, self.data, dust)
+
+        return jnp.where(is_outlier, 2, 1 - is_fast), draw
 
     def blends(self) -> list[Blend]:
         dust = unit_exponential()
