@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jbeams._errors import InputError
+from jbeams.analysis._agreement import are_equal
 from jbeams.analysis._analysis import Analysis, OtherGroups
 from jbeams.analysis._padding import goes_by_row, padded, repeating
 from jbeams.analysis._preparation import Prepared
@@ -113,7 +114,7 @@ class Designer:
 
     def _as_the_fit_prepares(self, design: Design, source: Source) -> Prepared | None:
         """Returns None if its errors would be shared in another way."""
-        if self._prepares_as_the_simulator and hides_nothing(design):
+        if self._prepares_as_the_simulator and hides_nothing(source.prepared.model, design):
             return source.prepared
         table, first = _table(source, design, self.stand_ins), self.analysis
         if (prepared := first.prepared.for_table(table)) is not None:
@@ -135,7 +136,7 @@ class Designer:
             (ours.model, ours.catalogue.headers) == (theirs.model, theirs.catalogue.headers)
             and not (ours.catalogue.cuts or ours.error_role)
             and np.array_equal(ours.catalogue.rows, theirs.catalogue.rows)
-            and _equal(ours.data, theirs.data.with_objects(measured))
+            and are_equal(ours.data, theirs.data.with_objects(measured))
         )
 
     def obstacle(self, mode: Mode) -> str | None:
@@ -152,7 +153,7 @@ class Designer:
             return compiled_potential(density)(mode.position + mode.basis.sum(axis=1) / 2)[0]
 
         def agree(one: Likelihood, other: Likelihood) -> bool:
-            return _equal(one, other) or bool(np.isclose(value(one), value(other), 1e-11, 1e-8))
+            return are_equal(one, other) or bool(np.isclose(value(one), value(other), 1e-11, 1e-8))
 
         prepares = f"{name} reads the measured columns by way of prepare, a formula or another name"
         if not agree(self._observed(self.measured), pilot.padded.likelihood):
@@ -227,8 +228,3 @@ def _labels(prepared: Prepared) -> dict[str, list[str]]:
 def _shapes(arrays: Any) -> Any:
     leaves, form = jax.tree.flatten(arrays)
     return form, [np.shape(leaf) for leaf in leaves]
-
-
-def _equal(one: Any, other: Any) -> bool:
-    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=False)
-    return _shapes(one) == _shapes(other) and all(np.array_equal(*pair) for pair in pairs)

@@ -16,7 +16,7 @@ from jbeams.fitting._arguments import (
     inputs_of,
 )
 from jbeams.fitting._estimation import explored
-from jbeams.fitting._fingerprint import digest, fingerprint
+from jbeams.fitting._fingerprint import digest, fingerprint, flattened
 from jbeams.fitting._marginal import doubts_about_mode
 from jbeams.fitting._search import Scheme, draws_for, starts_of, target_of
 from jbeams.fitting._selection_errors import assess_selection, precision_at
@@ -208,7 +208,8 @@ class Plan:
         )
         table, fitted = self.pilot.inputs.table.arrays(), self.designer.source.inputs.table
         simulated = {name: v.astype("<f4") for name, v in table.items() if v.dtype.kind == "f"}
-        return fingerprint(self.pilot) | {
+        return flattened(fingerprint(self.pilot)) | {
+            "the table": None,
             "the data": digest(simulated),
             "the design": (as_table(design, "the design") if design else fitted).sha256(),
             "the truth": digest(truth),

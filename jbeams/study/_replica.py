@@ -7,14 +7,17 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jbeams._errors import InputError
+from jbeams._errors import InputError, listing
 from jbeams.analysis._analysis import Analysis, analyse
+from jbeams.analysis._limits import as_far_as_seen, common_thresholds
 from jbeams.analysis._selecting import measured_cuts
 from jbeams.analysis._settings import Settings
 from jbeams.fitting._arguments import arguments_of
+from jbeams.fitting._fingerprint import difference_of_data, differences, fingerprint
 from jbeams.fitting._simulations import analysed
 from jbeams.likelihood._capabilities import PULLS
 from jbeams.likelihood._contract import Model
+from jbeams.likelihood._limits import has_limits, role_of
 from jbeams.likelihood._selection.cuts import Selection
 from jbeams.likelihood._simulator import TRUE_SPECIES
 from jbeams.parts._cosmology import QUANTITIES
@@ -63,7 +66,8 @@ class Replica:
         origin, record = result._origin(hints), result._record
         with jax.enable_x64():
             analysis = analysed(*origin[:3])
-            _require_same_objects(analysis, record)
+            if origin is not result._source:
+                _require_same_fit(analysis, record)
             means, hidden = posterior_means(analysis, result.summary()["mean"])
         doubts = {
             "has not converged": not result.converged,
@@ -74,6 +78,15 @@ class Replica:
             for doubt, holds in doubts.items()
             if holds
         ]
+        if (
+            has_limits(data := analysis.data)
+            and not common_thresholds(data, role_of(analysis.model))[1]
+        ):
+            warnings.append(
+                "The limits have no common threshold, so those of the detections are unknown, and "
+                "they are simulated without any. These catalogues then have fewer limits than the "
+                "real one, and their errors are too small."
+            )
         return cls(
             origin._replace(model=analysis.model),
             _simulated_columns(analysis),
@@ -134,10 +147,14 @@ class Replica:
         if (general := able_to_simulate(model, self.changes)) is model:
             own = self.origin.settings
         analysis = analyse(general, given, own)
-        kept = measured_cuts(model, own.cuts)
-        return _TableSource.of_prepared(
+        kept = measured_cuts(model, as_far_as_seen(analysis.catalogue, model))
+        source = _TableSource.of_prepared(
             given, own.of_the_table, analysis.prepared, analysis.selection, kept
         )
+        if not has_limits(analysis.data):
+            return source
+        ends = tuple(common_thresholds(analysis.data, role_of(model))[0])
+        return replace(source, survey=replace(source.survey, thresholds=ends))
 
 
 class _TableSource(Source):
@@ -166,10 +183,22 @@ def _simulated_columns(analysis: Analysis) -> dict[str, str]:
     return {role: h for role, h in analysis.catalogue.headers.items() if role not in spare}
 
 
-def _require_same_objects(analysis: Analysis, record: Mapping[str, Any]) -> None:
-    """For a catalogue that no hash vouches for."""
-    if analysis.n_objects != record["n_objects"]:
+def _require_same_fit(analysis: Analysis, record: Mapping[str, Any]) -> None:
+    """Checks a saved fit as it is found again. Without a file's hash, that goes by its columns."""
+    if lost := [name for name in record["parameters"] if name not in analysis.reported]:
         raise InputError(
-            f"{analysis.catalogue.source} gives {analysis.n_objects} objects, where the fit had "
-            f"{record['n_objects']}. Name the file that was fitted with the setting data=FILE."
+            f"This fit has {listing(lost)}, which the built-in {record['model']} lacks. Study it "
+            "in the Python that fitted it."
+        )
+    if "file" in record.get("provenance", {}).get("inputs", {}).get("data", {}):
+        return
+    now = fingerprint(analysis)
+    difference = difference_of_data(record, {"n_objects": analysis.n_objects, **now})
+    before = record.get("fingerprint", now)["likelihood"]
+    if changed := differences(before, now["likelihood"]):
+        difference = difference or f"they differ in {listing(changed)}"
+    if difference:
+        raise InputError(
+            f"{analysis.catalogue.source} is not the catalogue that was fitted: {difference}. Name "
+            "that with the setting data=FILE."
         )

@@ -1,6 +1,5 @@
 """One run of a study as a pure function of a key: simulate a catalogue, fit it, and sum that up."""
 
-import contextlib
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -31,7 +30,7 @@ from jbeams.inference._ridge import Ridge, straightened
 from jbeams.inference._target import Target
 from jbeams.inference._tracing import namespace
 from jbeams.inference._weights import Weights, estimates
-from jbeams.likelihood._contract import Parameters
+from jbeams.likelihood._contract import Model, Parameters
 from jbeams.likelihood._pytrees import static
 from jbeams.likelihood._selection.cuts import Cut
 from jbeams.likelihood._term import MeasuredTerm
@@ -113,11 +112,12 @@ def simulate(key: Array, truth: Parameters, survey: Survey, experiment: Experime
     if experiment.calibrates:
         truth = {**truth, **_from_the_prior(truth_key, experiment)}
     measured, truth = survey.measure(table_key, truth)
-    known, position = _known(truth, posterior)
+    derived = _derived(survey.likelihood.model, truth)
+    known, position = _known(truth, derived, posterior)
     values = [known[n].ravel()[i] if n in known else np.nan for n, i in experiment.scheme.places]
     return Simulated(
         measured,
-        _simulated_terms(terms_key, truth | known, posterior.terms),
+        _simulated_terms(terms_key, derived | truth | known, posterior.terms),
         jnp.array(values),
         jnp.where(jnp.isfinite(position), position, experiment.mode.position),
     )
@@ -224,13 +224,30 @@ def _from_the_prior(key: Array, experiment: Experiment) -> dict[str, Array]:
     return draw(key)
 
 
-def _known(truth: Parameters, posterior: Posterior) -> tuple[dict[str, Array], Array]:
-    """Returns the true values of the fit's quantities, as far as any exist, and their position."""
+def _derived(model: Model, parameters: Parameters) -> dict[str, Array]:
+    """Returns nothing if the model needs other parameters."""
+    try:
+        return dict(model.derived(parameters))
+    except KeyError:
+        return {}
+
+
+def _known(
+    truth: Parameters, derived: Parameters, posterior: Posterior
+) -> tuple[dict[str, Array], Array]:
+    """Returns the true values of the fit's quantities, as far as any exist, and their position.
+
+    What the simulating model has `derived` holds, since the fitted one may be the wrong model.
+    """
     transform = posterior.transform
     shapes = jax.eval_shape(quantities, jnp.zeros(transform.size), posterior)
     known = {n: v for n, v in truth.items() if n in shapes and jnp.shape(v) == shapes[n].shape}
-    with contextlib.suppress(KeyError):
-        known |= posterior.model.derived({**transform.fixed, **known})
+    for name, value in _derived(posterior.model, {**transform.fixed, **known}).items():
+        known[name] = (
+            derived[name]
+            if name in derived and jnp.shape(derived[name]) == jnp.shape(value)
+            else value
+        )
     known = {name: jnp.asarray(values) for name, values in known.items()}
     elements = {e: known[name].ravel()[i] for e, (name, i) in transform.elements if name in known}
     return known, transform.locate(known | elements)

@@ -19,9 +19,11 @@ from jbeams.fitting._arguments import (
 from jbeams.fitting._fingerprint import fields_of
 from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.likelihood._contract import Model
+from jbeams.likelihood._parts import part_of, updated
 from jbeams.likelihood._species import name_of
 from jbeams.likelihood._term import Term, needed_by
 from jbeams.models._registry import model_named
+from jbeams.parts import Cosmology
 from jbeams.probes._settings import as_settings, terms_of
 from jbeams.results._config import assign
 from jbeams.results._fit import FitNumbers
@@ -120,7 +122,11 @@ class Variant:
     def simulation(self) -> Simulation | Replica:
         if not isinstance(self.source, Scenario):
             return self.source
-        return self.source.for_terms(needed_by(self.terms)).simulation()
+        cosmology, needed = part_of(self.model, Cosmology), needed_by(self.terms)
+        if cosmology is None or not cosmology.absolute:
+            return self.source.for_terms(needed).simulation()
+        usual = self.source.for_terms(needed | {"h0"}).simulation()
+        return replace(usual, model=updated(usual.model, Cosmology, absolute=True))
 
     def config(self, changes_only: bool) -> dict[str, Any]:
         """The settings as a TOML file holds them, with the paths of any files."""

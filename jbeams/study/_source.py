@@ -30,7 +30,7 @@ from jbeams.likelihood._simulator import (
     simulate,
     with_coefficients,
 )
-from jbeams.likelihood._species import species_of
+from jbeams.likelihood._species import response_of, species_of
 from jbeams.tables._columns import Column, find_headers
 from jbeams.tables._table import Table, as_table
 
@@ -49,12 +49,14 @@ class Survey:
     Attributes:
         defaults: The true values that the model fixes by itself.
         biases: What is added to some measured columns after selection.
+        thresholds: Beyond these, a value becomes a limit, unless its row has a limit of its own.
     """
 
     likelihood: Likelihood
     defaults: dict[str, Any]
     biases: dict[str, Any]
     n_systematics: int = static()
+    thresholds: Any = (-np.inf, np.inf)
 
     def measure(self, key: Array, truth: Parameters) -> tuple[Design, dict[str, Any]]:
         """Returns the measured columns by role, and the truth with the systematics it drew."""
@@ -62,7 +64,7 @@ class Survey:
         measured = simulate(key, whole, MOST_ATTEMPTS, self.likelihood)
         if has_limits(data := self.likelihood.data):
             role = role_of(self.likelihood.model)
-            measured |= censored(data, role, measured[role])
+            measured |= censored(data, role, measured[role], self.thresholds)
         return measured | {r: measured[r] + bias for r, bias in self.biases.items()}, dict(whole)
 
 
@@ -99,9 +101,10 @@ class Source:
         absent, kept = _absent_columns(model, design), selecting.measured_cuts(model, settings.cuts)
         if any(name.startswith(BIAS) for name in design):
             kept = ()  # the fit's own cuts then remove rows
-        inputs = inputs_of(_true_table(design, absent), **given)
+        inputs = inputs_of(_true_table(model, design, absent), **given)
         own = TableSettings(cov_form=settings.cov_form)
         prepared = prepare(model, inputs, own, bool(selection or kept or inputs.injections))
+        kept = () if has_limits(prepared.data) else kept  # a cut goes by the number in the table
         source = cls.of_prepared(inputs, own, prepared, selection, kept, absent)
         return replace(source, survey=replace(source.survey, biases=_biases(design, prepared)))
 
@@ -127,7 +130,10 @@ class Source:
         return cls(inputs, settings, prepared, survey, injected, absent)
 
     def for_design(self, design: Design) -> "Source":
-        table, likelihood = _true_table(design, self.absent), self.survey.likelihood
+        table, likelihood = (
+            _true_table(self.prepared.model, design, self.absent),
+            self.survey.likelihood,
+        )
         if (prepared := self.prepared.for_table(table)) is None:
             inputs, selected = replace(self.inputs, table=table), likelihood.correction is not None
             prepared = prepare(self.prepared.model, inputs, self.settings, selected)
@@ -180,10 +186,20 @@ class Source:
         return cells
 
 
-def hides_nothing(design: Design) -> bool:
+def hides_nothing(model: Model, design: Design) -> bool:
     """Says whether the fit gets to see every column as it is simulated from."""
-    true = _starting(_HIDDEN, design).items()
+    true = _true_columns(model, design).items()
     return all(name in design and np.array_equal(values, design[name]) for name, values in true)
+
+
+def _true_columns(model: Model, design: Design) -> Design:
+    """The response is what gets simulated, so a true one is only the record of an earlier table."""
+    if (
+        not (true := _starting(_HIDDEN, design))
+        or (response := response_of(model.columns())) is None
+    ):
+        return true
+    return {role: values for role, values in true.items() if role != response.role}
 
 
 def _starting(prefix: str, design: Design) -> Design:
@@ -199,16 +215,16 @@ def _absent_columns(model: Model, design: Design) -> list[Column]:
     columns = {column.role: column for column in model.columns()}
     if any(column.shiftable for column in columns.values()):
         return [c for c in columns.values() if c.shiftable and c.role not in design]
-    found, _ = find_headers(_true_table(design, []), columns, {})
+    found, _ = find_headers(_true_table(model, design, []), columns, {})
     return [
         c for c in columns.values() if c.required and c.kind == "number" and c.role not in found
     ]
 
 
-def _true_table(design: Design, absent: Sequence[Column]) -> Table:
+def _true_table(model: Model, design: Design, absent: Sequence[Column]) -> Table:
     count = len(next(iter(design.values())))
     stand_ins = {column.role: _stand_in(column, count) for column in absent}
-    return as_table(design | stand_ins | _starting(_HIDDEN, design), "the design")
+    return as_table(design | stand_ins | _true_columns(model, design), "the design")
 
 
 def _stand_in(column: Column, count: int) -> np.ndarray:

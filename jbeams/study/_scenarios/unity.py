@@ -1,6 +1,6 @@
 """The simulated surveys of Rubin et al. (2015), §3."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -16,7 +16,8 @@ from jbeams.cosmology import distance_grid
 from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.models import Unity
-from jbeams.parts._light_curves import MEASURED, external_variance
+from jbeams.models._supernovae.unity.model import SkewedPopulations
+from jbeams.parts._light_curves import external_variance
 from jbeams.study._scenarios.base import Count, Scatter, Share
 from jbeams.study._scenarios.redshifts import RedshiftScenario
 from jbeams.study._source import Design
@@ -42,23 +43,33 @@ _SOFTNESS = 0.2
 _GRID = 400
 
 
-class _Survey(Unity):
-    """Differs from the model that is fitted in its colours and its outliers, as the paper's did."""
+class _PapersPopulations(SkewedPopulations):
+    """They differ from those that are fitted in their colours and outliers, as the paper's did."""
 
-    def species_from_normals(
-        self, parameters: Parameters, normals: Mapping[str, Array], data: Data
-    ) -> Sequence[Mapping[str, Array]]:
-        p, magnitude = parameters, self.ia_populations(parameters, data).magnitude
+    def sampler(self, key: Array) -> tuple[Array, Callable[[Array], Array]]:
+        p, data, shape = self.p, self.data, self.magnitude.shape
+        is_outlier = jax.random.uniform(key, shape) < p["outlier_fraction"]
         fading = p["step_ratio"] + (1 - p["step_ratio"]) * data["step_fading"]
-        base = magnitude - p["mass_step"] * fading * data["p_high_mass"]
-        x, dust = normals["true_x1"], -jax.scipy.special.log_ndtr(normals["redness"])
-        c = _COLOR_WIDTH * (normals["true_c"] + dust - 1)
-        errors = (jnp.hypot(data["mB_err"], p["dispersion"]), data["x1_err"], data["c_err"])
-        normal = (base - p["alpha"] * x + p["beta"] * c, x, c), errors
-        return [
-            {r: mean + sd * normals[r] for r, mean, sd in zip(MEASURED, *species, strict=True)}
-            for species in (normal, ((base, 0.0, 0.0), _OUTLIER_SPREAD))
-        ]
+        base = self.magnitude - p["mass_step"] * fading * data["p_high_mass"]
+
+        def draw(key: Array) -> Array:
+            normal_key, dust_key = jax.random.split(key)
+            x, blue, *noise = jax.random.normal(normal_key, (5, *shape))
+            c = _COLOR_WIDTH * (blue + jax.random.exponential(dust_key, shape) - 1)
+            true = (base - p["alpha"] * x + p["beta"] * c, x, c)
+            errors = (jnp.hypot(data["mB_err"], p["dispersion"]), data["x1_err"], data["c_err"])
+            centres = (base, 0.0, 0.0)
+            parts = zip(noise, true, errors, centres, _OUTLIER_SPREAD, strict=True)
+            return jnp.stack(
+                [jnp.where(is_outlier, o + s * n, t + e * n) for n, t, e, o, s in parts]
+            )
+
+        return is_outlier.astype(int), draw
+
+
+class _Survey(Unity):
+    def ia_populations(self, parameters: Parameters, data: Data) -> SkewedPopulations:
+        return _PapersPopulations(**vars(super().ia_populations(parameters, data)))
 
 
 class UnityScenario(RedshiftScenario):
