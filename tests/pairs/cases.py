@@ -49,6 +49,11 @@ class Case:
         return pd.DataFrame({"name": list("abcdefghij"), **first, **self.others})
 
     @property
+    def response(self):
+        """The column that limits and a covariance are on, if there is one."""
+        return "y" if "y" in self.roles else None if self.roles[1:] else self.roles[0]
+
+    @property
     def parameters(self):
         return {name: np.asarray(value, float) for name, value in self.truth.items()}
 

@@ -32,6 +32,7 @@ class Cell:
     in_a_study: bool = False
 
     def __post_init__(self):
+        self.model, self.table = self.case.model, self.case.table
         self.parameters = self.case.parameters
         self.scalar = next((name for name, v in self.parameters.items() if not v.shape), None)
 
@@ -117,12 +118,13 @@ def systematics(cell):
 
 
 def _shared_error(cell):
-    cell.survey.shared = 0.2 * cell.case.scale * np.resize([1, -0.9, 1.1], COUNT)
-    return np.outer(cell.survey.shared, cell.survey.shared)
+    shared = 0.2 * cell.case.scale * np.resize([1, -0.9, 1.1], COUNT)
+    cell.survey.shared = np.outer(shared, np.equal(cell.case.roles, cell.case.response or ""))
+    return np.outer(shared, shared)
 
 
 def cov(cell):
-    errors = cell.case.table[f"{cell.case.roles[0]}_err"]
+    errors = cell.case.table[f"{cell.case.response or cell.case.roles[0]}_err"]
     cell.settings["cov"] = np.diag(errors**2) + _shared_error(cell)
 
 

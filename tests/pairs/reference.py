@@ -111,7 +111,7 @@ class Survey:
         return np.log(each).sum() + self.log_others
 
     def with_shared(self, coefficient):
-        return replace(self, offsets=self.offsets + coefficient * self.shared[:, None])
+        return replace(self, offsets=self.offsets + coefficient * self.shared)
 
     def _inside(self, table, but=None):
         inside = np.ones(len(table), bool)

@@ -58,7 +58,7 @@ def refusals(case, pair):
             f.closed_form in pair and "normal species" in case.lacks
         ),
         "sys_cov cannot add to it": len(covariances) == 2,
-        "a covariance suits a model of one measured column": covariances and case.roles[1:],
+        "a covariance suits a model of one measured column": covariances and not case.response,
         "no single parameter": f.joint_prior in pair and not f.Cell(case).scalar,
         "asks for 'omega_m'": f.bao in pair and "omega_m" not in case.truth,
         "nothing to blind": f.blinding in pair and (f.study in pair or "omega_m" not in case.truth),
@@ -100,6 +100,24 @@ def analysed(cell):
     return analysis, Scheme.of(analysis).target(posterior).sampled, pd.DataFrame(table)
 
 
+def assert_nothing_shown_follows_omega_m(analysis):
+    transform = analysis.posterior.transform
+    positions = np.tile(trial_positions(transform)[0], (2, 1))
+    positions[1, transform.places_of("omega_m")] += 0.5
+    moved = {name for name, v in analysis.quantities(positions).items() if np.any(v[0] != v[1])}
+    assert "omega_m" in moved <= analysis.secret
+    assert 0.01 <= abs(analysis.blinding.shifts["omega_m"]) <= 0.1
+
+
+def assert_weights_lead_to(exact, analysis):
+    target, position = target_of(analysis), trial_positions(exact.transform)[:1]
+    values = analysis.quantities(position[0])
+    sampled, true = (float(log_likelihood(each, values)) for each in (target.sampled, exact))
+    weight = target.weigh(position)["log_weight"][0]
+    assert sampled != true
+    assert sampled + weight == pytest.approx(true, rel=1e-4, abs=2e-3)
+
+
 def check(case, pair):
     cell = f.cell_of(case, pair)
     if reasons := refusals(case, pair):
@@ -117,6 +135,10 @@ def check(case, pair):
         warned = any("does not correct for it" in w for w in analysis.catalogue.warnings)
         assert warned == (f.measured_cut in pair and not survey.corrects_cuts)
     assert ("omega_m" in analysis.secret) == (f.blinding in pair)
+    if f.blinding in pair:
+        assert_nothing_shown_follows_omega_m(analysis)
+    if f.reweighting in pair and not cell.in_a_study:
+        assert_weights_lead_to(posterior, analysis)
 
     assert (posterior.likelihood.summation is not None) == bool({*pair} & {f.blocks, f.devices})
     species = functools.partial(case.species, parameters)

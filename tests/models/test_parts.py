@@ -1,0 +1,73 @@
+"""A user's model that holds the public parts, against the built-in one."""
+
+import numpy as np
+import pytest
+
+import jbeams
+from examples.own_supernovae import Candles
+from jbeams import parts
+from jbeams.models import Bao, Hubble
+from tests.laws import cells as c
+from tests.pairs import features as f
+from tests.support import fit_quietly
+
+EVERYTHING = parts.Survey(
+    calibrators=parts.Calibrators(),
+    redshifts=parts.PhotometricRedshifts(range=(0.01, 1.3), nodes=48),
+)
+
+
+def test_a_fit_has_hubbles_likelihood_with_every_part_and_probe(float64):
+    cell = c.cell_of("ladder", c.photo_z, c.simulations, f.bao, c.cmb)
+    value, slopes, _ = c.log_likelihood(cell)
+    cell.model = Candles(survey=EVERYTHING)
+    found, own_slopes, _ = c.log_likelihood(cell)
+    assert found == pytest.approx(value, rel=1e-12)
+    assert own_slopes.keys() == slopes.keys() >= {"h0", "simulation_pull", "redshift_density"}
+    for name, slope in slopes.items():
+        np.testing.assert_allclose(own_slopes[name], slope, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("more", [(), pytest.param((c.photo_z, c.cmb), marks=pytest.mark.slow)])
+def test_so_it_has_hubbles_fit_comparison_and_study(more):
+    cell = c.cell_of("ladder", c.simulations, f.bao, *more)
+    survey = EVERYTHING if more else parts.Survey(calibrators=parts.Calibrators())
+    wider = survey.model_copy(update={"cosmology": parts.Cosmology(family="flat-wcdm")})
+    given = cell.settings | {"method": "map", "prior": {"abs_mag": "uniform(-21, -18)"}}
+
+    def answers(*models):
+        fits = [fit_quietly(model, cell.table, **given) for model in models]
+        with pytest.warns(jbeams.FitWarning):
+            study = jbeams.study.run(fits[0], 3, truth={"w0": -0.9}).runs
+        return fits[0].summary(), jbeams.compare(fits)["delta_chi2"], study.filter(like=".mean")
+
+    ours = answers(Candles(survey=survey), Candles(survey=wider))
+    theirs = answers(cell.model, cell.model.model_copy(update={"cosmology": "flat-wcdm"}))
+    for own, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(own, other.reindex_like(own), rtol=1e-3, atol=2e-3)
+
+
+def test_a_subclass_of_a_built_in_model_can_hold_a_part():
+    class Drift(jbeams.Part):
+        def priors(self, data):
+            return {"drift": 0.5}
+
+    class Own(Hubble):
+        drift: Drift = Drift()
+
+    cell = c.cell_of("hubble", c.cmb)
+    cell.model = Own()
+    assert c.analysed(cell).parameters.fixed["drift"] == 0.5
+
+
+def test_parts_in_the_wrong_place_are_refused():
+    with pytest.raises(TypeError, match="Composite last"):
+
+        class Own(jbeams.Composite, jbeams.NormalSpecies):
+            pass
+
+    with pytest.raises(ValueError, match="need light_curves"):
+        parts.Survey(limits=parts.MagnitudeLimits())
+    with pytest.raises(jbeams.InputError, match="takes no simulations"):
+        Bao().for_simulations()
