@@ -31,7 +31,7 @@ from jbeams.analysis._settings import Settings
 from jbeams.analysis._symmetry import symmetries
 from jbeams.inference._density import Positions, mapped
 from jbeams.inference._lbfgs import Matrix
-from jbeams.likelihood._capabilities import PULLS, Described, Quantity
+from jbeams.likelihood._capabilities import ABUNDANCE, PULLS, Described, Quantity
 from jbeams.likelihood._contract import Data, Model, Priors
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import has_limits
@@ -150,6 +150,10 @@ class Analysis:
         correction = likelihood.correction and selecting.for_objects(
             likelihood.correction, self.selection, prepared, self.settings.seed
         )
+        if correction and self.injected and quadrature_size(self.model, self.data):
+            table, count = self.injected.catalogue.table, int(self.injected.integral.injected)
+            on_new_nodes = read_injections(table, count, prepared)
+            correction = replace(correction, integral=on_new_nodes.integral)
         likelihood = jax.device_put(replace(likelihood, data=prepared.data, correction=correction))
         posterior = replace(self.posterior, likelihood=likelihood, terms=terms)
         return replace(self, prepared=prepared, posterior=posterior, summation=summation)
@@ -248,7 +252,9 @@ def trial_positions(transform: Transform) -> Matrix:
 def all_priors(prepared: Prepared, selection: Selection | None, inputs: Inputs) -> Priors:
     count = len(prepared.directions.labels)
     priors = dict(prepared.model.priors(prepared.data))
+    groups = len(prepared.data.labels.get(ABUNDANCE, ())) if inputs.injections else 0
     for more in (
+        {ABUNDANCE: dist.Normal(np.zeros(groups), 5.0)} if groups else {},
         {COEFFICIENTS: dist.Normal(np.zeros(count), 1.0)} if count else {},
         selection.priors(prepared.data) if selection else {},
         *(term.priors() for term in inputs.terms),

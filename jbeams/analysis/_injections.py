@@ -48,6 +48,7 @@ def read_injections(table: Table, injected: int, prepared: Prepared) -> Injected
         "is the only value, so nothing could be detected.",
     )
     rows.keep_only(columns)
+    rows._injected_into = data
     own = (
         model.prepare_injections(rows, data) if isinstance(model, Weighted) else model.prepare(rows)
     )

@@ -77,9 +77,9 @@ def resolved(
         ),
         "selection.reweight needs a cut to sample under. Give a rough one, as in "
         "selection.approximation.lower=VALUE.": selection.reweight and not approximate,
-        "Injections and selection.reweight do not go with a quadrature, as of uncertain redshifts. "
-        "Give selection.upper, or simulations.": (
-            (has_injections or selection.reweight) and quadrature_size(model, data)
+        "With a quadrature, as of uncertain redshifts, injections describe the whole population and "
+        "a cut the detected one, so neither approximates the other. Drop selection.reweight.": (
+            has_injections and selection.reweight and quadrature_size(model, data)
         ),
         "selection.approximation is used only with selection.reweight=true.": (
             selection.approximation is not None and not selection.reweight
@@ -220,7 +220,7 @@ def _cut_of(edges: Edges, model: Model, key: str) -> Cut:
 
 def _obstacle_to_cuts(selection: Selection | None, kept: Window, pieces: Pieces) -> str | None:
     model = pieces.model
-    if quadrature_size(model, pieces.data):
+    if quadrature_size(model, pieces.data) and not (selection and selection.method == "injections"):
         known = listing(list(model.cut_roles())) if isinstance(model, HasKeptShares) else ""
         but = f", but for those on {known} in a fit without selection.*" if known else ""
         return f"Where a value is integrated out on nodes, no cut is{but}."
@@ -302,7 +302,10 @@ def within_the_cuts(correction: Correction, prepared: Prepared) -> tuple[Correct
     on_it = cut is not None and role in cut.used
     smooth = correction.function is not None or (cut is not None and on_it and bool(cut.width))
     correction = replace(correction, varies_in_limits=smooth)
-    if isinstance(correction.integral, Injections) and not on_it:
+    injected = isinstance(correction.integral, Injections)
+    if injected and smooth and quadrature_size(prepared.model, data):
+        raise InputError("With injections and a quadrature, limits need a cut without a width.")
+    if injected and not on_it:
         prepared.catalogue.warn(
             f"The injections do not say how detection depends on the unseen {role} of a limit, so "
             "it is taken not to. If it does, state that cut too, as selection.lower or upper."

@@ -23,7 +23,7 @@ from jbeams.inference._laplace import Mode
 from jbeams.inference._lbfgs import Vector
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._workers import in_parallel
-from jbeams.likelihood._capabilities import Axes, HasResiduals, SelfSelecting, Weighted
+from jbeams.likelihood._capabilities import ABUNDANCE, Axes, HasResiduals, SelfSelecting, Weighted
 from jbeams.likelihood._contract import Parameters
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import ABOVE, BELOW, has_limits, role_of
@@ -235,7 +235,7 @@ def selection_curves(analysis: Analysis, part: Likelihood, centre: Arrays) -> xr
         edges, widths = np.transpose(list(limits.values()))[..., None]
         x = edges + widths * np.linspace(-3, 3, _POINTS)
         return _curves(list(limits), x, ndtr((edges - x) / widths), "selected magnitude", [])
-    if correction is None:
+    if correction is None or ABUNDANCE in centre:  # which leaves the detected share unknown
         return None
     cut = correction.cut if analysis.selection else correction.kept[0]
     role = drawn_roles(analysis)[0]

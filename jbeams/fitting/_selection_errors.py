@@ -17,7 +17,7 @@ from jbeams.inference._programs import compiled, compiled_quickly
 from jbeams.inference._psis import MAX_PARETO_K, smoothed
 from jbeams.likelihood._selection.injections import Injections
 from jbeams.likelihood._selection.integrals import ClosedForm, OwnShares
-from jbeams.likelihood._species import measured_roles
+from jbeams.likelihood._species import measured_roles, quadrature_size
 
 VARIANCE, EFFECTIVE = "selection_variance", "selection_n_eff"
 
@@ -30,6 +30,8 @@ _UNLIKELY = 1e-4
 def _value_and_variance(position: Array, posterior: Posterior) -> tuple[Array, Any]:
     correction, of = posterior.likelihood.integrand(posterior.transform.constrain(position)[0])
     value, *slopes = correction.sensitivity(of)
+    if quadrature_size(of.model, of.data):  # for the variance, the measured values will do
+        value = posterior.likelihood.total(of.parameters)
     if isinstance(correction.integral, ClosedForm | OwnShares):
         return value, 0.0
     return value, correction.integral.variance(of, *slopes)

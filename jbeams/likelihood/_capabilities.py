@@ -254,10 +254,17 @@ class Quadrature(NamedTuple):
     objects: Mapping[str, Array]
 
 
+ABUNDANCE = "log_abundance"
+"""If a quadrature's weights hold the density of a further column, it is normalised within groups of
+objects, which `Data.labels` names under this key. Injections then do not say how common each group
+is, so a fit with them has this parameter, by whose exponential the model multiplies its weights."""
+
+
 class HasQuadrature(abc.ABC):
     """A model with one unknown value for each object, which jbeams integrates out on nodes.
 
-    Its `log_terms` and `simulate` are for data at one node. A selection acts on those.
+    Its `log_terms` and `simulate` are for data at one node. A selection acts on those, but
+    injections are weighted by the whole integral.
     """
 
     @abc.abstractmethod

@@ -22,7 +22,7 @@ from jbeams.likelihood._mixture import is_plainly_normal
 from jbeams.likelihood._selection.correction import Correction, pooled
 from jbeams.likelihood._selection.injections import Injections, mean_offsets
 from jbeams.likelihood._selection.integrals import Integrand
-from jbeams.likelihood._systematics import COEFFICIENTS, Offsets, shifted
+from jbeams.likelihood._systematics import COEFFICIENTS, Offsets
 from jbeams.selection import SelectedMultivariateNormal
 
 Columns = dict[str, Array]
@@ -46,15 +46,16 @@ def attempts_for(n_objects: int) -> int:
 @compiled
 def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Likelihood) -> Columns:
     """The measured columns. They are NaN for an object that so many `attempts` never detect."""
+    if likelihood.correction and isinstance(
+        injections := likelihood.correction.integral, Injections
+    ):
+        return _from_injections(key, injections, *likelihood.integrand(parameters))
     if species.quadrature_size(likelihood.model, likelihood.data):
         return _by_way_of_nodes(key, parameters, attempts, likelihood)
     model, data = likelihood.model, merged(likelihood.data, Data({}, {ATTEMPTS: attempts}))
     likelihood = replace(likelihood, data=data)
     if likelihood.correction is not None:
-        correction, of = likelihood.integrand(parameters)
-        if isinstance(correction.integral, Injections):
-            return _from_injections(key, correction, correction.integral, of)
-        return _until_kept(key, correction, of, attempts)
+        return _until_kept(key, *likelihood.integrand(parameters), attempts)
     if likelihood.dense is not None:
         drawn: Mapping[str, Array] = likelihood.dense.simulate(key, model, parameters, data)
     else:
@@ -198,7 +199,7 @@ def _drawer(
 
 
 def _from_injections(
-    key: Array, correction: Correction, injections: Injections, of: Integrand
+    key: Array, injections: Injections, correction: Correction, of: Integrand
 ) -> Columns:
     """Injections, resampled by the model's density: nothing else tells what would be detected."""
     model, parameters, count = of.model, of.parameters, of.data.n_objects
@@ -220,7 +221,7 @@ def _from_injections(
         rows = injections.rows(indices)
         own, mean = (
             jnp.choose(
-                kinds, species.log_densities(model, parameters, shifted(rows, o)), mode="clip"
+                kinds, species.integrated_log_densities(model, parameters, rows, o), mode="clip"
             )
             for o in (of.offsets, usual)
         )

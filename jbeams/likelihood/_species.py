@@ -8,6 +8,8 @@ from jax import Array
 
 from jbeams.likelihood._capabilities import HasQuadrature, Weighted
 from jbeams.likelihood._contract import Data, Model, Parameters
+from jbeams.likelihood._systematics import Offsets, shifted
+from jbeams.mixture._nodes import log_weighted_sum
 from jbeams.tables._columns import Column
 
 
@@ -61,6 +63,19 @@ def log_densities(model: Model, parameters: Parameters, data: Data) -> list[Arra
     if isinstance(model, Weighted):
         return model.species_log_densities(parameters, data)
     return list(jnp.unstack(model.log_terms(parameters, data), axis=-1))
+
+
+def integrated_log_densities(
+    model: Model, parameters: Parameters, data: Data, offsets: Offsets
+) -> list[Array]:
+    """Returns `log_densities` of the shifted data, summed over the nodes of any quadrature."""
+    if not (isinstance(model, HasQuadrature) and model.quadrature_size(data)):
+        return log_densities(model, parameters, shifted(data, offsets))
+    weights, nodes = model.quadrature(parameters, data)
+    by_node = jax.vmap(
+        lambda node: log_densities(model, parameters, shifted(data.with_objects(node), offsets))
+    )(nodes)
+    return [log_weighted_sum(densities, weights) for densities in by_node]
 
 
 def from_normals(

@@ -65,6 +65,7 @@ def covariance_file(table: Table) -> Path | None:
     return found
 
 
+@np.errstate(over="ignore")
 def doubts_about_errors(values: np.ndarray, errors: np.ndarray, source: str) -> list[str]:
     if not np.any(errors > _LOOSEST * values):
         return []

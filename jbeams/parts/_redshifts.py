@@ -10,7 +10,7 @@ import pydantic
 from jax import Array
 
 from jbeams.likelihood._capabilities import Quadrature, Quantity
-from jbeams.likelihood._contract import Data, Parameters, merged
+from jbeams.likelihood._contract import Data, Parameters
 from jbeams.likelihood._parts import Part
 from jbeams.parts import _redshift_columns as table
 from jbeams.parts import _true_redshifts as true_redshifts
@@ -65,19 +65,27 @@ class PhotometricRedshifts(Part):
         return self.model_copy(update={"range": ends, "nodes": count})
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        if self.known or not (uncertain := table.is_photometric(catalogue)).any():
+        real, uncertain = catalogue._injected_into, table.is_photometric(catalogue)
+        if real is not None:
+            true_redshifts.require_same_samples(catalogue, real)
+        if self.known or not uncertain.any():
             return Data({})
         slopes = table.slopes_of(catalogue)
-        ends = self.range or true_redshifts.needed_range(catalogue, slopes)
-        count = self.nodes or true_redshifts.needed_nodes(catalogue, slopes, ends)
-        grid = true_redshifts.grid_for(catalogue, slopes, ends, count)
+        if real is None:
+            ends = self.range or true_redshifts.needed_range(catalogue, slopes)
+            count = self.nodes or true_redshifts.needed_nodes(catalogue, slopes, ends)
+            own = true_redshifts.arrays(
+                catalogue, true_redshifts.grid_for(catalogue, slopes, ends, count)
+            )
+        else:
+            own = true_redshifts.of_injections(catalogue, real)
         objects = {
             "z_is_photometric": uncertain,
             "z_slopes": slopes,
             "z_err": table.errors_of(catalogue) * uncertain,
             "z_scatter": table.scatter_of(catalogue, slopes) * uncertain,
         }
-        return merged(Data(objects, {"z_nodes": grid.z}), true_redshifts.arrays(catalogue, grid))
+        return own.with_objects(objects)
 
     def priors(self, data: Data) -> dict[str, dist.Distribution]:
         return true_redshifts.priors(data) if "z_nodes" in data else {}

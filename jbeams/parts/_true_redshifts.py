@@ -9,12 +9,13 @@ node z is
 
     n(z) [(1 − f) N(measured; z, s(z)²) + f g(measured)] / Σ n(z) P(measured is in range | z).
 
-n is the distribution of a sample's detected objects: z² times the exponential of a spline.
+n is the distribution of a sample's detected objects: z² times the exponential of a spline. With
+injections it is that of all objects, detected or not.
 """
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,14 @@ import numpy as np
 import numpyro.distributions as dist
 import scipy
 from jax import Array
+from numpy.typing import NDArray
 from scipy import special
 
+from jbeams._errors import InputError, listing
 from jbeams.cosmology._distances import distance_grid
 from jbeams.densities._tails import cdf
 from jbeams.densities._univariate import normal_logpdf
+from jbeams.likelihood._capabilities import ABUNDANCE
 from jbeams.likelihood._contract import Data, Parameters
 from jbeams.parts._cosmology import rough_moduli
 from jbeams.parts._redshift_columns import Floats, errors_of, is_photometric, of_distances
@@ -41,7 +45,7 @@ _REACH = 2.5  # errors beyond the highest measured redshift
 _BRIGHTER = 0.5  # magnitudes beyond the brightest object
 _POINTS = 2000
 
-SHAPE = "redshift_density"
+SHAPE, _LOG_Q = "redshift_density", "log_q_z"
 
 _KNOTS = np.linspace(-2.1, 2.1, 8)  # in a sample's widths, about its median
 _PINNED = 3  # the knot at which the spline is zero, since n is normalised anyway
@@ -107,30 +111,60 @@ def _sharpness(
 
 
 def arrays(catalogue: Catalogue, grid: Grid) -> Data:
-    chosen, z, nodes = is_photometric(catalogue), catalogue["z"], grid.z
-    errors, (sample, names) = np.where(chosen, errors_of(catalogue), 1.0), samples_of(catalogue)
-    present = np.unique(sample[chosen])
-    members = (sample[:, None] == present) & chosen[:, None]
-    rough, splines = zip(*(_shapes(z[own], errors[own], nodes) for own in members.T), strict=True)
+    z, errors, (members, names) = catalogue["z"], errors_of(catalogue), _members(catalogue)
+    shapes = (_shapes(z[own], errors[own], grid.z) for own in members.T)
+    rough, splines = map(np.array, zip(*shapes, strict=True))
     low, high = catalogue.cuts.get("z", (0, np.inf))
-    # A photometric redshift's error grows as 1 + z, of the true one.
-    low, widths = max(low, 0), np.outer(errors / (1 + z), 1 + nodes)
-    free = [knot + 1 for knot in range(_KNOTS.size) if knot != _PINNED]
-    return Data(
-        {
-            "z_sample": 1.0 * members,
-            "z_likelihood": scipy.stats.norm.pdf(z[:, None], nodes, widths),
-            "z_in_range": special.ndtr((high - nodes) / widths)
-            - special.ndtr((low - nodes) / widths),
-        },
-        {
-            "z_log_rough": np.log(grid.widths) + np.array(rough),
-            "z_splines": np.array(splines),
-            "z_range": np.array([low, min(high, 1e3)], float),
-            "z_median": np.median(z[chosen]),
-        },
-        {SHAPE: [f"{names[index]},{knot}" for index in present for knot in free]},
-    )
+    shared = {
+        "z_nodes": grid.z,
+        "z_log_rough": np.log(grid.widths) + rough,
+        "z_splines": splines,
+        "z_range": np.array([max(low, 0), min(high, 1e3)], float),
+        "z_median": np.median(z[members.any(axis=1)]),
+    }
+    knots = [f"{name},{k + 1}" for name in names for k in range(_KNOTS.size) if k != _PINNED]
+    return Data(_by_node(catalogue, shared), shared, {SHAPE: knots, ABUNDANCE: names})
+
+
+def of_injections(injections: Catalogue, real: Data) -> Data:
+    """Returns the same on the real catalogue's nodes, with the density that z was drawn from."""
+    uncertain, log_q = is_photometric(injections), np.nan
+    if _LOG_Q in injections.table:
+        log_q = injections.table.numbers(_LOG_Q)[injections.rows]
+    if not np.isfinite(log_q := np.where(uncertain, log_q, 0)).all():
+        raise InputError(
+            f"{injections.source}: with photo_z, a redshift is a measured value too. For each "
+            f"photometric row, give the log-density that z was drawn from in a column {_LOG_Q}."
+        )
+    shared = {key: values for key, values in real.shared.items() if key.startswith("z_")}
+    return Data(_by_node(injections, shared) | {_LOG_Q: log_q}, shared)
+
+
+def require_same_samples(injections: Catalogue, real: Data) -> None:
+    if (ours := _members(injections)[1]) != (theirs := list(real.labels.get(ABUNDANCE, ()))):
+        raise InputError(
+            f"{injections.source} has photometric redshifts in the samples "
+            f"{listing(ours) or 'none'}, and the data in {listing(theirs) or 'none'}. Inject "
+            "objects like the data's."
+        )
+
+
+def _members(catalogue: Catalogue) -> tuple[NDArray[np.bool_], list[str]]:
+    """Returns, by object and sample, which have photometric redshifts; and those samples' names."""
+    chosen, (sample, names) = is_photometric(catalogue), samples_of(catalogue)
+    present = np.unique(sample[chosen])
+    return (sample[:, None] == present) & chosen[:, None], [names[index] for index in present]
+
+
+def _by_node(catalogue: Catalogue, shared: Mapping[str, Any]) -> dict[str, Floats]:
+    z, nodes, (low, high) = catalogue["z"], shared["z_nodes"], shared["z_range"]
+    errors = np.where(is_photometric(catalogue), errors_of(catalogue), 1.0)
+    widths = np.outer(errors / (1 + z), 1 + nodes)  # an error grows as 1 + z, of the true one
+    return {
+        "z_sample": 1.0 * _members(catalogue)[0],
+        "z_likelihood": scipy.stats.norm.pdf(z[:, None], nodes, widths),
+        "z_in_range": special.ndtr((high - nodes) / widths) - special.ndtr((low - nodes) / widths),
+    }
 
 
 def _shapes(z: Floats, errors: Floats, nodes: Floats) -> tuple[Floats, Floats]:
@@ -168,4 +202,8 @@ def weights(p: Parameters, data: Data) -> Array:
     in_range = jnp.where(chosen, in_range, 1)
     stray = wrong * jnp.exp(normal_logpdf(data["z"], mean, sd))
     measured = ((1 - wrong) / in_range)[None] * data["z_likelihood"].T + (stray / in_range)[None]
+    if ABUNDANCE in p:
+        density *= jnp.exp(p[ABUNDANCE])[None]
+    if _LOG_Q in data:
+        measured *= jnp.exp(-data[_LOG_Q])[None]
     return jnp.where(chosen[None], (density @ members.T) * measured, 1 / len(density))

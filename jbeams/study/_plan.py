@@ -3,14 +3,17 @@
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.special import softmax
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._priors.joint_prior import weighted_draws
 from jbeams.fitting._arguments import (
     inputs_of,
@@ -18,7 +21,7 @@ from jbeams.fitting._arguments import (
 from jbeams.fitting._estimation import explored
 from jbeams.fitting._fingerprint import digest, fingerprint, flattened
 from jbeams.fitting._marginal import doubts_about_mode
-from jbeams.fitting._search import Scheme, draws_for, starts_of, target_of
+from jbeams.fitting._search import Scheme, draws_for, modes_from, starts_of, target_of
 from jbeams.fitting._selection_errors import assess_selection, precision_at
 from jbeams.fitting._simulations import analysed
 from jbeams.inference import _device
@@ -27,9 +30,11 @@ from jbeams.inference._compiled_nuts import most_draws
 from jbeams.inference._convergence import Criteria
 from jbeams.inference._importance import SIDE_BY_SIDE
 from jbeams.inference._laplace import Mode
-from jbeams.inference._nuts import Effort
+from jbeams.inference._nuts import Effort, estimate_by_nuts
+from jbeams.inference._progress import Silent
 from jbeams.inference._ridge import Ridge, find_ridge
 from jbeams.inference._workers import Progress
+from jbeams.likelihood._contract import Parameters
 from jbeams.likelihood._selection.cuts import Cut
 from jbeams.likelihood._simulator import TRUE_SPECIES
 from jbeams.likelihood._species import quadrature_size
@@ -38,7 +43,7 @@ from jbeams.study._observer import PreparedDesign
 from jbeams.study._replica import Replica
 from jbeams.study._run import Experiment, JointDraws
 from jbeams.study._scenarios import Scenario
-from jbeams.study._settings import Variant
+from jbeams.study._settings import StudySettings, Variant
 from jbeams.study._source import Design, Source
 from jbeams.study._truth import Truth
 from jbeams.tables._table import as_table
@@ -78,6 +83,7 @@ class Plan:
     pilot: Analysis
     mode: Mode
     ridge: Ridge | None
+    joint_draws: tuple[JointDraws, ...] = ()
 
     @classmethod
     def of(cls, variant: Variant, progress: Progress) -> "Plan":
@@ -87,11 +93,11 @@ class Plan:
         ridge = None
         if settings.method == "nuts" and not (settings.calibrate or settings.starts):
             ridge = find_ridge(target_of(pilot), modes[:1], _CURVED, progress)
-        return cls(variant, designer, pilot, modes[0], ridge)
+        return cls(variant, designer, pilot, modes[0], ridge, _joint_draws(pilot, settings))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker makes its own arrays, which pickling would round to its float32."""
-        found = (self.mode, self.ridge, self.pilot.approximation)
+        found = (self.pilot.approximation, self.mode, self.ridge, self.joint_draws)
         return _rebuilt, (self.variant, *jax.device_get(found))
 
     @functools.cached_property
@@ -114,7 +120,7 @@ class Plan:
             starts,
             pilot.approximation,
             self.ridge,
-            _joint_draws(pilot, self.variant),
+            self.joint_draws,
             Scheme.of(self.designer.analysis),
             settings.method,
             Effort(settings.chains, warmup, first, most, _CURVED, _CRITERIA, _BLOCK),
@@ -224,10 +230,14 @@ def _pilot(variant: Variant) -> tuple[Designer, Analysis]:
     measured = source.measured(jax.random.key(settings.seed), truth)
     table = as_table(source.table(design, measured), "the simulation")
     pilot = analysed(variant.model, inputs_of(table, **given), settings)
-    if settings.calibrate and quadrature_size(pilot.model, pilot.data):
+    if (
+        settings.calibrate
+        and quadrature_size(pilot.model, pilot.data)
+        and (simulation._varies or pilot.injected)
+    ):
         raise InputError(
-            "A calibration cannot go with photo_z, since the measured redshifts are not drawn from "
-            "the model. Run the study without it, for the bias and coverage."
+            "A calibration with a quadrature, as of uncertain redshifts, holds for one design. "
+            "Give it as a table, and no injections, which would draw others."
         )
     if isinstance(simulation, Replica):
         pilot = _after_a_fit(pilot, simulation, source, truth)
@@ -270,14 +280,47 @@ def _after_a_fit(pilot: Analysis, replica: Replica, source: Source, truth: Truth
     return replace(pilot, reported=reported)
 
 
-def _joint_draws(pilot: Analysis, variant: Variant) -> JointDraws | None:
-    if not (variant.settings.calibrate and (prior := variant.settings.gaussian_prior)):
-        return None
-    points, log_weights = weighted_draws(prior, pilot.parameters)
-    return JointDraws(points, np.cumsum(softmax(log_weights)), tuple(prior.parameters))
+def _joint_draws(pilot: Analysis, settings: StudySettings) -> tuple[JointDraws, ...]:
+    """Returns draws of the parameters whose truth does not come from their single priors."""
+    found = []
+    if settings.calibrate and (prior := settings.gaussian_prior):
+        points, log_weights = weighted_draws(prior, pilot.parameters)
+        values = dict(zip(prior.parameters, points.T, strict=True))
+        found.append(JointDraws(values, np.cumsum(softmax(log_weights))))
+    if settings.calibrate and quadrature_size(pilot.model, pilot.data):
+        found.append(_given_the_design(pilot))
+    return tuple(found)
 
 
-def _rebuilt(variant: Variant, mode: Mode, ridge: Ridge | None, approximation: Cut | None) -> Plan:
+class _GivenTheDesign(NamedTuple):
+    """The posterior from a quadrature's weights alone, which are the density of a design's column."""
+
+    posterior: Posterior
+
+    def log_density(self, position: Array) -> Array:
+        parameters, log_prior = self.posterior.transform.constrain(position)
+        return log_prior + self.log_weights(parameters)
+
+    def log_weights(self, parameters: Parameters) -> Array:
+        return jnp.log(self.posterior.likelihood.quadrature(parameters).weights.sum(axis=0)).sum()
+
+
+def _given_the_design(pilot: Analysis) -> JointDraws:
+    """A run keeps its measured redshifts, so their parameters must come from what those allow."""
+    density, rng = _GivenTheDesign(pilot.posterior), np.random.default_rng(0)
+    target = replace(target_of(pilot), density=density, sampled=density, surrogate=None, weigh=None)
+    modes = modes_from(target, *starts_of(pilot, 1, rng), Silent())
+    effort = Effort(chains=4, warmup=200, first=1000, most=4000, curved=np.inf)
+    found = estimate_by_nuts(target, modes, effort, rng, Silent(), Checkpoint())
+    if found.failure:
+        pilot.catalogue.warn(f"The calibration's truths come from chains with {found.failure}.")
+    values = pilot.quantities(np.concatenate(found.positions))
+    slopes = jax.jit(jax.grad(density.log_weights))({name: v[0] for name, v in values.items()})
+    draws = {name: v for name, v in values.items() if np.any(np.abs(slopes[name]) > 1e-9)}
+    return JointDraws(draws, 1.0 + np.arange(np.prod(found.positions.shape[:2])))
+
+
+def _rebuilt(variant: Variant, approximation: Cut | None, *found: Any) -> Plan:
     with jax.enable_x64():
         designer, pilot = _pilot(variant)
-        return Plan(variant, designer, replace(pilot, approximation=approximation), mode, ridge)
+        return Plan(variant, designer, replace(pilot, approximation=approximation), *found)

@@ -47,14 +47,11 @@ Outcome = dict[str, Any]
 """By field: an array that goes by the summary's quantities, or one number for the whole run."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class JointDraws:
-    """Points of a joint prior, with the running sum of their weights."""
+class JointDraws(NamedTuple):
+    """Weighted draws of some parameters by name, with the running sum of their weights."""
 
-    points: Any
+    values: dict[str, Any]
     weights: Any
-    names: tuple[str, ...] = static()
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +75,7 @@ class Experiment:
     starts: Matrix | None
     approximation: Cut | None
     ridge: Ridge | None
-    joint_draws: JointDraws | None
+    joint_draws: tuple[JointDraws, ...]
     scheme: Scheme = static()
     method: Method = static()
     effort: Effort = static()
@@ -208,14 +205,14 @@ def _log_likelihood(position: Array, posterior: Posterior) -> tuple[Array]:
 
 def _from_the_prior(key: Array, experiment: Experiment) -> dict[str, Array]:
     """The parameters are drawn again until they lie under any ceilings."""
-    transform, joint = experiment.posterior.transform, experiment.joint_draws
+    transform = experiment.posterior.transform
 
     def draw(key: Array) -> dict[str, Array]:
-        if joint is None:
-            return transform.draw(key)
-        level = jax.random.uniform(jax.random.fold_in(key, 2**31)) * joint.weights[-1]
-        point = joint.points[jnp.searchsorted(joint.weights, level)]
-        return transform.draw(key) | dict(zip(joint.names, point, strict=True))
+        found = transform.draw(key)
+        for number, (values, weights) in enumerate(experiment.joint_draws):
+            level = jax.random.uniform(jax.random.fold_in(key, 2**31 + number)) * weights[-1]
+            found |= {name: v[jnp.searchsorted(weights, level)] for name, v in values.items()}
+        return found
 
     if (coupling := transform.coupling) is not None:
         key = jax.lax.while_loop(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import pydantic
 from pydantic import Field
 
@@ -23,7 +24,7 @@ from jbeams.likelihood._parts import part_of, updated
 from jbeams.likelihood._species import name_of
 from jbeams.likelihood._term import Term, needed_by
 from jbeams.models._registry import model_named
-from jbeams.parts import Cosmology
+from jbeams.parts import Cosmology, PhotometricRedshifts
 from jbeams.probes._settings import as_settings, terms_of
 from jbeams.results._config import assign
 from jbeams.results._fit import FitNumbers
@@ -123,10 +124,15 @@ class Variant:
         if not isinstance(self.source, Scenario):
             return self.source
         cosmology, needed = part_of(self.model, Cosmology), needed_by(self.terms)
-        if cosmology is None or not cosmology.absolute:
-            return self.source.for_terms(needed).simulation()
-        usual = self.source.for_terms(needed | {"h0"}).simulation()
-        return replace(usual, model=updated(usual.model, Cosmology, absolute=True))
+        absolute = cosmology is not None and cosmology.absolute
+        found = self.source.for_terms(needed | {"h0"} if absolute else needed).simulation()
+        if absolute:
+            found = replace(found, model=updated(found.model, Cosmology, absolute=True))
+        if self.settings.calibrate and part_of(self.model, PhotometricRedshifts):
+            # The model draws the true redshifts, given one set of measured ones.
+            design = found._drawn(np.random.default_rng(self.settings.seed))[0]
+            return replace(found, design={n: v for n, v in design.items() if "true_" not in n})
+        return found
 
     def config(self, changes_only: bool) -> dict[str, Any]:
         """The settings as a TOML file holds them, with the paths of any files."""

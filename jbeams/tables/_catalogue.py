@@ -49,6 +49,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self.replaced: frozenset[str] = frozenset()
         self.blinded = False
         self._disregards_probabilities = False
+        self._injected_into: Any = None  # for injections: the arrays of the real catalogue
         self._values: dict[str, NDArray[Any]] = {
             role: table.text(header) if declared[role].kind == "text" else table.numbers(header)
             for role, header in self.headers.items()

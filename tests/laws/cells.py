@@ -68,7 +68,7 @@ def simulations(cell, error=0.05):
     require(cell.case.response == "mu")
     table = pd.DataFrame({"z": (z := np.linspace(0.05, 0.9, 200)), "mu_err": 0.1})
     true = _moduli({"omega_m": 0.3}, table)
-    table = table.assign(true_mu=true, mu=true + error * z)
+    table = table.assign(true_mu=true, mu=true + error * z + cell.case.truth.get("abs_mag", 0))
     cell.settings["simulations"] = table.assign(prob=1.0) if "prob" in cell.table else table
     cell.parameters["simulation_pull"] = np.zeros(3)
 
@@ -124,8 +124,8 @@ VARIANTS = [
     ("line", {"x_err": 0.1, "x_errors": True}, {"xy_corr": 0.5}),
     ("regression", {}, {"components": 2}),
     ("regression", {}, {"outliers": "detached"}),
-    ("regression", {"x_err": None}, {"x_err_low": 0.2, "x_err_high": 0.3}),
-    ("regression", {"y_err": None}, {"y_err_low": 0.2, "y_err_high": 0.3}),
+    ("regression", {"x_err": None, "corr_x_y": None}, {"x_err_low": 0.2, "x_err_high": 0.3}),
+    ("regression", {"y_err": None, "corr_x_y": None}, {"y_err_low": 0.2, "y_err_high": 0.3}),
     ("hubble", {}, {"cosmology": "flat-wcdm"}),
     ("hubble", {}, {"z_hel": 0.5}),
     ("ladder", {}, {"is_calibrator": 1 * (STEPS > 0.8)}),

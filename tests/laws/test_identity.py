@@ -29,7 +29,8 @@ def nudged(cell):
     for key, table in {"": cell.table, **tables}.items():
         for role in table.select_dtypes(float):
             other, values = c.copied(cell), table[role].to_numpy().copy()
-            values[[4, -1]] -= 1e-4 * values[[4, -1]] + 1e-6 * (role[:2] in {"d_", "lo"})
+            rows = np.flatnonzero(values != -9)[[len(values) // 10, -1]]  # that marks a blank
+            values[rows] -= 1e-4 * values[rows] + 1e-6 * (role[:2] in {"d_", "lo"})
             other.settings |= {key: table.assign(**{role: values})} if key else {}
             other.table = cell.table if key else table.assign(**{role: values})
             yield f"{key} {role}", other

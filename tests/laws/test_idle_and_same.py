@@ -65,7 +65,8 @@ def simulations_without_error(cell):
 
 def certain_probabilities(cell):
     require("prob" not in cell.table and cell.case.truth.keys() & {"offset", "step_ratio"})
-    require(c.has_setting(cell, "weights") and "simulations" not in cell.settings)
+    require(c.has_setting(cell, "weights"))
+    require(not {"simulations", "cov", "sys_cov"} & cell.settings.keys())  # they change their form
     cell.table = cell.table.assign(prob=1.0)
 
 

@@ -12,6 +12,7 @@ from scipy import integrate, interpolate, special, stats
 
 import jbeams
 from jbeams.fitting._fingerprint import fingerprint
+from jbeams.fitting._reweighting import weigh
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from jbeams.models import Hubble, Unity, UnityDust
@@ -34,6 +35,7 @@ VALUES = {
     "redshift_density": np.linspace(-0.5, 0.4, 7) ** 2,
 }
 LIMIT = {"upper": 44.0, "width": 0.4}
+_DISTANCES = (_Z := np.geomspace(0.02, 1.5, 200), FlatLambdaCDM(70, 0.3).distmod(_Z).value)
 log_terms = jax.jit(Likelihood.log_terms)
 
 
@@ -188,12 +190,82 @@ def test_snanas_redshift_error_does_not_count_twice():
 
 def test_what_cannot_go_with_it_says_so(table):
     model = Hubble(photo_z=True)
-    with pytest.raises(jbeams.InputError, match="do not go with a quadrature"):
-        analysed(model, table, injections=table.assign(log_q=0.0), selection={"injected": 99})
+    for change, fault in (({}, "a column log_q_z"), ({"z_err": 0}, "in the samples none")):
+        with pytest.raises(jbeams.InputError, match=fault):
+            analysed(
+                model,
+                table,
+                injections=table.assign(log_q=0.0, **change),
+                selection={"injected": 99},
+            )
     warnings = analysed(model, table, cuts={"mu": (30, 44)}).catalogue.warnings
     assert any("does not correct for it" in warning for warning in warnings)
     with_z, without = (fingerprint(analysed(m, table))["data"] for m in (model, Hubble()))
     assert with_z["measured"] != without["measured"]  # so compare refuses them
+
+
+def detected(rng, z, true_z=None):
+    """Of type Ia at their true redshifts, or without those spread widely about the measured ones."""
+    near, modulus = z < 0.1, interpolate.CubicSpline(*_DISTANCES)
+    spread = stats.norm(
+        modulus(z if true_z is None else true_z), 0.15 if true_z is not None else 0.8
+    )
+    mu = spread.rvs(random_state=rng)
+    table = pd.DataFrame({"z": z, "z_err": 0.04 * (1 + z) * ~near, "mu": mu, "mu_err": 0.15})
+    return table.assign(dmu_dz=0.0, log_q=spread.logpdf(mu))[mu < 42.5]
+
+
+def injected(rng, count):
+    z = np.where(
+        np.arange(count) % 10, rng.uniform(0.1, 1.1, count), rng.uniform(0.03, 0.08, count)
+    )
+    return {"injections": detected(rng, z).assign(log_q_z=0.0), "selection": {"injected": count}}
+
+
+def test_injections_are_weighted_by_the_whole_integral(table):
+    given, model = injected(np.random.default_rng(0), 60), Hubble(photo_z=True, photo_z_range=ENDS)
+    given["injections"]["log_q_z"] = np.linspace(-1, 1, len(rows := given["injections"]))
+    table, values = rows.drop(columns=["log_q", "log_q_z"]), VALUES | {"log_abundance": np.ones(1)}
+    plain, selected = (analysed(model, table, **s).posterior.likelihood for s in ({}, given))
+    terms, uncertain = log_terms(plain, VALUES)[:, 0], rows["z_err"].to_numpy() > 0
+    terms = np.asarray(terms) + uncertain
+    log_share = special.logsumexp(terms - rows["log_q"] - uncertain * rows["log_q_z"]) - np.log(60)
+    np.testing.assert_allclose(log_terms(selected, values)[:, 0], terms - log_share)
+
+
+@pytest.mark.slow
+def test_with_injections_a_fit_and_its_study_find_the_truth():
+    rng = np.random.default_rng(0)
+    true = np.r_[rng.uniform(0.03, 0.08, 300), rng.normal(0.6, 0.12, 2500)]
+    z = true + 0.04 * (1 + true) * (true > 0.1) * rng.standard_normal(true.size)
+    table, given = detected(rng, z, true).drop(columns="log_q"), injected(rng, 60_000)
+    quick = {"method": "map", "starts": 1, "fix": {"wrong_host_fraction": 0}}
+    found, naive = (fit_quietly(Hubble(photo_z=True), table, **s, **quick) for s in (given, {}))
+    pulls = [
+        (f.summary()["mean"] - 0.3)["omega_m"] / f.summary()["sd"]["omega_m"]
+        for f in (found, naive)
+    ]
+    print(found.summary(), naive.summary(), found.warnings)
+    assert abs(pulls[0]) < SIGMAS < abs(pulls[1])
+    with pytest.warns(jbeams.FitWarning):
+        row = jbeams.study.run(found, 3).summary().loc["omega_m"]
+    assert abs(row["bias"]) < SIGMAS * row["mean_sd"] / np.sqrt(3)
+
+
+def test_reweighting_takes_the_likelihood_with_its_integral(table):
+    selection = LIMIT | {"method": "fresh-draws", "injected": 200_000, "reweight": True}
+    analysis = analysed(Hubble(photo_z=True), table, selection=selection)
+    log_weights = weigh(analysis, np.zeros((1, analysis.posterior.transform.size)))
+    assert abs(log_weights["log_weight"]) < SIGMAS * np.sqrt(log_weights["selection_variance"]) < 1
+
+
+@pytest.mark.slow
+def test_a_calibration_draws_its_truths_given_the_measured_redshifts():
+    prior = {"offset": "normal(0, 0.1)", "non_ia_shift": "normal(1, 0.2)"}
+    study = jbeams.study.run(
+        "hubble", 60, sim={"n": 60, "photo_z": 0.04}, calibrate=True, prior=prior, draws=200
+    )
+    assert study.passed
 
 
 @pytest.mark.slow

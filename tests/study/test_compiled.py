@@ -320,6 +320,10 @@ def test_each_run_has_a_design_and_a_truth_of_its_own():
         def log_terms(self, parameters, data):
             return -0.5 * (data["weight"] * (data["y"] - parameters["mean"]) ** 2)[:, None]
 
+        def simulate(self, key, parameters, data):
+            noise = jax.random.normal(key, data["y"].shape)
+            return {"y": parameters["mean"] + noise * data["weight"] ** -0.5}
+
     def design(rng):
         return {"y_err": rng.uniform(0.5, 2, 4)}
 

@@ -74,7 +74,7 @@ class Correction:
 
     def at_node(self, data: Data) -> "Correction":
         """In pure JAX, for a quadrature, which moves the measured values."""
-        if self.cut is None:
+        if self.cut is None or isinstance(self.integral, Injections):
             return self
         return replace(
             self, by_object=self.by_object | {"log_detection": self.cut.log_passing(data)}

@@ -20,8 +20,8 @@ from numpy.polynomial import chebyshev
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._selection.cuts import Window
 from jbeams.likelihood._selection.integrals import BLOCK, Integrand
-from jbeams.likelihood._species import log_densities
-from jbeams.likelihood._systematics import Offsets, shifted
+from jbeams.likelihood._species import integrated_log_densities, log_densities
+from jbeams.likelihood._systematics import Offsets
 from jbeams.selection._sums import log_sum
 
 _NODES = {1: 7, 2: 4}  # along each column, by the number of those with unequal offsets
@@ -154,5 +154,5 @@ def _log_term(
     more: tuple[Any, Window],
 ) -> Array:
     (parameters, offsets), (objects, log_weights), (shared, window) = moved, block, more
-    densities = log_densities(model, parameters, shifted(Data(objects, shared), offsets))
+    densities = integrated_log_densities(model, parameters, Data(objects, shared), offsets)
     return sum((cut.log_passing(objects) for cut in window), densities[species] + log_weights)
