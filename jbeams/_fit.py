@@ -125,41 +125,8 @@ def fit(
     Warns:
         FitWarning: For each of the result's warnings, such as a failure to converge.
     """
-    analysis = analysis_of(
-        model,
-        table,
-        blind,
-        systematics=systematics,
-        cov=cov,
-        sys_cov=sys_cov,
-        injections=injections,
-        simulations=simulations,
-        terms=terms,
-        bao=bao,
-        bao_cov=bao_cov,
-        cmb=cmb,
-        bbn=bbn,
-        selection=selection,
-        method=method,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        max_draws=max_draws,
-        starts=starts,
-        seed=seed,
-        evidence=evidence,
-        loo=loo,
-        latents=latents,
-        devices=devices,
-        precision=precision,
-        columns=columns,
-        drop_incomplete=drop_incomplete,
-        cov_form=cov_form,
-        fix=fix,
-        prior=prior,
-        gaussian_prior=gaussian_prior,
-        cuts=cuts,
-    )
+    given = {key: v for key, v in locals().items() if key in {*Settings.model_fields, *INPUT_KEYS}}
+    analysis = analysis_of(model, table, blind, **given)
     result = run(analysis, progress, None if checkpoint is None else Path(checkpoint))
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)

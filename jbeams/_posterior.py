@@ -26,17 +26,8 @@ from jbeams.likelihood._contract import Model
 from jbeams.likelihood._selection.cuts import Selection
 from jbeams.likelihood._term import Term
 
-_OF_THE_POSTERIOR = (
-    "selection",
-    "columns",
-    "fix",
-    "prior",
-    "gaussian_prior",
-    "cuts",
-    "drop_incomplete",
-    "cov_form",
-    "seed",
-)
+_OF_THE_POSTERIOR = {"selection", "columns", "fix", "prior", "gaussian_prior", "cuts", "seed"}
+_OF_THE_POSTERIOR |= {"drop_incomplete", "cov_form"}
 _ENABLE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) first.'
 
 _log_likelihood = jax.jit(_posterior.Posterior.log_likelihood)
@@ -203,10 +194,8 @@ def numpyro_model(
     Warns:
         FitWarning: If JAX is in float32, and for each doubt about the data.
     """
-    given = (systematics, cov, sys_cov, injections, simulations, bao, bao_cov, cmb, bbn, terms)
-    inputs = dict(zip(INPUT_KEYS, given, strict=True))
-    chosen = (selection, columns, fix, prior, gaussian_prior, cuts, drop_incomplete, cov_form)
-    analysis = _analysed(model, table, inputs | dict(zip(_OF_THE_POSTERIOR, chosen, strict=False)))
+    given = {key: v for key, v in locals().items() if key in {*_OF_THE_POSTERIOR, *INPUT_KEYS}}
+    analysis = _analysed(model, table, given)
     posterior, priors = analysis.posterior, analysis.parameters.free
     if not _has_float64():
         message = f"This model will run in float32, which can spoil its result. {_ENABLE_FLOAT64}"
@@ -224,7 +213,7 @@ def numpyro_model(
 
 
 def _analysed(model: Model, table: Any, settings: Mapping[str, Any]) -> Analysis:
-    of_a_fit = {*Settings.model_fields, "blind", "checkpoint", "progress"} - {*_OF_THE_POSTERIOR}
+    of_a_fit = {*Settings.model_fields, "blind", "checkpoint", "progress"} - _OF_THE_POSTERIOR
     if idle := [key for key, value in settings.items() if key in of_a_fit and value is not None]:
         raise InputError(f"Only jbeams.fit takes {listing(idle)}: a posterior has no use for that.")
     analysis = analysis_of(model, table, **settings)

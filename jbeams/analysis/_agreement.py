@@ -157,7 +157,7 @@ def _at_a_node(parameters: Parameters, likelihood: Likelihood) -> tuple[Model, D
 def _terms_both_ways(parameters: Parameters, likelihood: Likelihood) -> tuple[Array, Array]:
     model, data = _at_a_node(parameters, likelihood)
     parts = (each(model, parameters, data) for each in (species.log_weights, species.log_densities))
-    return model.log_terms(parameters, data), jnp.stack(list(map(jnp.add, *parts)), axis=-1)
+    return model.log_terms(parameters, data), species.as_terms(*parts)
 
 
 @compiled_quickly

@@ -9,6 +9,7 @@ from jax import Array
 
 from jbeams.analysis._priors.joint_prior import JointNormal
 from jbeams.analysis._priors.transform import Transform
+from jbeams.inference._programs import compiled
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._term import MeasuredTerm
@@ -64,6 +65,11 @@ class Posterior:
 
     def with_derived(self, parameters: Parameters) -> dict[str, Array]:
         return {**parameters, **self.model.derived(parameters)}
+
+
+@compiled
+def log_likelihood_at(position: Array, posterior: Posterior) -> tuple[Array]:
+    return (posterior.log_likelihood(posterior.transform.constrain(position)[0]),)
 
 
 def quantities(position: Array, posterior: Posterior) -> dict[str, Array]:

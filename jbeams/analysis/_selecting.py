@@ -77,8 +77,8 @@ def resolved(
         ),
         "selection.reweight needs a cut to sample under. Give a rough one, as in "
         "selection.approximation.lower=VALUE.": selection.reweight and not approximate,
-        "With a quadrature, as of uncertain redshifts, injections describe the whole population and "
-        "a cut the detected one, so neither approximates the other. Drop selection.reweight.": (
+        "With a quadrature, as of uncertain redshifts, injections describe all objects and a cut "
+        "the detected ones, so neither approximates the other. Drop selection.reweight.": (
             has_injections and selection.reweight and quadrature_size(model, data)
         ),
         "selection.approximation is used only with selection.reweight=true.": (

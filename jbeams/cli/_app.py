@@ -91,21 +91,10 @@ def fit(
     """
     from jbeams.cli._fitting import Destination, run_fit
 
-    flags = {
-        "method": method,
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "seed": seed,
-        "systematics": systematics,
-        "cov": cov,
-        "sys_cov": sys_cov,
-        "injections": injections,
-        "simulations": simulations,
-        "bao": bao,
-        "bao_cov": bao_cov,
-        "evidence": evidence or None,
-    }
+    flags: dict[str, object] = {"method": method, "seed": seed, "evidence": evidence or None}
+    flags |= {"chains": chains, "warmup": warmup, "draws": draws}
+    flags |= {"systematics": systematics, "cov": cov, "sys_cov": sys_cov, "injections": injections}
+    flags |= {"simulations": simulations, "bao": bao, "bao_cov": bao_cov}
     destination = Destination(out, overwrite, resume, report=not no_report)
     return run_fit(model, data, config, assignments or [], flags, blind, destination, json)
 
@@ -188,22 +177,12 @@ def study(
         no_report: Leave out report.html.
     """
     from jbeams.cli._commands import run_study
+    from jbeams.cli._fitting import Destination
 
     flags: dict[str, object] = {"method": method, "seed": seed, "calibrate": calibrate or None}
     flags |= {"simulations": simulations, "bao": bao, "bao_cov": bao_cov}
-    return run_study(
-        scenario,
-        runs,
-        config,
-        assignments or [],
-        flags,
-        out,
-        resume,
-        overwrite,
-        scheduler,
-        not no_report,
-        json,
-    )
+    destination = Destination(out, overwrite, resume, report=not no_report)
+    return run_study(scenario, runs, config, assignments or [], flags, destination, scheduler, json)
 
 
 @app.command

@@ -14,6 +14,7 @@ from jbeams._load import load
 from jbeams._result import Result
 from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
+from jbeams.cli._fitting import Destination
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
 from jbeams.cli._tables import print_comparison, print_predictions, print_study
 from jbeams.results._config import apply_assignments, overruled, read_config
@@ -53,11 +54,8 @@ def run_study(
     config_file: Path | None,
     assignments: Sequence[str],
     flags: Mapping[str, Any],
-    out: Path | None,
-    resume: bool,
-    overwrite: bool,
+    destination: Destination,
     scheduler: str | None,
-    report: bool,
     as_json: bool,
 ) -> int:
     config = {} if config_file is None else read_config(config_file)
@@ -69,6 +67,7 @@ def run_study(
     if (stated := config.pop("scenario", scenario)) != scenario:
         raise InputError(f"The settings are for the scenario '{stated}', not '{scenario}'.")
     config = overruled(config, assignments, flags)
+    out, overwrite, resume, report = destination
     folder = out if out or resume else numbered_folders(f"jbeams-study-{Path(scenario).name}")[1]
     study = conduct(_subject(scenario), runs, config, folder, resume, overwrite, scheduler, True)
     if report and folder is not None:

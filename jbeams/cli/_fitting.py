@@ -3,9 +3,8 @@
 import json
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -43,8 +42,7 @@ from jbeams.study._scenarios.survey import TRUTH, simulate_survey
 _DEMO_SIZE = 800
 
 
-@dataclass(frozen=True)
-class Destination:
+class Destination(NamedTuple):
     out: Path | None
     overwrite: bool
     resume: bool = False

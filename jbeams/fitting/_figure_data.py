@@ -20,7 +20,8 @@ from jbeams.fitting._goodness import misses_at
 from jbeams.fitting._predictive import MOST_ROWS, SHOWN, Catalogues, fair_rows
 from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._laplace import Mode
-from jbeams.inference._lbfgs import Vector
+from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._map import slopes_at
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._workers import in_parallel
 from jbeams.likelihood._capabilities import ABUNDANCE, Axes, HasResiduals, SelfSelecting, Weighted
@@ -45,8 +46,6 @@ _UNEQUAL = 50
 _POINTS = 300
 _BINS = 30
 _PARENTS = 200_000
-
-_NUDGE = 1e-4
 
 
 def figure_data(analysis: Analysis, found: Findings) -> FigureData:
@@ -306,11 +305,12 @@ def error_budget(analysis: Analysis, mode: Mode) -> xr.Dataset | None:
     ]
     if not names or not (sources := [n for n in MEASURED_NORMALS if n in analysis.labels]):
         return None
-    above, below = (
-        analysis.quantities(mode.position + s * mode.basis.T) for s in (_NUDGE, -_NUDGE)
-    )
-    own = np.column_stack([above[name] - below[name] for name in names]) / (2 * _NUDGE)
-    coefficients = np.hstack([above[name] - below[name] for name in sources]) / (2 * _NUDGE)
+
+    def values(positions: Matrix) -> Matrix:
+        found = analysis.quantities(positions)
+        return np.column_stack([found[name] for name in (*names, *sources)])
+
+    own, coefficients = np.hsplit(slopes_at(mode, values)[1], [len(names)])
     each = pd.DataFrame((coefficients.T @ own) ** 2 / np.sum(own**2, axis=0), columns=names)
     kinds = [group_of(label) for label in analysis.labels.get(COEFFICIENTS, ())]
     groups = each.groupby(kinds + ["simulations"] * (len(each) - len(kinds))).sum()

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from jbeams.analysis._priors.parameters import elements_of, shape_of
 from jbeams.analysis._settings import Settings
 from jbeams.fitting._estimation import explored
 from jbeams.inference._checkpoint import Checkpoint
-from jbeams.inference._laplace import Mode
+from jbeams.inference._lbfgs import Matrix
+from jbeams.inference._map import slopes_at
 from jbeams.inference._progress import Silent
 from jbeams.likelihood._capabilities import Learning, Lessons, Weighted
 from jbeams.likelihood._contract import Model
@@ -26,8 +27,6 @@ from jbeams.probes._overlap import check_together
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import find_headers
 from jbeams.tables._table import Table
-
-_NUDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -152,17 +151,13 @@ def _settings_for(
 def _learn(task: _Task) -> tuple[Lessons, list[str]]:
     analysis = analyse(task.model, Inputs(task.table), task.settings)
     analysis, (mode, *_) = explored(analysis, np.random.default_rng(0), Silent(), Checkpoint())
-    doubts = list(analysis.catalogue.warnings)
+    caveats, model = list(analysis.catalogue.warnings), cast(Learning, analysis.model)
     if not mode.settled:
-        doubts.append("their fit found no clear maximum, so its uncertainties are rough.")
-    return _linearised(analysis, mode), doubts
+        caveats.append("their fit found no clear maximum, so its uncertainties are rough.")
 
+    def learned(positions: Matrix) -> Matrix:
+        values = jax.device_put(analysis.quantities(positions))
+        return np.reshape(jax.vmap(model.lessons)(values), (len(positions), -1))
 
-def _linearised(analysis: Analysis, mode: Mode) -> Lessons:
-    assert isinstance(analysis.model, Learning)
-    steps = _NUDGE * mode.basis.T
-    values = analysis.quantities(mode.position + np.vstack([0 * steps[0], steps, -steps]))
-    found = np.asarray(jax.vmap(analysis.model.lessons)(jax.device_put(values)))
-    centre, above, below = np.split(found.reshape(len(found), -1), [1, 1 + len(steps)])
-    slopes = (above - below) / (2 * _NUDGE)
-    return Lessons(centre[0], slopes.T @ slopes, analysis.data)
+    mean, slopes = slopes_at(mode, learned)
+    return Lessons(np.asarray(mean), np.asarray(slopes.T @ slopes), analysis.data), caveats

@@ -1,6 +1,6 @@
 """A result from the mode and its Laplace approximation, with a word on where that is poor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -122,12 +122,17 @@ def describe_modes(target: Target, modes: list[Mode]) -> str:
 
 def linearised(target: Target, mode: Mode) -> tuple[Vector, Vector, Matrix]:
     """Each quantity's value, its standard deviation, and the likeliest step that adds one."""
-    xp, nudges = namespace(mode), _NUDGE * mode.basis.T
-    values = target.report(mode.position + xp.vstack([0 * nudges[0], nudges, -nudges]))
-    above, below = xp.split(values[1:], 2)
-    slopes = (above - below) / (2 * _NUDGE)
+    xp, (values, slopes) = namespace(mode), slopes_at(mode, target.report)
     sd = xp.linalg.norm(slopes, axis=0)
-    return values[0], sd, (mode.basis @ (slopes / xp.where(sd > 0, sd, 1))).T
+    return values, sd, (mode.basis @ (slopes / xp.where(sd > 0, sd, 1))).T
+
+
+def slopes_at(mode: Mode, function: Callable[[Matrix], Matrix]) -> tuple[Vector, Matrix]:
+    """Returns a function of positions at the mode, and its slope along each axis of the basis."""
+    xp, nudges = namespace(mode), _NUDGE * mode.basis.T
+    values = function(mode.position + xp.vstack([0 * nudges[0], nudges, -nudges]))
+    above, below = xp.split(values[1:], 2)
+    return values[0], (above - below) / (2 * _NUDGE)
 
 
 def _not_normal(target: Target, mode: Mode, steps: Matrix) -> np.ndarray:

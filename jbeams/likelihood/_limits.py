@@ -64,8 +64,7 @@ def log_terms(model: Model, parameters: Parameters, data: Data) -> Array:
     if not has_limits(data):
         return model.log_terms(parameters, data)
     weights = species.log_weights(model, parameters, data)
-    parts = zip(weights, log_densities(model, parameters, data), strict=True)
-    return jnp.stack([weight + density for weight, density in parts], axis=-1)
+    return species.as_terms(weights, log_densities(model, parameters, data))
 
 
 def filled_in(key: Array, kinds: Array, model: Model, parameters: Parameters, data: Data) -> Array:

@@ -24,7 +24,7 @@ from jbeams.likelihood._capabilities import (
     Weighted,
 )
 from jbeams.likelihood._contract import Data, Model, Parameters, Priors, merged
-from jbeams.likelihood._species import draw_as, draw_species, normal_names
+from jbeams.likelihood._species import as_terms, draw_as, draw_species, normal_names
 from jbeams.likelihood._weights import CATCH_ALL, Rule, Weighting
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
@@ -32,7 +32,23 @@ from jbeams.tables._columns import Column
 Normal = tuple[Array, Array]
 
 
-class MixtureModel(Model, Weighted, Adaptive, Reviewing):
+class WeightedModel(Model, Weighted):
+    """A model whose terms and simulator follow from its species' weights, densities and draws."""
+
+    def log_terms(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:
+        densities = self.species_log_densities(parameters, data)
+        return as_terms(self.species_log_weights(parameters, data), densities)
+
+    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
+        """Also gives `true_species`, as an index."""
+        species_key, noise_key = jax.random.split(key)
+        kinds = draw_species(
+            species_key, self.species_log_weights(parameters, data), data.n_objects
+        )
+        return draw_as(noise_key, kinds, self, parameters, data)
+
+
+class MixtureModel(WeightedModel, Adaptive, Reviewing):
     """A model that says only what each species looks like, and leaves the weights to a setting.
 
     Subclasses define `species_names` and `log_densities`, and add their own `columns` and `priors`
@@ -84,13 +100,6 @@ class MixtureModel(Model, Weighted, Adaptive, Reviewing):
             )
         return {**super().priors(data), **self._weighting.priors(data, data.objects.get(role))}
 
-    def log_terms(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:
-        densities, weights = (
-            self.species_log_densities(parameters, data),
-            self.species_log_weights(parameters, data),
-        )
-        return jnp.stack([d + w for d, w in zip(densities, weights, strict=True)], axis=-1)
-
     def derived(self, parameters: Parameters) -> Mapping[str, Array]:
         found = dict(super().derived(parameters))
         if "fraction" not in parameters or "share" not in parameters:
@@ -101,11 +110,8 @@ class MixtureModel(Model, Weighted, Adaptive, Reviewing):
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         """By `from_normals`. Also gives `true_species`, as an index."""
         if not normal_names(self) or type(self).from_normals is Model.from_normals:
-            return super().simulate(key, parameters, data)
-        species_key, noise_key = jax.random.split(key)
-        weights = self.species_log_weights(parameters, data)
-        species = draw_species(species_key, weights, data.n_objects)
-        return draw_as(noise_key, species, self, parameters, data)
+            return Model.simulate(self, key, parameters, data)
+        return super().simulate(key, parameters, data)
 
     @property
     def _weighting(self) -> Weighting:

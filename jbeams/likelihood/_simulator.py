@@ -20,6 +20,7 @@ from jbeams.likelihood._contract import ATTEMPTS, Data, Parameters, merged
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._mixture import is_plainly_normal
 from jbeams.likelihood._selection.correction import Correction, pooled
+from jbeams.likelihood._selection.cuts import Window
 from jbeams.likelihood._selection.injections import Injections, mean_offsets
 from jbeams.likelihood._selection.integrals import Integrand
 from jbeams.likelihood._systematics import COEFFICIENTS, Offsets
@@ -100,32 +101,42 @@ def _by_way_of_nodes(
     cuts = correction.kept if correction else ()
     detects = correction is not None and (correction.cut or correction.function) is not None
     uncut = replace(likelihood, correction=replace(correction, kept=()) if detects else None)  # type: ignore[type-var]
-    patience, first = (
-        jnp.minimum(attempts, _AT_ONE_NODE),
-        species.measured_roles(likelihood.model)[0],
-    )
+    patience = jnp.minimum(attempts, _AT_ONE_NODE)
+    first = species.measured_roles(likelihood.model)[0]
 
-    def draw(key: Array) -> Columns:
-        node_key, key = jax.random.split(key)
+    def attempt(number: Array, _: None) -> tuple[Columns, Array, None]:
+        node_key, own_key = jax.random.split(jax.random.fold_in(key, number))
         at = uncut.at_drawn_nodes(node_key, parameters, given_data=False)
-        drawn = simulate(key, parameters, patience, at)
-        return {r: v - (at.data[r] - data[r]) if r in data else v for r, v in drawn.items()}
+        drawn = simulate(own_key, parameters, patience, at)
+        trial = {r: v - (at.data[r] - data[r]) if r in data else v for r, v in drawn.items()}
+        kept = jnp.where(jnp.isnan(trial[first]), attempts == patience, _passes(cuts, trial))
+        return trial, kept, None
 
-    def attempt(state: tuple[Array, Array, Columns]) -> tuple[Array, Array, Columns]:
-        number, done, found = state
-        trial = draw(jax.random.fold_in(key, number))
-        kept = sum((cut.log_passing(trial) for cut in cuts), jnp.zeros(done.shape)) == 0
-        kept = jnp.where(jnp.isnan(trial[first]), attempts == patience, kept)
+    return first_accepted(attempt, None, patience)
+
+
+def first_accepted(attempt: Callable[[Array, Any], Any], carried: Any, most: Any) -> Columns:
+    """Returns each object's first draw that is accepted, or NaN after the `most` attempts.
+
+    `attempt(number, carried)` gives columns, whether each row is accepted, and what to carry on.
+    """
+    attempt = jax.jit(attempt)  # traced once, for its shapes and for the loop
+
+    def step(state: tuple[Array, Columns, Array, Any]) -> tuple[Array, Columns, Array, Any]:
+        number, found, done, carried = state
+        trial, accepted, carried = attempt(number, carried)
         found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, trial)
-        return number + 1, done | kept, found
+        return number + 1, found, done | accepted, carried
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, key))
-    _, done, found = jax.lax.while_loop(
-        lambda state: (state[0] < patience) & ~state[1].all(),
-        attempt,
-        (jnp.array(0), jnp.zeros(data.n_objects, bool), empty),
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.array(0), carried)[:2])
+    _, found, done, _ = jax.lax.while_loop(
+        lambda state: (state[0] < most) & ~state[2].all(), step, (jnp.array(0), *empty, carried)
     )
     return {r: v if r == TRUE_SPECIES else jnp.where(done, v, jnp.nan) for r, v in found.items()}
+
+
+def _passes(cuts: Window, columns: Columns) -> Any:
+    return sum(cut.log_passing(columns) for cut in cuts) == 0
 
 
 def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any) -> Columns:
@@ -140,33 +151,23 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
     def new_species(key: Array) -> Array:
         return species.draw_species(key, weights, count) if held else jnp.zeros(count, int)
 
-    def attempt(state: tuple[Array, Array, Array, Columns]) -> tuple[Array, Array, Array, Columns]:
-        number, done, kinds, found = state
+    def attempt(number: Array, kinds: Array) -> tuple[Columns, Array, Array]:
         draw_key, seen_key, species_key = jax.random.split(jax.random.fold_in(key, number), 3)
         trial = _as_measured(draw(jax.lax.select(number == 0, key, draw_key), kinds), of.offsets)
         chance = 1.0 if is_detected else jnp.exp(log_detected(correction, of, trial))
         seen = jax.random.uniform(seen_key, (count,)) < chance
         if held and len(weights) > 1:
+            if TRUE_SPECIES not in trial:
+                raise InputError(
+                    f"To be selected, the objects of {species.name_of(model)}.simulate need their "
+                    f"{TRUE_SPECIES}, as an index. Give that too, or leave it to from_normals."
+                )
             seen &= trial[TRUE_SPECIES] == kinds
-        kept = sum((cut.log_passing(trial) for cut in correction.kept), jnp.zeros(count)) == 0
-        found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, trial)
         fresh = new_species(species_key)
         kinds = jnp.where(seen, fresh, kinds - kinds % parts + fresh % parts)
-        return number + 1, done | (seen & kept), kinds, found
+        return trial, seen & _passes(correction.kept, trial), kinds
 
-    first = new_species(jax.random.fold_in(key, 2**31))
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, key, first))
-    if held and len(weights) > 1 and TRUE_SPECIES not in empty:
-        raise InputError(
-            f"To be selected, the objects of {species.name_of(model)}.simulate need their "
-            f"{TRUE_SPECIES}, as an index. Give that too, or leave simulate to from_normals."
-        )
-    _, done, _, found = jax.lax.while_loop(
-        lambda state: (state[0] < attempts) & ~state[1].all(),
-        attempt,
-        (jnp.array(0), jnp.zeros(count, bool), first, empty),
-    )
-    return {r: v if r == TRUE_SPECIES else jnp.where(done, v, jnp.nan) for r, v in found.items()}
+    return first_accepted(attempt, new_species(jax.random.fold_in(key, 2**31)), attempts)
 
 
 def _drawer(

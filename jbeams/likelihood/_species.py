@@ -1,6 +1,6 @@
 """Any model's species, whether or not it keeps their weights apart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -84,6 +84,11 @@ def from_normals(
     if isinstance(model, Weighted):
         return model.species_from_normals(parameters, normals, data)
     return model.from_normals(parameters, normals, data)
+
+
+def as_terms(log_weights: Iterable[Array], log_densities: Iterable[Array]) -> Array:
+    """Returns their sums as a table of objects × species."""
+    return jnp.stack([w + d for w, d in zip(log_weights, log_densities, strict=True)], axis=-1)
 
 
 def draw_species(key: Array, weights: Sequence[Array], count: int) -> Array:

@@ -15,7 +15,7 @@ from jbeams.likelihood._mixture import Normal, NormalSpecies, OptionalMixture
 from jbeams.mixture._rules import Floats
 from jbeams.models._weighted_sample import WeightedSample
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._columns import Column, several_columns
 from jbeams.tables._table import Table
 
 _SUFFIXES = {"target": "", "contaminant": "_contaminant"}
@@ -118,19 +118,7 @@ class Selected(OptionalMixture, NormalSpecies):
         return normals
 
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
-        """Several columns come as columns.y = [...], or as y1, y2, … in a table without y."""
-        rest, names = dict(headers), self.y
-        if isinstance(rest.get("y"), list):
-            names = tuple(rest.pop("y"))
-        elif names == ("y",) and "y" not in {*rest, *(header.lower() for header in table)}:
-            names = (
-                tuple(h for n in range(1, 100) for h in (f"y{n}", f"y_{n}") if h in table) or names
-            )
-        if isinstance(errors := rest.get("y_err"), list):
-            if len(errors) != len(names):
-                raise InputError(f"Setting columns.y_err: name {len(names)}, one for each of y.")
-            del rest["y_err"]
-            rest |= {f"{name}_err": error for name, error in zip(names, errors, strict=True)}
+        names, rest = several_columns("y", self.y, 1, table, headers)
         try:
             return self.model_validate(self.model_dump() | {"y": names}), rest
         except pydantic.ValidationError as failure:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -17,6 +16,7 @@ from jbeams.densities import log_cdf
 from jbeams.densities._trivariate import Covariance, Vector
 from jbeams.likelihood._contract import Data, Parameters
 from jbeams.likelihood._parts import Part
+from jbeams.likelihood._simulator import MOST_ATTEMPTS, first_accepted
 from jbeams.parts._light_curves import observed
 from jbeams.parts._samples import SAMPLE, samples_of
 from jbeams.tables._catalogue import Catalogue
@@ -24,7 +24,6 @@ from jbeams.tables._columns import Column
 
 # Keeps an object that the model could never have detected from dominating the likelihood.
 DETECTION_FLOOR = 1e-4
-_MAX_ATTEMPTS = 100_000  # ten times what that floor needs
 
 
 LIMITS = ("m_cut", "sigma_cut")
@@ -144,21 +143,14 @@ def until_detected(
     """
     if limit is None:
         return draw(key)
-    most = _MAX_ATTEMPTS if attempts is None else attempts
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, kept = state
-        draw_key, noise_key = jax.random.split(jax.random.fold_in(key, count))
+    def attempt(number: Array, _: None) -> tuple[dict[str, Array], Array, None]:
+        draw_key, noise_key = jax.random.split(jax.random.fold_in(key, number))
         trial = draw(draw_key)
         edge = limit.edge + limit.softness * jax.random.normal(noise_key, exempt.shape)
-        detected = exempt | (limit.value(trial) < edge)
-        return count + 1, jnp.where(jnp.isnan(kept) & detected[None], trial, kept)
+        return {"all": trial}, (exempt | (limit.value(trial) < edge))[None], None
 
-    return jax.lax.while_loop(
-        lambda state: (state[0] < most) & jnp.isnan(state[1]).any(),
-        attempt,
-        (jnp.array(0), jnp.full((3, *exempt.shape), jnp.nan)),
-    )[1]
+    return first_accepted(attempt, None, MOST_ATTEMPTS if attempts is None else attempts)["all"]
 
 
 def warn_of_unequal_depths(catalogue: Catalogue) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jbeams._errors import InputError
+from jbeams.analysis._covariance import Covariance, whole_matrix
 from jbeams.cosmology._background import Background
 from jbeams.likelihood._contract import Parameters
 from jbeams.models import _acoustic as acoustic
@@ -17,8 +18,6 @@ from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._covariance import inverted, read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import as_table
-
-_ASYMMETRY = 1e-3  # in a correlation: what printing with few digits can leave
 
 
 class BAO(NormalProbe):
@@ -46,7 +45,7 @@ class BAO(NormalProbe):
             self._cov_file = Path(cov).absolute()
             cov, self._cov_hash, *_ = read_matrix(os.fspath(cov))
         labels = [f"{acoustic.KINDS[k]} at {z:g}" for k, z in zip(self.kinds, self.z, strict=True)]
-        super().__init__(labels, catalogue["value"], self._checked(cov, catalogue["value"]))
+        super().__init__(labels, catalogue["value"], self._checked(cov, catalogue))
 
     @property
     def title(self) -> str:
@@ -63,22 +62,10 @@ class BAO(NormalProbe):
         distances = acoustic.scaled_distances(Background.of(parameters), self.z, self.kinds)
         return distances / parameters["h_rd"]
 
-    def _checked(self, cov: Any, values: np.ndarray) -> np.ndarray:
-        source, table = self._cov_file or "bao_cov", self._table
-        try:
-            matrix = np.asarray(cov, float)
-        except (TypeError, ValueError):
-            raise InputError(f"{source} is neither a file nor an array of numbers.") from None
-        if matrix.shape != (table.n_rows, table.n_rows):
-            raise InputError(
-                f"{source} has shape {matrix.shape}, but {table.source} has {table.n_rows} rows. "
-                "It needs a row and a column for each, in the same order."
-            )
-        sd = np.sqrt(np.abs(np.diag(matrix)))
-        symmetric = np.all(np.abs(matrix - matrix.T) <= _ASYMMETRY * np.outer(sd, sd))
-        if not symmetric or inverted(matrix) is None:
-            raise InputError(
-                f"{source} is no covariance: it must be symmetric and positive definite."
-            )
-        self._warnings += acoustic.doubts_about_errors(values, sd, table.source)
-        return (matrix + matrix.T) / 2
+    def _checked(self, cov: Any, catalogue: Catalogue) -> np.ndarray:
+        given = Covariance(cov, str(self._cov_file or "bao_cov"), whole=True)
+        if inverted(matrix := whole_matrix(given, catalogue)) is None:
+            raise InputError(f"{given.source} is no covariance: it must be positive definite.")
+        errors = np.sqrt(np.diag(matrix))
+        self._warnings += acoustic.doubts_about_errors(catalogue["value"], errors, catalogue.source)
+        return matrix

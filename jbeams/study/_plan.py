@@ -293,7 +293,7 @@ def _joint_draws(pilot: Analysis, settings: StudySettings) -> tuple[JointDraws, 
 
 
 class _GivenTheDesign(NamedTuple):
-    """The posterior from a quadrature's weights alone, which are the density of a design's column."""
+    """The posterior from a quadrature's weights alone: the density of a design's column."""
 
     posterior: Posterior
 

@@ -12,7 +12,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from jbeams._errors import InputError
-from jbeams.analysis._posterior import Posterior, quantities
+from jbeams.analysis._posterior import Posterior, log_likelihood_at, quantities
 from jbeams.analysis._settings import Method
 from jbeams.fitting._reweighting import log_weights, under
 from jbeams.fitting._search import Scheme, for_the_search
@@ -194,13 +194,8 @@ def from_draws(reported: Matrix, weights: Weights | None, ranked: Any, truth: Ve
 
 def likelihood_rank(posterior: Posterior, ranked: Matrix, truth: Vector) -> Outcome:
     """Ties count against the model: a likelihood that is the same everywhere ignores its data."""
-    (values,) = at_each(_log_likelihood, posterior, namespace(ranked).vstack([truth, ranked]))
+    (values,) = at_each(log_likelihood_at, posterior, namespace(ranked).vstack([truth, ranked]))
     return {LIKELIHOOD_RANK: (values[1:] < values[0] - _TIE).sum()}
-
-
-@compiled
-def _log_likelihood(position: Array, posterior: Posterior) -> tuple[Array]:
-    return (posterior.log_likelihood(posterior.transform.constrain(position)[0]),)
 
 
 def _from_the_prior(key: Array, experiment: Experiment) -> dict[str, Array]:

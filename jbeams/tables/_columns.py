@@ -90,6 +90,27 @@ def _named(table: Table, role: str, choice: Any) -> Any:
     return list(table)[choice - 1]
 
 
+def several_columns(
+    role: str, usual: tuple[str, ...], first: int, table: Table, chosen: Mapping[str, Any]
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Returns the columns of a role that may have several, and the rest of the setting `columns`.
+
+    They come as a list there; or in a table without x as x1, x2, …, numbered from `first` or more.
+    """
+    rest, names = dict(chosen), usual
+    present = {*rest, *(header.lower() for header in table)}
+    if isinstance(rest.get(role), list):
+        names = tuple(rest.pop(role))
+    elif names == (role,) and role not in present:
+        numbered = (f"{role}{gap}{n}" for n in range(first, 100) for gap in ("", "_"))
+        names = tuple(name for name in numbered if name in present) or names
+    if isinstance(rest.get(key := f"{role}_err"), list):
+        if len(errors := rest.pop(key)) != len(names):
+            raise InputError(f"Setting columns.{key}: name {len(names)}, one for each of {role}.")
+        rest |= {f"{name}_err": error for name, error in zip(names, errors, strict=True)}
+    return names, rest
+
+
 def find_headers(
     table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str | int]
 ) -> tuple[dict[str, str], list[str]]:

@@ -205,7 +205,7 @@ def test_what_cannot_go_with_it_says_so(table):
 
 
 def detected(rng, z, true_z=None):
-    """Of type Ia at their true redshifts, or without those spread widely about the measured ones."""
+    """Of type Ia at their true redshifts. Without those, they spread about the measured ones."""
     near, modulus = z < 0.1, interpolate.CubicSpline(*_DISTANCES)
     spread = stats.norm(
         modulus(z if true_z is None else true_z), 0.15 if true_z is not None else 0.8

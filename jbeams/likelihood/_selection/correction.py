@@ -34,7 +34,7 @@ from jbeams.likelihood._pytrees import static
 from jbeams.likelihood._selection.cuts import Cut, Selection, Window
 from jbeams.likelihood._selection.injections import Injections
 from jbeams.likelihood._selection.integrals import ClosedForm, FreshDraws, Integrand, OwnShares
-from jbeams.likelihood._species import components_of, log_weights
+from jbeams.likelihood._species import as_terms, components_of, log_weights
 from jbeams.likelihood._systematics import Offsets, shifted
 from jbeams.mixture import log_likelihoods
 from jbeams.mixture._nodes import log_weighted_sum
@@ -112,7 +112,7 @@ class Correction:
             densities = [
                 jnp.where(is_limit(moved), *pair) for pair in zip(masses, densities, strict=True)
             ]
-        return jnp.stack([w + density for w, density in zip(weights, densities, strict=True)], -1)
+        return as_terms(weights, densities)
 
     def in_ranges(self, of: Integrand) -> list[Nodes]:
         """Returns each species' nodes within the range of each limit, with S in their densities."""

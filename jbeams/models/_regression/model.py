@@ -25,10 +25,9 @@ from jbeams.likelihood._capabilities import (
     HasResiduals,
     Quantity,
     Reviewing,
-    Weighted,
 )
-from jbeams.likelihood._contract import Data, Guess, Headers, Model, Parameters, Priors, merged
-from jbeams.likelihood._species import draw_as, draw_species
+from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors, merged
+from jbeams.likelihood._mixture import WeightedModel
 from jbeams.likelihood._weights import Weighting, has_probabilities
 from jbeams.mixture import log_weight
 from jbeams.models._regression import normal, priors, variables
@@ -44,7 +43,7 @@ _OF_A_COMPONENT = ("x_mean", "x_sd", "x_corr", "x_share")
 
 
 class Regression(
-    Model,
+    WeightedModel,
     Adaptive,
     Described,
     Exchangeable,
@@ -52,7 +51,6 @@ class Regression(
     HasLatents,
     HasResiduals,
     Reviewing,
-    Weighted,
 ):
     """A line or plane with intrinsic scatter, and errors in every variable (Kelly 2007).
 
@@ -149,11 +147,6 @@ class Regression(
     def all_species(self, data: Data) -> Sequence[str]:
         return self.species_names()
 
-    def log_terms(self, parameters: Parameters, data: Data) -> Array:
-        weights = self.species_log_weights(parameters, data)
-        parts = zip(weights, self.species_log_densities(parameters, data), strict=True)
-        return jnp.stack([weight + density for weight, density in parts], axis=-1)
-
     def species_log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
         kinds = [jnp.zeros(())]
         if self._has_outliers:
@@ -186,13 +179,6 @@ class Regression(
         noise, given = Noise.of(data, self._variables), [normals[role] for role in self._variables]
         drawn = (normal.measured(*pair, noise, given) for pair in self._species(parameters))
         return [dict(zip(self._variables, values, strict=True)) for values in drawn]
-
-    def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        species_key, noise_key = jax.random.split(key)
-        kinds = draw_species(
-            species_key, self.species_log_weights(parameters, data), data.n_objects
-        )
-        return draw_as(noise_key, kinds, self, parameters, data)
 
     def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
         noise, values = Noise.of(data, self._variables), [data[role] for role in self._variables]

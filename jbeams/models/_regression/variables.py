@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jbeams._errors import InputError
 from jbeams.likelihood._contract import Headers
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._columns import Column, several_columns
 from jbeams.tables._table import Table
 
 _SIDES = ("_err_low", "_err_high")
@@ -46,17 +46,7 @@ def predictors_in(
     table: Table, headers: Headers, usual: tuple[str, ...]
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
     """From columns.x = [...], or as x1, x2, … in a table without x; and the rest of `headers`."""
-    rest, names, present = dict(headers), usual, {header.lower() for header in table}
-    numbered = tuple(h for n in range(100) for h in (f"x{n}", f"x_{n}") if h in {*present, *rest})
-    if isinstance(rest.get("x"), list):
-        names = tuple(rest.pop("x"))
-    elif names == ("x",) and "x" not in {*rest, *present}:
-        names = numbered or names
-    if isinstance(errors := rest.get("x_err"), list):
-        if len(errors) != len(names):
-            raise InputError(f"Setting columns.x_err: name {len(names)}, one for each of x.")
-        del rest["x_err"]
-        rest |= {f"{name}_err": error for name, error in zip(names, errors, strict=True)}
+    names, rest = several_columns("x", usual, 0, table, headers)
     own = {role: rest.get(role, role) for role in (*names, "y")}
     followers = {f"{r}_err": [f"{h}_err", f"e_{h}"] for r, h in own.items()}
     followers |= {r + side: [f"{h}{side}"] for r, h in own.items() for side in _SIDES}
