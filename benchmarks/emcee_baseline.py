@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 import emcee
 import numpy as np
 
-from jbeams.inference._mixing import bulk_ess
+from jbeams.inference._convergence import bulk_ess
 
 WALKERS, BURN_IN, STEPS = 32, 200, 1200
 

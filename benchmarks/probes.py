@@ -16,7 +16,7 @@ import pandas as pd
 from timing import measure, one_core, processor, show
 
 import jbeams
-from jbeams.inference._mixing import bulk_ess
+from jbeams.inference._convergence import bulk_ess
 
 NAMES = ["omega_m", "w0", "wa", "h0", "omega_b_h2"]
 DRAWS, WANTED_ESS, ACCEPTED = 3000, 10_000, 4000

@@ -18,7 +18,7 @@ import pandas as pd
 from timing import NUMPYRO_ALLOCATOR, measure, one_core, processor, show
 
 import jbeams
-from jbeams.inference._mixing import bulk_ess
+from jbeams.inference._convergence import bulk_ess
 
 
 def with_latents(x, x_err, y, y_err):

@@ -20,8 +20,8 @@ from jbeams import cli
 from jbeams._fit import analysis_of
 from jbeams.analysis._posterior import Posterior
 from jbeams.fitting._search import target_of
-from jbeams.inference._chains import Chains
 from jbeams.inference._density import compiled_potential, potential_and_gradient
+from jbeams.inference._nuts import Chains
 from jbeams.models import Beams
 from jbeams.study._scenarios import BeamsScenario
 

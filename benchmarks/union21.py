@@ -25,7 +25,7 @@ from timing import NUMPYRO_ALLOCATOR, measure, one_core, show
 import jbeams
 from jbeams._fit import analysis_of
 from jbeams.densities._trivariate import normal3_logpdf
-from jbeams.inference._mixing import bulk_ess
+from jbeams.inference._convergence import bulk_ess
 
 SLOPES = ["alpha_small", "alpha_large", "beta_blue", "beta_red"]
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from timing import NUMPYRO_ALLOCATOR, measure, one_core, show
 
-from jbeams.inference._mixing import bulk_ess
+from jbeams.inference._convergence import bulk_ess
 
 
 def run_jbeams(table, systematics, scratch, seed, cores):

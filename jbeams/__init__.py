@@ -1,6 +1,6 @@
 """Bayesian inference from contaminated and selection-biased catalogues."""
 
-import importlib
+import importlib.util
 import typing
 
 if typing.TYPE_CHECKING:
@@ -18,9 +18,8 @@ if typing.TYPE_CHECKING:
     from jbeams._compare import compare
     from jbeams._errors import FitWarning, InputError
     from jbeams._fit import fit
-    from jbeams._load import load
     from jbeams._posterior import Posterior, build_posterior, numpyro_model
-    from jbeams._result import Result
+    from jbeams._result import Result, load
     from jbeams.likelihood._capabilities import (
         Adaptive,
         Axes,
@@ -41,9 +40,9 @@ if typing.TYPE_CHECKING:
         Weighted,
     )
     from jbeams.likelihood._contract import Data, Model
+    from jbeams.likelihood._cuts import Selection
     from jbeams.likelihood._mixture import MixtureModel, NormalSpecies
     from jbeams.likelihood._parts import Composite, Part
-    from jbeams.likelihood._selection.cuts import Selection
     from jbeams.likelihood._term import Term
     from jbeams.tables._catalogue import Catalogue
     from jbeams.tables._columns import Column, Formula
@@ -101,43 +100,13 @@ __all__ = [
     "study",
 ]
 
-# Names load on first use, so that `jbeams --help` does not wait for JAX.
-_HOMES = {
-    "_errors": ("FitWarning", "InputError"),
-    "_fit": ("fit",),
-    "_posterior": ("Posterior", "build_posterior", "numpyro_model"),
-    "likelihood._term": ("Term",),
-    "likelihood._capabilities": (
-        "Adaptive",
-        "Axes",
-        "Conditional",
-        "Constrained",
-        "HasConditionals",
-        "Described",
-        "Exchangeable",
-        "HasKeptShares",
-        "HasLatents",
-        "HasQuadrature",
-        "HasResiduals",
-        "HasSurrogate",
-        "Learning",
-        "Quantity",
-        "Reviewing",
-        "SelfSelecting",
-        "Weighted",
-    ),
-    "likelihood._parts": ("Composite", "Part"),
-    "_load": ("load",),
-    "_result": ("Result",),
-    "likelihood._selection.cuts": ("Selection",),
-    "tables._reading": ("read",),
-    "tables._catalogue": ("Catalogue",),
-    "tables._columns": ("Column", "Formula"),
-    "likelihood._contract": ("Data", "Model"),
-    "likelihood._mixture": ("MixtureModel", "NormalSpecies"),
-    "_compare": ("compare",),
-    "tables._covariance": ("read_covariance",),
-}
+# Names load on first use, from the first of these modules that defines them. So `jbeams --help` and
+# `jbeams.read` do not wait for JAX.
+_HOMES = (
+    "_errors tables._columns tables._catalogue tables._covariance tables._reading "
+    "likelihood._contract likelihood._capabilities likelihood._term likelihood._cuts "
+    "likelihood._mixture likelihood._parts _result _fit _compare _posterior"
+)
 
 
 def __getattr__(name: str) -> typing.Any:
@@ -147,12 +116,15 @@ def __getattr__(name: str) -> typing.Any:
             return metadata.version(__name__)
         except metadata.PackageNotFoundError:  # run from its source tree
             return "unknown"
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-    if name in __all__:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if importlib.util.find_spec(f"{__name__}.{name}"):
         return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for home in _HOMES.split():
+        found = getattr(importlib.import_module(f"{__name__}.{home}"), name, None)
+        if getattr(found, "__module__", None) == f"{__name__}.{home}":
+            return globals().setdefault(name, found)
+    raise AssertionError(f"{name} has no home")
 
 
 def __dir__() -> list[str]:

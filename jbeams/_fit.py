@@ -22,16 +22,14 @@ from jbeams.fitting._estimation import estimate
 from jbeams.fitting._figure_data import figure_data
 from jbeams.fitting._fingerprint import fingerprint, flattened
 from jbeams.fitting._simulations import analysed
-from jbeams.inference._checkpoint import Checkpoint
-from jbeams.inference._code import code_digest
-from jbeams.inference._progress import showing_progress
+from jbeams.inference._progress import Checkpoint, showing_progress
+from jbeams.inference._store import code_digest
 from jbeams.likelihood._contract import Model
-from jbeams.likelihood._selection.cuts import Selection
+from jbeams.likelihood._cuts import Selection
 from jbeams.likelihood._term import Term
-from jbeams.results._assembly import assembled
+from jbeams.results._assembly import assembled, versions
 from jbeams.results._checkpoint import SavedCheckpoint
 from jbeams.results._origin import Origin
-from jbeams.results._provenance import versions
 
 
 def fit(

@@ -16,14 +16,14 @@ from jbeams._errors import FitWarning, InputError, listing
 from jbeams._fit import analysis_of
 from jbeams.analysis import _posterior
 from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._priors.parameters import log_prior_of, shape_of
-from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._parameters import log_prior_of, shape_of
 from jbeams.analysis._settings import CovForm, Settings
+from jbeams.analysis._transform import Transform
 from jbeams.fitting._arguments import (
     INPUT_KEYS,
 )
 from jbeams.likelihood._contract import Model
-from jbeams.likelihood._selection.cuts import Selection
+from jbeams.likelihood._cuts import Selection
 from jbeams.likelihood._term import Term
 
 _OF_THE_POSTERIOR = {"selection", "columns", "fix", "prior", "gaussian_prior", "cuts", "seed"}

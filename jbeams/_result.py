@@ -1,12 +1,22 @@
-"""The outcome of a fit."""
+"""The outcome of a fit, and how a saved one is opened."""
 
 import os
 import warnings
 from pathlib import Path
 
-from jbeams._errors import FitWarning
+from jbeams._errors import FitWarning, InputError
+from jbeams.results._checkpoint import CHECKPOINT, has_checkpoint
 from jbeams.results._fit import FitNumbers
-from jbeams.results._folder import REPORT, Stored, claim_folder, result_files, write_result
+from jbeams.results._folder import (
+    REPORT,
+    Stored,
+    claim_folder,
+    read_result,
+    read_summary,
+    result_files,
+    write_result,
+)
+from jbeams.results._study import Study, read_study
 
 
 class Result(FitNumbers):
@@ -34,3 +44,18 @@ class Result(FitNumbers):
         from jbeams.report import page
 
         return page(self, path)
+
+
+def load(folder: str | os.PathLike[str]) -> Result | Study:
+    """Open the folder of a fit or a study, written by this release or an earlier one.
+
+    Raises:
+        InputError: Which says whether it is of a newer format, unfinished or damaged.
+    """
+    folder = Path(folder)
+    if has_checkpoint(folder / CHECKPOINT) and not (folder / "summary.json").exists():
+        raise InputError(f"{folder} holds an unfinished fit. Continue it with --resume.")
+    summary = read_summary(folder)
+    if "runs" in summary:
+        return read_study(folder, summary)
+    return Result(*read_result(folder), _source=folder.absolute())

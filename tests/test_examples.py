@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jbeams
-from jbeams.inference._mixing import bulk_ess
+from jbeams.inference._convergence import bulk_ess
 from tests.support import SIGMAS, fit_quietly
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -17,25 +17,22 @@ from jbeams._errors import InputError, listing
 from jbeams.analysis import _selecting as selecting
 from jbeams.analysis._agreement import Pieces
 from jbeams.analysis._blinding import Blinding
-from jbeams.analysis._injections import Injected, read_injections
-from jbeams.analysis._layout import summation_for
-from jbeams.analysis._padding import can_be_padded, limit_compiled_programs, padded
+from jbeams.analysis._joint_priors import JointNormal, log_allowed_share
+from jbeams.analysis._layout import can_be_padded, limit_compiled_programs, padded, summation_for
+from jbeams.analysis._parameters import Labels, Resolved, element_names, resolve
 from jbeams.analysis._posterior import Posterior, quantities
 from jbeams.analysis._preparation import Inputs, Prepared, prepare
-from jbeams.analysis._priors.allowed import log_allowed_share
-from jbeams.analysis._priors.coupling import Coupling
-from jbeams.analysis._priors.joint_prior import JointNormal
-from jbeams.analysis._priors.parameters import Labels, Resolved, element_names, resolve
-from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._selecting import Injected, read_injections
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._symmetry import symmetries
+from jbeams.analysis._transform import Coupling, Transform
 from jbeams.inference._density import Positions, mapped
-from jbeams.inference._lbfgs import Matrix
+from jbeams.inference._laplace import Matrix
 from jbeams.likelihood._capabilities import ABUNDANCE, PULLS, Described, Quantity
 from jbeams.likelihood._contract import Data, Model, Priors
+from jbeams.likelihood._cuts import Cut, Selection
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import has_limits
-from jbeams.likelihood._selection.cuts import Cut, Selection
 from jbeams.likelihood._species import name_of, quadrature_size, species_of
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS

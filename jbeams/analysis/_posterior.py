@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbeams.analysis._priors.joint_prior import JointNormal
-from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._joint_priors import JointNormal
+from jbeams.analysis._transform import Transform
 from jbeams.inference._programs import compiled
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._likelihood import Likelihood

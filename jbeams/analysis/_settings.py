@@ -7,9 +7,9 @@ import pydantic
 from pydantic import Field, FiniteFloat, StrictInt
 
 from jbeams._errors import InputError, suggestion
-from jbeams.analysis._priors.joint_prior import GaussianPrior
+from jbeams.analysis._joint_priors import GaussianPrior
 from jbeams.inference._laplace import MANY_COORDINATES
-from jbeams.likelihood._selection.cuts import Selection
+from jbeams.likelihood._cuts import Selection
 
 MANY_OBJECTS = 100_000
 """From here on a draw is costly, and the posterior so nearly normal that fewer will do."""

@@ -10,16 +10,20 @@ import numpy as np
 
 from jbeams._compare import comparison
 from jbeams._errors import InputError, suggestion
-from jbeams._load import load
-from jbeams._result import Result
+from jbeams._result import Result, load
 from jbeams.analysis._settings import Settings, checked
 from jbeams.cli import _output
 from jbeams.cli._fitting import Destination
-from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
-from jbeams.cli._tables import print_comparison, print_predictions, print_study
+from jbeams.cli._output import (
+    NOT_CONVERGED,
+    numbered_folders,
+    print_comparison,
+    print_predictions,
+    print_study,
+    say,
+)
 from jbeams.results._config import apply_assignments, overruled, read_config
-from jbeams.results._folder import read_result, summary_text
-from jbeams.results._simulation import write_simulation
+from jbeams.results._folder import read_result, summary_text, write_simulation
 from jbeams.study._scenarios import SCENARIOS, scenario_of
 from jbeams.study._study import conduct
 

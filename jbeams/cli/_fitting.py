@@ -14,8 +14,7 @@ from jbeams._fit import analysis_of, run
 from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis
 from jbeams.cli import _output
-from jbeams.cli._output import NOT_CONVERGED, numbered_folders, say
-from jbeams.cli._tables import print_summary, print_truth
+from jbeams.cli._output import NOT_CONVERGED, numbered_folders, print_summary, print_truth, say
 from jbeams.fitting._arguments import (
     FILE_KEYS,
     hashes_of,
@@ -24,8 +23,8 @@ from jbeams.fitting._arguments import (
 )
 from jbeams.fitting._fingerprint import fingerprint, flattened, stored_fingerprints
 from jbeams.fitting._simulations import analysed
-from jbeams.probes._normal import NormalProbe
 from jbeams.probes._settings import SWITCHES
+from jbeams.probes._terms import NormalProbe
 from jbeams.results import _folder
 from jbeams.results._assembly import config_of, identity_of
 from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same

@@ -10,9 +10,9 @@ import pydantic
 from jbeams._errors import InputError, suggestion
 from jbeams._fit import fit
 from jbeams.analysis._settings import Settings
-from jbeams.cli._tables import print_rows
+from jbeams.cli._output import print_rows
+from jbeams.likelihood._cuts import Selection
 from jbeams.likelihood._parts import part_of
-from jbeams.likelihood._selection.cuts import Selection
 from jbeams.models._registry import MODELS
 from jbeams.parts._cosmology import Cosmology
 from jbeams.probes._settings import SWITCHES

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jbeams._errors import InputError, suggestion
-from jbeams._load import load
-from jbeams._result import Result
+from jbeams._result import Result, load
 from jbeams.cli._output import say
 from jbeams.fitting._estimation import LOG_POSTERIOR
 from jbeams.report._figures import written_figures

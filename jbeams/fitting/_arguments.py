@@ -12,8 +12,8 @@ from jbeams.analysis._preparation import Inputs
 from jbeams.likelihood._capabilities import Adaptive
 from jbeams.likelihood._contract import Model
 from jbeams.models import Bao
-from jbeams.probes._bao import BAO
 from jbeams.probes._settings import SWITCHES, bao_files, bao_hashes, bao_terms, listed, terms_of
+from jbeams.probes._terms import BAO
 from jbeams.tables._covariance import read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import Table, as_table

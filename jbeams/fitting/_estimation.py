@@ -13,46 +13,48 @@ from jax import Array
 from jbeams._errors import InputError, listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._layout import laid_out
-from jbeams.analysis._priors.transform import Transform
 from jbeams.analysis._settings import MANY_OBJECTS
+from jbeams.analysis._transform import Transform
 from jbeams.fitting._goodness import (
     GOODNESS,
+    Catalogues,
     chi2_at,
     compile_goodness,
     goodness_of_fit,
 )
-from jbeams.fitting._marginal import doubts_about_mode
 from jbeams.fitting._maximum import MAXIMUM, best_fit, compile_maximum, likeliest
 from jbeams.fitting._objects import Objects, assess_objects, compile_objects, draw_latents
-from jbeams.fitting._predictive import Catalogues
-from jbeams.fitting._reweighting import describe_weights, doubts_about, tuned
 from jbeams.fitting._search import (
+    doubts_about_mode,
     for_nuts,
     search,
     target_of,
     undefined_everywhere,
     weighted_about_mode,
 )
-from jbeams.fitting._selection_errors import assess_selection, precision_at
-from jbeams.inference._chains import compile_chains
-from jbeams.inference._checkpoint import Arrays, Checkpoint
-from jbeams.inference._convergence import Criteria
+from jbeams.fitting._selection import (
+    assess_selection,
+    describe_weights,
+    doubts_about,
+    precision_at,
+    tuned,
+)
+from jbeams.inference._convergence import Criteria, rhat
 from jbeams.inference._density import Positions, compiled_potential, mapped
-from jbeams.inference._estimate import LEVELS, Estimate
 from jbeams.inference._evidence import Evidence, log_evidence
-from jbeams.inference._laplace import MANY_COORDINATES, Mode
-from jbeams.inference._lbfgs import Vector
+from jbeams.inference._laplace import MANY_COORDINATES, Mode, Vector
 from jbeams.inference._map import estimate_at_mode
-from jbeams.inference._mixing import rhat
 from jbeams.inference._modes import Undefined
-from jbeams.inference._nuts import BLOCK, Effort, densities_of, estimate_by_nuts
+from jbeams.inference._nuts import BLOCK, Effort, compile_chains, densities_of, estimate_by_nuts
+from jbeams.inference._progress import Arrays, Checkpoint
+from jbeams.inference._target import LEVELS, Estimate
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress, in_order, in_parallel, meanwhile
 from jbeams.likelihood._capabilities import HasLatents
 from jbeams.likelihood._species import name_of
 from jbeams.likelihood._summation import FEW_OBJECTS
 from jbeams.likelihood._systematics import COEFFICIENTS
-from jbeams.probes._early import doubts_about_horizons
+from jbeams.probes._terms import doubts_about_horizons
 
 _FEW_STARTS = 4
 _CURVED, _CURVED_IF_COSTLY = 50.0, 5.0  # see Effort

@@ -16,19 +16,17 @@ from scipy.special import ndtr
 
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.fitting._estimation import Findings
-from jbeams.fitting._goodness import misses_at
-from jbeams.fitting._predictive import MOST_ROWS, SHOWN, Catalogues, fair_rows
-from jbeams.inference._checkpoint import Arrays
-from jbeams.inference._laplace import Mode
-from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.fitting._goodness import MOST_ROWS, SHOWN, Catalogues, fair_rows, misses_at
+from jbeams.inference._laplace import Matrix, Mode, Vector
 from jbeams.inference._map import slopes_at
 from jbeams.inference._programs import compiled_quickly
+from jbeams.inference._progress import Arrays
 from jbeams.inference._workers import in_parallel
 from jbeams.likelihood._capabilities import ABUNDANCE, Axes, HasResiduals, SelfSelecting, Weighted
 from jbeams.likelihood._contract import Parameters
+from jbeams.likelihood._integrals import Injections
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import ABOVE, BELOW, has_limits, role_of
-from jbeams.likelihood._selection.injections import Injections
 from jbeams.likelihood._simulator import log_detected
 from jbeams.likelihood._species import log_weights, measured_roles
 from jbeams.likelihood._systematics import COEFFICIENTS

@@ -24,8 +24,8 @@ from numpyro.distributions import Distribution, constraints
 
 from jbeams._errors import listing
 from jbeams.analysis._analysis import Analysis, all_priors
+from jbeams.analysis._parameters import ends_of, with_true_support
 from jbeams.analysis._posterior import Posterior
-from jbeams.analysis._priors.parameters import ends_of, with_true_support
 from jbeams.analysis._settings import Settings
 from jbeams.fitting._arguments import FILE_KEYS, hashes_of
 from jbeams.inference._programs import compiled_quickly

@@ -11,13 +11,17 @@ from numpyro.distributions import Uniform
 
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._layout import laid_out
-from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._transform import Transform
 from jbeams.fitting._goodness import log_normaliser
-from jbeams.fitting._marginal import TELLING, can_integrate, misleading_rows, reach_of_coefficients
-from jbeams.fitting._search import target_of
+from jbeams.fitting._search import (
+    TELLING,
+    can_integrate,
+    misleading_rows,
+    reach_of_coefficients,
+    target_of,
+)
 from jbeams.inference._density import compiled_potential
-from jbeams.inference._laplace import Mode, descend
-from jbeams.inference._lbfgs import Vector
+from jbeams.inference._laplace import Mode, Vector, descend
 from jbeams.inference._programs import compiled_quickly
 
 MAXIMUM = "maximum"

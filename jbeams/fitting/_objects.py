@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from jbeams.analysis._analysis import LOO_OBJECTS, Analysis
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import MANY_OBJECTS
-from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import of_chunk
-from jbeams.inference._lbfgs import Matrix
+from jbeams.inference._laplace import Matrix
 from jbeams.inference._programs import compiled
-from jbeams.inference._psis import leave_one_out
+from jbeams.inference._progress import Arrays
 from jbeams.inference._tracing import map_first
+from jbeams.inference._weights import leave_one_out
 from jbeams.inference._workers import in_parallel
 from jbeams.likelihood._capabilities import HasLatents
 from jbeams.mixture import log_likelihoods, membership

@@ -10,20 +10,19 @@ import numpy as np
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, analyse, prepared_for
+from jbeams.analysis._parameters import elements_of, shape_of
 from jbeams.analysis._preparation import Inputs, Prepared
-from jbeams.analysis._priors.parameters import elements_of, shape_of
 from jbeams.analysis._settings import Settings
 from jbeams.fitting._estimation import explored
-from jbeams.inference._checkpoint import Checkpoint
-from jbeams.inference._lbfgs import Matrix
+from jbeams.inference._laplace import Matrix
 from jbeams.inference._map import slopes_at
-from jbeams.inference._progress import Silent
+from jbeams.inference._progress import Checkpoint, Silent
 from jbeams.likelihood._capabilities import Learning, Lessons, Weighted
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._mixture import MixtureModel
 from jbeams.likelihood._parts import part_of, takes_no_simulations, updated
 from jbeams.parts import Contaminants, Cosmology
-from jbeams.probes._overlap import check_together
+from jbeams.probes._settings import check_together
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import find_headers
 from jbeams.tables._table import Table

@@ -14,12 +14,22 @@ from jax import Array
 
 from jbeams.inference._convergence import Assessment
 from jbeams.inference._laplace import MANY_COORDINATES, Mode
-from jbeams.inference._metric import Whitening
 from jbeams.inference._nuts import Effort, densities_of, more_draws, pooled, worth_restarting
 from jbeams.inference._target import Target
 from jbeams.inference._tracing import select
-from jbeams.inference._transition import ChainState, Draws, blank_records, start_chains, transitions
-from jbeams.inference._warm_up import DRAW, RATES, SETTLE, Tuning, stage_lengths
+from jbeams.inference._transition import (
+    DRAW,
+    RATES,
+    SETTLE,
+    ChainState,
+    Draws,
+    Tuning,
+    Whitening,
+    blank_records,
+    stage_lengths,
+    start_chains,
+    transitions,
+)
 
 _MOST_GROWTH = 8  # of the first draws: a run that needs more is left to a fit's further remedies
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jbeams.inference._lbfgs import Objective, Vector
+from jbeams.inference._laplace import Objective, Vector
 from jbeams.inference._programs import Program, compiled, compiled_quickly
 from jbeams.inference._tracing import is_traced, namespace
 from jbeams.inference._workers import in_parallel, stop_if_cancelled

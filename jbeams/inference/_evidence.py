@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from jbeams.densities._tails import LOG_SQRT_2PI
+from jbeams.inference._convergence import mean_ess
 from jbeams.inference._density import Density, at_each, potential
-from jbeams.inference._laplace import Mode
-from jbeams.inference._lbfgs import Matrix, Vector
-from jbeams.inference._metric import Whitening
-from jbeams.inference._mixing import mean_ess
+from jbeams.inference._laplace import Matrix, Mode, Vector
 from jbeams.inference._programs import compiled
 from jbeams.inference._target import Target
+from jbeams.inference._transition import Whitening
 
 _ROUGH = 0.3  # an error past which the estimate of the error is itself poor
 

@@ -14,16 +14,13 @@ from scipy.special import logsumexp
 
 from jbeams.inference import _device
 from jbeams.inference._density import Density, of_chunk
-from jbeams.inference._estimate import LEVELS, SUMMARY_FIELDS, Estimate
 from jbeams.inference._evidence import Evidence
-from jbeams.inference._laplace import Mode
-from jbeams.inference._lbfgs import Matrix, Vector
-from jbeams.inference._metric import Whitening
+from jbeams.inference._laplace import Matrix, Mode, Vector
 from jbeams.inference._programs import Program, compiled, compiled_quickly
-from jbeams.inference._psis import MAX_PARETO_K
-from jbeams.inference._target import Target
+from jbeams.inference._target import LEVELS, SUMMARY_FIELDS, Estimate, Target
 from jbeams.inference._tracing import is_traced, namespace, only_if, special, while_loop
-from jbeams.inference._weights import Weights, estimates
+from jbeams.inference._transition import Whitening
+from jbeams.inference._weights import MAX_PARETO_K, Weights, estimates
 from jbeams.inference._workers import Progress, in_parallel
 
 SIDE_BY_SIDE = 50

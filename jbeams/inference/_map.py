@@ -8,11 +8,9 @@ import pandas as pd
 
 from jbeams._errors import listing
 from jbeams.inference._density import compiled_potential
-from jbeams.inference._estimate import SUMMARY_FIELDS, Estimate
-from jbeams.inference._laplace import Mode
-from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._laplace import Matrix, Mode, Vector
 from jbeams.inference._modes import mass_shares
-from jbeams.inference._target import Target
+from jbeams.inference._target import SUMMARY_FIELDS, Estimate, Target
 from jbeams.inference._tracing import namespace
 
 _STORED_DRAWS = 1000

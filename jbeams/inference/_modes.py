@@ -12,13 +12,16 @@ from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import (
     MANY_COORDINATES,
     MOST_STEPS,
+    Matrix,
     Mode,
+    Objective,
+    Point,
+    Vector,
     descend,
     refine,
     refine_roughly,
     whiten_once,
 )
-from jbeams.inference._lbfgs import Matrix, Objective, Point, Vector
 from jbeams.inference._target import Target
 from jbeams.inference._tracing import map_rows
 from jbeams.inference._workers import Progress, in_parallel

@@ -1,10 +1,16 @@
-"""Progress on standard error: bars on a terminal, a line for each stage elsewhere."""
+"""How a long computation shows its progress, and keeps its finished steps.
 
-from collections.abc import Iterator
+A fit is a fixed function of its seed. A resumed one takes the same path, and looks up the costly
+steps in place of computing them.
+"""
+
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import rich.console
 import rich.progress
+from numpy.typing import NDArray
 
 from jbeams.inference._workers import Progress
 
@@ -57,4 +63,17 @@ class Silent:
         pass
 
     def advance(self, steps: int) -> None:
+        pass
+
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class Checkpoint:
+    """This one keeps nothing."""
+
+    def load(self, name: str) -> Arrays | None:
+        return None
+
+    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
         pass

@@ -17,11 +17,17 @@ from jax import Array
 from scipy.special import softmax
 
 from jbeams.inference._density import Density, compiled_potential, mapped, potential_and_gradient
-from jbeams.inference._estimate import Estimate
-from jbeams.inference._laplace import MANY_COORDINATES, Mode, descend, forward_hessian
-from jbeams.inference._lbfgs import Matrix, Objective, Vector
+from jbeams.inference._laplace import (
+    MANY_COORDINATES,
+    Matrix,
+    Mode,
+    Objective,
+    Vector,
+    descend,
+    forward_hessian,
+)
 from jbeams.inference._programs import compiled
-from jbeams.inference._target import Target
+from jbeams.inference._target import Estimate, Target
 from jbeams.inference._tracing import is_traced
 from jbeams.inference._workers import Progress, in_parallel
 

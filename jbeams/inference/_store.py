@@ -18,12 +18,24 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import numpyro
+import optax
 from jax.experimental import serialize_executable
 
 from jbeams.inference import _device
-from jbeams.inference._code import code_digest
 from jbeams.inference._processor import processor
+
+
+@functools.cache
+def code_digest() -> str:
+    """Names the source of jbeams, and the versions of what it computes with."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = [module.__version__ for module in (jax, jax.lib, numpyro, optax, np)]
+    return " ".join([digest.hexdigest(), sys.version, *versions])
+
 
 FOLDER = "JBEAMS_PROGRAM_CACHE"
 """The environment variable that names the folder. Without it nothing is stored."""

@@ -1,16 +1,17 @@
-"""All that the methods know of what they explore."""
+"""What a method of inference is given, and what it hands back."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jbeams.inference._checkpoint import Arrays
 from jbeams.inference._density import Density, Positions
-from jbeams.inference._laplace import Mode
-from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._progress import Arrays
 from jbeams.inference._tracing import namespace
+from jbeams.inference._weights import Weights
 
 _FOLDED_AT_ONCE = 1000
 
@@ -69,3 +70,30 @@ class Target:
 
     def count_images(self, mode: Mode) -> int:
         return len(self.images(mode.position[None]))
+
+
+SUMMARY_FIELDS = ("mean", "sd", "q16", "median", "q84", "ess", "rhat")
+LEVELS = [0.16, 0.5, 0.84]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays go by chain and draw.
+
+    Attributes:
+        summary: A row for each of the target's names, with `SUMMARY_FIELDS` as columns.
+        reported: The quantities of those names at the `positions`, along a last axis.
+        failure: In two or three words, why it has not converged; empty if it has.
+        weights, weighted: If `positions` have been resampled by importance weights: those, and
+            the draws as they were sampled.
+    """
+
+    summary: pd.DataFrame
+    positions: Positions
+    reported: Positions
+    statistics: Arrays
+    diagnostics: dict[str, Any]
+    warnings: list[str]
+    failure: str
+    weights: Weights | None = None
+    weighted: Arrays | None = None

@@ -17,12 +17,11 @@ from jbeams.inference._programs import compiled
 from jbeams.likelihood import _species as species
 from jbeams.likelihood._capabilities import SelfSelecting, Weighted
 from jbeams.likelihood._contract import ATTEMPTS, Data, Parameters, merged
+from jbeams.likelihood._correction import Correction, pooled
+from jbeams.likelihood._cuts import Window
+from jbeams.likelihood._integrals import Injections, Integrand, mean_offsets
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._mixture import is_plainly_normal
-from jbeams.likelihood._selection.correction import Correction, pooled
-from jbeams.likelihood._selection.cuts import Window
-from jbeams.likelihood._selection.injections import Injections, mean_offsets
-from jbeams.likelihood._selection.integrals import Integrand
 from jbeams.likelihood._systematics import COEFFICIENTS, Offsets
 from jbeams.selection import SelectedMultivariateNormal
 
@@ -122,7 +121,7 @@ def first_accepted(attempt: Callable[[Array, Any], Any], carried: Any, most: Any
     """
     attempt = jax.jit(attempt)  # traced once, for its shapes and for the loop
 
-    def step(state: tuple[Array, Columns, Array, Any]) -> tuple[Array, Columns, Array, Any]:
+    def step(state: Any) -> Any:
         number, found, done, carried = state
         trial, accepted, carried = attempt(number, carried)
         found = jax.tree.map(lambda old, new: jnp.where(done, old, new), found, trial)

@@ -9,7 +9,7 @@ from jax import Array
 from jbeams.likelihood._capabilities import HasQuadrature, Weighted
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._systematics import Offsets, shifted
-from jbeams.mixture._nodes import log_weighted_sum
+from jbeams.mixture._sums import log_weighted_sum
 from jbeams.tables._columns import Column
 
 

@@ -1,4 +1,4 @@
-"""Sums over species, from a table with a row for each object and a column for each species."""
+"""Sums over species and nodes, from a table with a row for each object."""
 
 import functools
 import math
@@ -124,3 +124,15 @@ def _sum_and_shares(
     products = functools.reduce(jnp.multiply, jnp.unstack(factors.reshape(_FACTORS, -1)))
     inverse = masked(1 / ratios, 0)
     return total + jnp.log(products).astype(dtype).sum(), [term * inverse for term in scaled]
+
+
+_LEAST = 1e-35  # keeps an object finite whose likeliest node has no weight, in float32 too
+_DEEPEST = 150.0  # below the peak: products of smaller numbers are subnormal, and slow
+
+
+def log_weighted_sum(log_terms: Array, weights: Array) -> Array:
+    """log Σ weights × exp(log_terms), along the first axis. Terms may be −∞, even all of them."""
+    peak = jax.lax.stop_gradient(jnp.max(log_terms, axis=0))
+    empty = jnp.isneginf(peak)
+    scaled = jnp.exp(jnp.maximum(log_terms - jnp.where(empty, 0, peak)[None], -_DEEPEST))
+    return peak + jnp.log(jnp.sum((weights + _LEAST) * scaled, axis=0) + empty)

@@ -17,7 +17,7 @@ from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies
 from jbeams.likelihood._weights import REST, Weighting
 from jbeams.mixture._rules import Floats
-from jbeams.models._weighted_sample import WeightedSample
+from jbeams.models._common import WeightedSample
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 

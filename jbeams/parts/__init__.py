@@ -3,10 +3,10 @@
 from jbeams.parts._calibrators import Calibrators
 from jbeams.parts._contaminants import Contaminants
 from jbeams.parts._cosmology import Cosmology
+from jbeams.parts._learned_errors import LearnedErrors
 from jbeams.parts._light_curves import LightCurves
 from jbeams.parts._magnitude_limits import MagnitudeLimits
 from jbeams.parts._redshifts import PhotometricRedshifts
-from jbeams.parts._simulations import LearnedErrors
 from jbeams.parts._survey import Survey
 
 __all__ = [

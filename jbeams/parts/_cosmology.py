@@ -16,8 +16,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.cosmology._acoustic_scale import MATTER, h0_at_acoustic_scale
-from jbeams.cosmology._background import Background
+from jbeams.cosmology._background import MATTER, Background, h0_at_acoustic_scale
 from jbeams.cosmology._distances import (
     USUAL_H0,
     DistanceGrid,

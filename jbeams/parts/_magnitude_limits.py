@@ -1,4 +1,4 @@
-"""The soft plane in (mB, x1, c) by which a survey selects (Rubin et al. 2015, eq. B2)."""
+"""Samples, and the soft plane in (mB, x1, c) by which each selects (Rubin et al. 2015, eq. B2)."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,9 +18,19 @@ from jbeams.likelihood._contract import Data, Parameters
 from jbeams.likelihood._parts import Part
 from jbeams.likelihood._simulator import MOST_ATTEMPTS, first_accepted
 from jbeams.parts._light_curves import observed
-from jbeams.parts._samples import SAMPLE, samples_of
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
+
+SAMPLE = Column("sample", kind="text", required=False, aliases=("IDSURVEY", "set"))
+
+
+def samples_of(catalogue: Catalogue) -> tuple[NDArray[np.int_], tuple[str, ...]]:
+    """Each object's index, and the names."""
+    index, names = pd.factorize(
+        catalogue.get("sample", np.full(catalogue.rows.size, "all")), sort=True
+    )
+    return index, tuple(names)
+
 
 # Keeps an object that the model could never have detected from dominating the likelihood.
 DETECTION_FLOOR = 1e-4

@@ -10,7 +10,7 @@ from jbeams.cosmology._distances import distance_grid
 from jbeams.parts._calibrators import is_calibrator
 from jbeams.parts._cosmology import rough_moduli
 from jbeams.parts._light_curves import FITTED_REDSHIFT, MEASURED, redshift_shifts
-from jbeams.parts._samples import SAMPLE
+from jbeams.parts._magnitude_limits import SAMPLE
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 

@@ -12,9 +12,10 @@ from jax import Array
 from jbeams.likelihood._capabilities import HasQuadrature, Learning, Lessons, Quadrature, Quantity
 from jbeams.likelihood._contract import Data, Parameters, Priors, merged
 from jbeams.likelihood._parts import Part
-from jbeams.parts import _redshift_columns, _simulations
+from jbeams.parts import _learned_errors, _redshift_columns
 from jbeams.parts._calibrators import DISTANCE, Calibrators, is_calibrator, unless_calibrator
 from jbeams.parts._cosmology import Cosmology, distance_arrays, moduli_at
+from jbeams.parts._learned_errors import LearnedErrors
 from jbeams.parts._light_curves import MEASURED, LightCurves
 from jbeams.parts._magnitude_limits import LIMITS, Limit, MagnitudeLimits, warn_of_unequal_depths
 from jbeams.parts._redshifts import (
@@ -24,7 +25,6 @@ from jbeams.parts._redshifts import (
     adjusted_columns,
     at_true_redshifts,
 )
-from jbeams.parts._simulations import LearnedErrors
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
@@ -70,7 +70,7 @@ class Survey(Part, HasQuadrature, Learning):
             moduli = moduli_at(self._cosmology, parameters, data)
         if self.calibrators:
             moduli = jnp.where(data["calibrates"], data["rough_modulus"], moduli)
-        return _simulations.with_errors(moduli, self.errors, parameters, data)
+        return _learned_errors.with_errors(moduli, self.errors, parameters, data)
 
     def limit(self, parameters: Parameters, data: Data) -> Limit | None:
         """Returns each object's magnitude limit, if one applies. It is pure JAX.
@@ -101,7 +101,7 @@ class Survey(Part, HasQuadrature, Learning):
         if self.errors.learned is None:
             return survey
         limits = self._applied_limits.prepare(catalogue) if self._applied_limits else None
-        learned = _simulations.for_the_samples(self.errors.learned, catalogue, limits)
+        learned = _learned_errors.for_the_samples(self.errors.learned, catalogue, limits)
         return survey.with_parts({"errors": LearnedErrors(learned=learned)})
 
     def prepare(self, catalogue: Catalogue) -> Data:
@@ -140,10 +140,10 @@ class Survey(Part, HasQuadrature, Learning):
         )
 
     def lessons(self, parameters: Parameters) -> Array:
-        return _simulations.to_carry_over(parameters, self._applied_limits is not None)
+        return _learned_errors.to_carry_over(parameters, self._applied_limits is not None)
 
     def taught(self, lessons: Lessons | None) -> Self:
-        learned = None if lessons is None else _simulations.estimates_from(lessons)
+        learned = None if lessons is None else _learned_errors.estimates_from(lessons)
         return self.with_parts({"errors": self.errors.model_copy(update={"learned": learned})})
 
     @property

@@ -3,7 +3,6 @@
 The settings `bao`, `cmb` and `bbn` of `jbeams.fit` make these. They can be given as `terms` too.
 """
 
-from jbeams.probes._bao import BAO
-from jbeams.probes._early import BBN, CMB
+from jbeams.probes._terms import BAO, BBN, CMB
 
 __all__ = ["BAO", "BBN", "CMB"]

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
-from jbeams.report._axes import axis_label, histogram_label
 from jbeams.report._style import (
     BLUE,
     COLOURS,
@@ -16,7 +15,9 @@ from jbeams.report._style import (
     PALE,
     RED,
     NotApplicable,
+    axis_label,
     captioned,
+    histogram_label,
     new_figure,
     panels,
     plain,

@@ -15,7 +15,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
-from jbeams.report._axes import axis_label, column_label, unit_of
 from jbeams.report._catalogue import first_species, framed, marker_size, numbers_for
 from jbeams.report._style import (
     BLUE,
@@ -23,9 +22,12 @@ from jbeams.report._style import (
     GREY,
     RED,
     NotApplicable,
+    axis_label,
     captioned,
+    column_label,
     new_figure,
     styled,
+    unit_of,
 )
 from jbeams.results._fit import FitNumbers
 

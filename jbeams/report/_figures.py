@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from jbeams._errors import FitWarning, InputError
-from jbeams.report import _catalogue, _corner, _cosmology, _diagram, _posterior, _studies
+from jbeams.report import _catalogue, _corner, _diagram, _posterior, _studies
 from jbeams.report._fits import Fits, named
 from jbeams.report._style import NotApplicable, styled
 from jbeams.results._fit import FitNumbers
@@ -22,9 +22,9 @@ Figures = Mapping[str, Callable[[Any], Figure]]
 
 OF_A_FIT: Figures = {
     "Data and model": _diagram.data,
-    "Other probes": _cosmology.probes,
+    "Other probes": _posterior.probes,
     "Posterior": _corner.corner,
-    "Dark energy": _cosmology.dark_energy,
+    "Dark energy": _posterior.dark_energy,
     "Error budget": _posterior.error_budget,
     "Chains": _posterior.ranks,
     "Membership": _catalogue.membership,

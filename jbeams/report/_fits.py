@@ -10,8 +10,8 @@ from matplotlib.mathtext import MathTextParser
 
 from jbeams._errors import InputError, listing, suggestion
 from jbeams.report._style import COLOURS, main_parameters
+from jbeams.results._display import labels_in, ranked
 from jbeams.results._fit import FitNumbers
-from jbeams.results._labels import labels_in, ranked
 from jbeams.results._study import Study
 
 Fits = FitNumbers | Sequence[FitNumbers] | Mapping[str, FitNumbers]

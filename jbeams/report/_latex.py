@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jbeams.report._fits import Fits, doubts_about, named, record_with, shared_parameters
-from jbeams.results._labels import label_of
+from jbeams.results._display import label_of
 
 # LaTeX makes \@nodocument equal to \relax once a document has begun.
 _OPENING = r"""% This compiles on its own, and can be \input in a document.

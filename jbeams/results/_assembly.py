@@ -1,24 +1,23 @@
 """From what a fit has found to the contents of its files."""
 
+import contextlib
+import platform
 from collections.abc import Mapping
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jbeams.analysis._analysis import Analysis
-from jbeams.fitting._arguments import (
-    files_of,
-    hashes_of,
-)
+from jbeams.fitting._arguments import files_of, hashes_of
 from jbeams.fitting._estimation import Findings
 from jbeams.fitting._fingerprint import Fingerprint, settings_of
 from jbeams.inference._arviz import as_tree
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.likelihood._systematics import COEFFICIENTS
+from jbeams.results._display import labels_for
 from jbeams.results._folder import CATALOGUE, FORMAT, Stored
-from jbeams.results._labels import labels_for
-from jbeams.results._provenance import provenance
 
 
 def config_of(analysis: Analysis) -> dict[str, Any]:
@@ -106,3 +105,19 @@ def _tree(analysis: Analysis, shown: Findings, names: list[str]) -> xr.DataTree:
     if shown.latents is not None:
         tree["latent"] = xr.Dataset({n: (("draw", "object"), v) for n, v in shown.latents.items()})
     return tree
+
+
+_PACKAGES = ("jbeams", "jax", "jaxlib", "numpyro", "optax", "arviz", "numpy", "scipy")
+
+
+def versions() -> dict[str, str]:
+    """A package that is not installed, such as jbeams in its source tree, is "unknown"."""
+    found = {"python": platform.python_version()} | dict.fromkeys(_PACKAGES, "unknown")
+    for name in _PACKAGES:
+        with contextlib.suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
+
+
+def provenance(seed: int, inputs: Mapping[str, Mapping[str, str]]) -> dict[str, Any]:
+    return {"seed": seed, "inputs": dict(inputs), "versions": versions()}

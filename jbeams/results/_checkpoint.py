@@ -15,7 +15,7 @@ import pandas as pd
 
 from jbeams._errors import InputError
 from jbeams.fitting._fingerprint import differences
-from jbeams.inference._checkpoint import Arrays, Checkpoint
+from jbeams.inference._progress import Arrays, Checkpoint
 from jbeams.results._folder import written_aside
 from jbeams.results._study import read_runs
 

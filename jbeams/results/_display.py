@@ -1,10 +1,15 @@
-"""Numbers and tables for people to read."""
+"""A result's numbers, symbols and units, for people to read."""
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
+
+from jbeams.likelihood._capabilities import Described, Quantity
+from jbeams.models._registry import MODELS
+from jbeams.models._symbols import usual_label
 
 
 def with_error(value: float, error: float) -> str:
@@ -29,3 +34,41 @@ def html_table(title: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:
         f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(title)}</b>'
         f"<ul>{notes}</ul>{body}</div>"
     )
+
+
+Labels = dict[str, dict[str, str]]
+
+
+def labels_for(described: Mapping[str, Quantity], names: Collection[str]) -> Labels:
+    return {
+        name: {key: v for key in ("symbol", "unit", "rank") if (v := getattr(quantity, key))}
+        for name, quantity in described.items()
+        if name in names
+    }
+
+
+def labels_in(record: Mapping[str, Any]) -> Labels:
+    """A summary without them gets those of the built-in model that it names."""
+    if "quantities" in record:
+        return record["quantities"]
+    model = MODELS[record["model"]]() if record["model"] in MODELS else None
+    described: Mapping[str, Quantity] = model.quantities() if isinstance(model, Described) else {}
+    return labels_for(described, described)
+
+
+def label_of(row: str, record: Mapping[str, Any]) -> dict[str, str]:
+    """Of a summary's row: its `name`, and any `element`, `symbol`, `unit` and `rank`."""
+    name, _, element = row.partition("[")
+    known = labels_in(record)
+    if row in known and "symbol" in known[row]:
+        return {"name": row, **known[row]}
+    usual = usual_label(name) if record["model"] in MODELS else {}
+    return {"name": name, **usual, **known.get(name, {})} | (
+        {"element": element[:-1]} if element else {}
+    )
+
+
+def ranked(record: Mapping[str, Any], names: Collection[str], rank: str) -> list[str]:
+    """Those of a summary's `names` that have this rank, a vector's elements too."""
+    chosen = (name for name, own in labels_in(record).items() if own.get("rank") == rank)
+    return [name for quantity in chosen for name in names if name.partition("[")[0] == quantity]

@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError
-from jbeams.analysis._priors.parameters import element_names
+from jbeams.analysis._parameters import element_names
 from jbeams.fitting._estimation import LOG_POSTERIOR
+from jbeams.results._display import labels_in
 from jbeams.results._folder import written_aside
-from jbeams.results._labels import labels_in
 
 
 def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, NDArray[np.float64]]:

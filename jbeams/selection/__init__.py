@@ -1,7 +1,11 @@
 """Building blocks for samples from which some objects are missing (Hinton, Kim & Davis 2017)."""
 
-from jbeams.selection._cuts import log_detected_share, log_detection
-from jbeams.selection._distributions import SelectedMultivariateNormal, SelectedNormal
+from jbeams.selection._cuts import (
+    SelectedMultivariateNormal,
+    SelectedNormal,
+    log_detected_share,
+    log_detection,
+)
 from jbeams.selection._injecting import make_injections
 
 __all__ = [

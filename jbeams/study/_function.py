@@ -17,8 +17,8 @@ from jbeams.inference._progress import Silent
 from jbeams.inference._tracing import is_traced
 from jbeams.likelihood._contract import Model
 from jbeams.results._fit import FitNumbers
-from jbeams.study._observer import PreparedDesign
-from jbeams.study._patient import FAILURE, patient_run
+from jbeams.study._batch import FAILURE, patient_run
+from jbeams.study._designer import PreparedDesign
 from jbeams.study._plan import Plan
 from jbeams.study._run import Experiment, Outcome, run
 from jbeams.study._settings import subject_of, variants

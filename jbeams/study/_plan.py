@@ -13,39 +13,42 @@ from scipy.special import softmax
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis
+from jbeams.analysis._joint_priors import weighted_draws
 from jbeams.analysis._posterior import Posterior
-from jbeams.analysis._priors.joint_prior import weighted_draws
 from jbeams.fitting._arguments import (
     inputs_of,
 )
 from jbeams.fitting._estimation import explored
 from jbeams.fitting._fingerprint import digest, fingerprint, flattened
-from jbeams.fitting._marginal import doubts_about_mode
-from jbeams.fitting._search import Scheme, draws_for, modes_from, starts_of, target_of
-from jbeams.fitting._selection_errors import assess_selection, precision_at
+from jbeams.fitting._search import (
+    Scheme,
+    doubts_about_mode,
+    draws_for,
+    modes_from,
+    starts_of,
+    target_of,
+)
+from jbeams.fitting._selection import assess_selection, precision_at
 from jbeams.fitting._simulations import analysed
 from jbeams.inference import _device
-from jbeams.inference._checkpoint import Checkpoint
 from jbeams.inference._compiled_nuts import most_draws
 from jbeams.inference._convergence import Criteria
 from jbeams.inference._importance import SIDE_BY_SIDE
 from jbeams.inference._laplace import Mode
 from jbeams.inference._nuts import Effort, estimate_by_nuts
-from jbeams.inference._progress import Silent
+from jbeams.inference._progress import Checkpoint, Silent
 from jbeams.inference._ridge import Ridge, find_ridge
 from jbeams.inference._workers import Progress
 from jbeams.likelihood._contract import Parameters
-from jbeams.likelihood._selection.cuts import Cut
+from jbeams.likelihood._cuts import Cut
 from jbeams.likelihood._simulator import TRUE_SPECIES
 from jbeams.likelihood._species import quadrature_size
-from jbeams.study._designer import Designer
-from jbeams.study._observer import PreparedDesign
-from jbeams.study._replica import Replica
+from jbeams.study._designer import Designer, PreparedDesign
+from jbeams.study._replica import Replica, Truth
 from jbeams.study._run import Experiment, JointDraws
 from jbeams.study._scenarios import Scenario
 from jbeams.study._settings import StudySettings, Variant
-from jbeams.study._source import Design, Source
-from jbeams.study._truth import Truth
+from jbeams.study._simulation import Design, Source
 from jbeams.tables._table import as_table
 
 _CRITERIA = Criteria(max_rhat=1.05, min_ess=100)

@@ -14,13 +14,12 @@ from scipy.special import ndtr
 from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior, log_likelihood_at, quantities
 from jbeams.analysis._settings import Method
-from jbeams.fitting._reweighting import log_weights, under
 from jbeams.fitting._search import Scheme, for_the_search
+from jbeams.fitting._selection import log_weights, under
 from jbeams.inference._compiled_nuts import sample
 from jbeams.inference._density import at_each
 from jbeams.inference._importance import weighted_draws
-from jbeams.inference._laplace import Mode
-from jbeams.inference._lbfgs import Matrix, Vector
+from jbeams.inference._laplace import Matrix, Mode, Vector
 from jbeams.inference._map import interval_ends, linearised
 from jbeams.inference._modes import find_one_mode
 from jbeams.inference._nuts import Effort, pooled
@@ -31,12 +30,12 @@ from jbeams.inference._target import Target
 from jbeams.inference._tracing import namespace
 from jbeams.inference._weights import Weights, estimates
 from jbeams.likelihood._contract import Model, Parameters
+from jbeams.likelihood._cuts import Cut
 from jbeams.likelihood._pytrees import static
-from jbeams.likelihood._selection.cuts import Cut
 from jbeams.likelihood._term import MeasuredTerm
 from jbeams.results._study import LOG_LIKELIHOOD, RANKED_DRAWS
-from jbeams.study._observer import Observer, PreparedDesign
-from jbeams.study._source import Survey
+from jbeams.study._designer import Observer, PreparedDesign
+from jbeams.study._simulation import Survey
 
 SIGMAS = {"q2.5": -1.959964, "q16": -1.0, "q84": 1.0, "q97.5": 1.959964}
 LIKELIHOOD_RANK = f"{LOG_LIKELIHOOD}.rank"

@@ -128,7 +128,7 @@ class Variant:
         found = self.source.for_terms(needed | {"h0"} if absolute else needed).simulation()
         if absolute:
             found = replace(found, model=updated(found.model, Cosmology, absolute=True))
-        if self.settings.calibrate and part_of(self.model, PhotometricRedshifts):
+        if self.settings.calibrate and part_of(self.model, PhotometricRedshifts) is not None:
             # The model draws the true redshifts, given one set of measured ones.
             design = found._drawn(np.random.default_rng(self.settings.seed))[0]
             return replace(found, design={n: v for n, v in design.items() if "true_" not in n})

@@ -19,6 +19,7 @@ from jbeams.fitting._fingerprint import fields_of, users_classes
 from jbeams.inference._progress import showing_progress
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._species import name_of
+from jbeams.results._assembly import provenance, versions
 from jbeams.results._checkpoint import (
     BATCHES,
     SavedCheckpoint,
@@ -26,10 +27,9 @@ from jbeams.results._checkpoint import (
     has_checkpoint,
     require_same,
 )
+from jbeams.results._display import labels_for
 from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import FORMAT, claim_folder, read_summary
-from jbeams.results._labels import labels_for
-from jbeams.results._provenance import provenance, versions
 from jbeams.results._study import ON_HOST, STUDY_FILES, Study, read_study, write_study
 from jbeams.study._executors import executor
 from jbeams.study._plan import Plan

@@ -9,9 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing, refuse, shortened, suggestion
-from jbeams.tables._columns import NAME, Column, find_headers, with_formulas
+from jbeams.tables._columns import (
+    NAME,
+    Column,
+    broken_rules,
+    find_headers,
+    lacks_value,
+    with_formulas,
+)
 from jbeams.tables._table import SENTINELS, Table
-from jbeams.tables._values import broken_rules, lacks_value
 
 _ROWS_SHOWN = 5
 _ROWS_NAMED = 30

@@ -15,10 +15,10 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError, shortened
-from jbeams.tables import _limits
-from jbeams.tables._cells import as_numbers
+from jbeams.tables import _opening
 from jbeams.tables._libraries import guarded
 from jbeams.tables._opening import FITS_MAGIC, ZIP_MAGIC, as_utf8, content_of, require_small_archive
+from jbeams.tables._table import as_numbers
 
 _NPY_MAGIC = b"\x93NUMPY"
 _PIECE = 2**22
@@ -72,7 +72,7 @@ def read_covariance(
 
 
 def read_matrix(source: str) -> MatrixFile:
-    with _limits.within_memory(source):
+    with _opening.within_memory(source):
         data, stored = content_of(source)
         file_hash, inverse = hashlib.sha256(stored).hexdigest(), _named_inverse(source)
         if data.startswith(FITS_MAGIC):
@@ -146,7 +146,7 @@ def _from_numpy(data: bytes, source: str, packed: bool) -> Floats:
 
 
 def _require_size(source: str, size: int) -> None:
-    _limits.require(source, size, _limits.COVARIANCE_ROWS, "rows of covariance")
+    _opening.require(source, size, _opening.COVARIANCE_ROWS, "rows of covariance")
 
 
 def _from_text(data: bytes, source: str) -> NDArray[np.float64]:

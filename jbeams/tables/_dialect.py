@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from jbeams._errors import InputError
-from jbeams.tables import _limits
-from jbeams.tables._cells import MINUS_SIGNS, NUMBER, THOUSANDS
+from jbeams.tables import _opening
+from jbeams.tables._table import MINUS_SIGNS, NUMBER, THOUSANDS
 
 SPACES = " "
 SNANA_ROWS = ("SN:", "ROW:", "GAL:")
@@ -57,7 +57,7 @@ def dialect_of(text: str, source: str, delimiter: str | None = None) -> Dialect:
         delimiter, lines = stated[1], lines[1:]
     if not lines:
         raise InputError(f"{source} is empty. It needs a line of column names, then the rows.")
-    _limits.require_shape(source, 1, max(_most_cells(line.text) for line in lines))
+    _opening.require_shape(source, 1, max(_most_cells(line.text) for line in lines))
 
     readings = [_Reading(lines, each) for each in (delimiter or _DELIMITERS)]
     if indexed := next(filter(None, (reading.with_index(source) for reading in readings)), None):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jbeams._errors import InputError
-from jbeams.tables import _limits
+from jbeams.tables import _opening
 from jbeams.tables._table import Table, as_table
 
 Parsed = TypeVar("Parsed")
@@ -28,7 +28,7 @@ def guarded(parse: Callable[[bytes, str], Parsed], data: bytes, source: str, nam
 
 
 def from_astropy(table: Any, source: str) -> Table:
-    _limits.require_shape(source, len(table), len(table.columns))
+    _opening.require_shape(source, len(table), len(table.columns))
     arrays = np.broadcast_to(np.array("[array]"), len(table))
     return as_table({n: c if np.ndim(c) == 1 else arrays for n, c in table.items()}, source)
 

@@ -1,4 +1,4 @@
-"""From a file to its bytes, gzipped or not, and from those to text in UTF-8."""
+"""From a file to its bytes or its text, within limits on its size."""
 
 import codecs
 import gzip
@@ -6,12 +6,53 @@ import io
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
 
 from jbeams._errors import InputError
-from jbeams.tables import _limits
+
+BYTES = 16 * 10**9
+ROWS = 10**8
+COLUMNS = 10_000
+COVARIANCE_ROWS = 30_000
+
+_ALWAYS_UNPACKED = 10**9  # a covariance that is mostly zeros packs very tightly
+_EXPANSION = 100
+
+
+def require(source: str, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(
+            f"{source} has more than {limit:,} {what}, which is the limit. Check that it is the "
+            "right file, and leave out what the fit does not need."
+        )
+
+
+def require_shape(source: str, rows: int, columns: int) -> None:
+    require(source, rows, ROWS, "rows")
+    require(source, columns, COLUMNS, "columns")
+    require(source, rows * columns, BYTES // 8, "cells")
+
+
+def require_unpacked(source: str, size: int, packed_size: int) -> None:
+    limit = min(BYTES, max(_ALWAYS_UNPACKED, _EXPANSION * packed_size))
+    require(source, size, limit, "bytes once unpacked")
+
+
+@contextmanager
+def within_memory(source: str) -> Iterator[None]:
+    """The limits above suit a large machine, and this one may be smaller."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{source} is too large for the memory at hand. Check that it is the right file, leave "
+            "out what the fit does not need, or give the job more memory."
+        ) from None
+
 
 FITS_MAGIC = b"SIMPLE  ="
 ZIP_MAGIC = b"PK\x03\x04"
@@ -33,7 +74,7 @@ def content_of(source: str) -> tuple[bytes, bytes]:
     """Unpacked, and as stored."""
     try:
         with Path(source).open("rb") as file:
-            _limits.require(source, size := os.fstat(file.fileno()).st_size, _limits.BYTES, "bytes")
+            require(source, size := os.fstat(file.fileno()).st_size, BYTES, "bytes")
             data = file.read() if size else _piped(file, source)
     except OSError as error:
         raise InputError(f"{source} cannot be read: {error.strerror}.") from None
@@ -44,7 +85,7 @@ def _piped(file: io.BufferedReader, source: str) -> bytes:
     pieces = []
     while piece := file.read(_PIECE):
         pieces.append(piece)
-        _limits.require(source, (len(pieces) - 1) * _PIECE, _PIPED, "bytes from a pipe")
+        require(source, (len(pieces) - 1) * _PIECE, _PIPED, "bytes from a pipe")
     return b"".join(pieces)
 
 
@@ -53,7 +94,7 @@ def _unpacked(data: bytes, source: str) -> bytes:
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
             while stream.read(_PIECE):
-                _limits.require_unpacked(source, stream.tell(), len(data))
+                require_unpacked(source, stream.tell(), len(data))
         return gzip.decompress(data)
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise InputError(f"{source} is a damaged gzip file ({error}). Get it again.") from None
@@ -61,7 +102,7 @@ def _unpacked(data: bytes, source: str) -> bytes:
 
 def require_small_archive(data: bytes, source: str) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _limits.require_unpacked(source, sum(i.file_size for i in archive.infolist()), len(data))
+        require_unpacked(source, sum(i.file_size for i in archive.infolist()), len(data))
 
 
 def as_utf8(data: bytes, source: str) -> tuple[bytes, bool]:

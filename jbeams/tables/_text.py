@@ -1,23 +1,24 @@
 """Text tables, split into cells a piece at a time by Arrow. No row is passed over unseen."""
 
 import csv
+import functools
 import io
 import itertools
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing, refuse
-from jbeams.tables import _limits
-from jbeams.tables._clean_text import clean_table
+from jbeams.tables import _opening
 from jbeams.tables._dialect import SNANA_ROWS, SPACES, Dialect, dialect_of, is_number
-from jbeams.tables._fixed_width import fixed_width_table
-from jbeams.tables._table import Table
+from jbeams.tables._table import Converted, Strings, Table
 
 _SAMPLE = 2**20
 _PIECE = 2**22
@@ -34,10 +35,10 @@ class _Piece(NamedTuple):
 
 def parse_text(data: bytes, source: str, delimiter: str | None = None) -> Table:
     """`data` is UTF-8 with Unix line ends."""
-    if len(data) > _limits.ROWS:
-        _limits.require(source, _count_lines(data) - 1, _limits.ROWS, "rows")
+    if len(data) > _opening.ROWS:
+        _opening.require(source, _count_lines(data) - 1, _opening.ROWS, "rows")
     end = len(data) if len(data) <= _SAMPLE else data.rfind(b"\n", 0, _SAMPLE)
-    _limits.require(source, _SAMPLE + (end < 0), _SAMPLE, "bytes in its first line")
+    _opening.require(source, _SAMPLE + (end < 0), _SAMPLE, "bytes in its first line")
     dialect = dialect_of(data[:end].decode(), source, delimiter)
     header = [name or f"(column {index + 1})" for index, name in enumerate(dialect.header)]
     refuse(
@@ -190,3 +191,134 @@ class _Body:
                 f"{listing(list(map(str, self._hashed)))}."
             )
         return table
+
+
+_BLOCK = 2**19  # bytes; it stays in the cache
+
+
+class _CleanBody(NamedTuple):
+    data: bytes
+    start: int
+    delimiter: str
+    header: list[str]
+
+    def read(self, types: dict[str, Any]) -> Any:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(self.data).slice(self.start)),
+            pyarrow.csv.ReadOptions(column_names=self.header, block_size=_BLOCK),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.delimiter, quote_char=False, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, include_columns=list(types), null_values=[""], check_utf8=False
+            ),
+        )
+
+    def text(self, column: str) -> Strings:
+        return _trimmed(self.read({column: pa.large_string()})[column])
+
+
+def clean_table(
+    data: bytes, start: int, dialect: Dialect, header: list[str], source: str
+) -> Table | None:
+    """The rows from `start`, which hold no quote. None if they need the general reader."""
+    delimiter = dialect.delimiter
+    if delimiter == SPACES or not delimiter.isascii() or data.find(b"#", start) >= 0:
+        return None
+    body = _CleanBody(data, start, delimiter, header)
+    first_row = data[start : data.find(b"\n", start)].decode(errors="replace").split(delimiter)
+    numeric = [name for name, cell in zip(header, first_row, strict=False) if is_number(cell)]
+    for converted in (numeric, []) if numeric and not dialect.decimal_comma else ([],):
+        try:
+            rows = body.read(
+                {n: pa.float64() if n in converted else pa.large_string() for n in header}
+            )
+        except pa.ArrowInvalid:
+            continue
+        cells = {
+            name: Converted(rows[name], functools.partial(body.text, name))
+            if name in converted
+            else _trimmed(rows[name])
+            for name in header
+        }
+        if _may_have_an_empty_row(list(cells.values())):
+            return None
+        first = dialect.header_line + 1
+        table = Table(cells, source, range(first, first + len(rows)))
+        table._decimal_comma = dialect.decimal_comma
+        return table
+    return None
+
+
+def _trimmed(cells: Strings) -> Strings:
+    """Every kind of space has a byte outside printable ASCII, and most columns have none."""
+    held = (np.frombuffer(chunk.buffers()[2], np.int8) for chunk in cells.chunks)
+    spaced = any(codes.min(initial=127) <= ord(" ") for codes in held)
+    return pc.utf8_trim_whitespace(cells) if spaced else cells
+
+
+def _may_have_an_empty_row(columns: Sequence[Converted | Strings]) -> bool:
+    return not any(
+        cells.numbers.null_count == 0
+        if isinstance(cells, Converted)
+        else pc.min(pc.binary_length(cells)).as_py()
+        for cells in columns
+    )
+
+
+Span = tuple[int, int]
+
+_MOST_PADDING = 4  # times the size of the text
+
+
+def fixed_width_table(
+    data: bytes, start: int, dialect: Dialect, header: list[str], source: str
+) -> Table | None:
+    """For rows from `start` that spaces do not split evenly. None if they are not lined up."""
+    above = reversed(data[:start].decode().split("\n"))
+    blanked = (re.sub(r"^\s*#+", lambda mark: " " * len(mark[0]), line) for line in above)
+    named = [name for name in dialect.header if name]
+    title = next((line for line in blanked if line.split() == named), None)
+    lines = data[start:].decode().split("\n")
+    kept = [index for index, line in enumerate(lines) if line.strip()]
+    rows = [lines[index] for index in kept]
+    if not title or any("\t" in row or row.lstrip().startswith("#") for row in (title, *rows)):
+        return None
+    # With single spaces alone, a row that lacks a value looks like one whose last cell is blank.
+    if not any("  " in line.rstrip() for line in (title, *rows)):
+        return None
+    if max(map(len, [title, *rows])) * len(rows) > _MOST_PADDING * len(data):
+        return None
+    spans = _spans(title, rows)
+    if [title[first:end].strip() for first, end in spans] != dialect.header:
+        return None
+    text = pa.chunked_array([rows], pa.large_string())
+    cells = [pc.utf8_trim_whitespace(pc.utf8_slice_codeunits(text, *span)) for span in spans]
+    numbers = np.array(kept) + dialect.header_line + 1
+    table = Table(dict(zip(header, cells, strict=True)), source, numbers)
+    table._decimal_comma = dialect.decimal_comma
+    uneven = [
+        str(n) for n, row in zip(numbers, rows, strict=True) if len(row.split()) != len(spans)
+    ]
+    table.warnings.append(
+        f"{source} is read by the positions of its columns, since some lines have blank cells or "
+        f"spaces within one: {listing(uneven)}."
+    )
+    return table
+
+
+def _spans(title: str, rows: list[str]) -> list[Span]:
+    """The stretches in which any line has something. One without a name joins a neighbour, if
+    just that one is a single space away."""
+    letters = np.array([title, *rows]).view(np.uint32).reshape(len(rows) + 1, -1)
+    filled = np.any((letters > ord(" ")) & (letters != ord("\xa0")), axis=0)
+    edges = np.flatnonzero(np.diff(np.r_[False, filled, False])).tolist()
+    spans = list(zip(edges[::2], edges[1::2], strict=True))
+    touching = [False, *(b[0] - a[1] == 1 for a, b in itertools.pairwise(spans)), False]
+    joins = [False] * len(touching)
+    for index, (first, end) in enumerate(spans):
+        if not title[first:end].strip() and touching[index] != touching[index + 1]:
+            joins[index + touching[index + 1]] = True
+    starts = [span[0] for span, joined in zip(spans, joins, strict=False) if not joined]
+    ends = [span[1] for span, joined in zip(spans, joins[1:], strict=True) if not joined]
+    return list(zip(starts, ends, strict=True))

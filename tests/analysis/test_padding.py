@@ -7,9 +7,8 @@ from jax.extend.backend import get_backend
 
 import jbeams
 from jbeams import models
-from jbeams.analysis import _padding
-from jbeams.analysis._layout import _goes_by_object
-from jbeams.analysis._padding import padded_length
+from jbeams.analysis import _layout
+from jbeams.analysis._layout import _goes_by_object, padded_length
 from tests.pairs.cases import CASES
 from tests.support import analysed, beams_table, fit_quietly
 
@@ -61,7 +60,7 @@ def test_many_lengths_keep_a_bounded_number_of_programs(monkeypatch):
         pass
 
     def growth(limit, sizes):
-        monkeypatch.setattr(_padding, "_MOST_SHAPES", limit)
+        monkeypatch.setattr(_layout, "_MOST_SHAPES", limit)
         counts = []
         for size in sizes:
             fit_quietly(Unpadded(), beams_table(0, size), method="map", starts=2)

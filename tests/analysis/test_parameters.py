@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.analysis._priors.parameters import parse_prior
+from jbeams.analysis._parameters import parse_prior
 from tests.support import analysed, assert_moments, fit_quietly, target
 
 pytestmark = pytest.mark.usefixtures("float64")

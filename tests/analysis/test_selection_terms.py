@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jbeams
-from jbeams.fitting._selection_errors import VARIANCE, likelihoods_and_precision
+from jbeams.fitting._selection import VARIANCE, likelihoods_and_precision
 from jbeams.inference._density import compiled_potential
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Beams, Line, Selected

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import jbeams
-from jbeams.inference import _chains
+from jbeams.inference import _nuts
 from tests.support import beams_table, wait_for
 
 FIT = ("fit", "beams", "beams.csv", "--no-report", "--set", "loo=false")
@@ -53,8 +53,8 @@ def interrupted(command, monkeypatch):
         if len(blocks) == 100:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(_chains, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(_chains, "stop_if_cancelled", count)
+    monkeypatch.setattr(_nuts, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(_nuts, "stop_if_cancelled", count)
     status, _, err = command(*FIT)
     assert (status, "--resume --out jbeams-beams" in err) == (130, True)
     return blocks
@@ -100,7 +100,7 @@ def test_a_full_disk_costs_no_draw_and_leaves_no_part_of_a_file(command, monkeyp
     assert (status, "No space left" in err, "--resume" in err) == (2, True, True)
     assert [path.name for path in Path("result").iterdir()] == ["checkpoint"]
 
-    monkeypatch.setattr(_chains, "stop_if_cancelled", lambda: pytest.fail("it sampled again"))
+    monkeypatch.setattr(_nuts, "stop_if_cancelled", lambda: pytest.fail("it sampled again"))
     assert command(*FIT, "--out", "result", "--resume")[0] == 0
     recorded = json.loads(Path("result/summary.json").read_text())["provenance"]
     assert recorded["inputs"]["data"] == {

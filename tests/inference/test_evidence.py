@@ -5,7 +5,7 @@ from scipy import stats
 import jbeams
 from jbeams.fitting import _objects as objects
 from jbeams.inference._evidence import bridge
-from jbeams.inference._psis import leave_one_out
+from jbeams.inference._weights import leave_one_out
 from jbeams.models import Beams
 from tests.support import SIGMAS, analysed, fit_quietly
 

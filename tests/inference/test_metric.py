@@ -1,6 +1,6 @@
 import numpy as np
 
-from jbeams.inference._metric import Whitening
+from jbeams.inference._transition import Whitening
 
 
 def random_whitening(size, rng):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jbeams.inference._arviz import arviz
-from jbeams.inference._mixing import bulk_ess, mean_ess, rhat
+from jbeams.inference._convergence import bulk_ess, mean_ess, rhat
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 1000), (2, 301), (3, 12), (2, 4)])

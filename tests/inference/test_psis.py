@@ -7,8 +7,7 @@ import pytest
 from scipy.special import softmax
 
 from jbeams.inference._arviz import arviz
-from jbeams.inference._psis import smoothed
-from jbeams.inference._weights import Weights, estimates
+from jbeams.inference._weights import Weights, estimates, smoothed
 
 
 def by_arviz(log_weights):

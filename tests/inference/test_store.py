@@ -11,7 +11,7 @@ import pytest
 from jbeams import models
 from jbeams.analysis._posterior import Posterior
 from jbeams.inference import _programs, _store
-from jbeams.inference._chains import advance
+from jbeams.inference._nuts import advance
 from tests.study.test_study import Mean
 from tests.support import analysed, beams_table
 

@@ -49,9 +49,9 @@ def all_names():
 def covered():
     cells = [c.varied(c.cell_of(name), both | one) for name, both, one in c.VARIANTS]
     for name in c.CASES:
-        for feature in (*c.FEATURES, *IDLE, *SAME):
+        for way in (*zip((*c.FEATURES, *IDLE, *SAME)), *((c.soft_cut, each) for each in SAME)):
             with contextlib.suppress(c.Meaningless):
-                cells.append(c.cell_of(name, feature))
+                cells.append(c.cell_of(name, *way))
     names = set()
     for cell in cells:
         names |= {*cell.settings, *cell.table, *cell.model.model_dump(exclude_defaults=True)}

@@ -11,8 +11,8 @@ from scipy import stats
 
 from jbeams.analysis._agreement import Pieces
 from jbeams.inference._laplace import Mode
-from jbeams.study import Simulation, _run, _source
-from jbeams.study._observer import PreparedDesign
+from jbeams.study import Simulation, _run, _simulation
+from jbeams.study._designer import PreparedDesign
 from jbeams.study._plan import Plan, _pilot
 from jbeams.study._settings import Variant
 from tests.laws import cells as c
@@ -83,12 +83,12 @@ def test_the_score_has_mean_zero_and_the_curvature_for_its_variance(name, way):
 
 @pytest.mark.integration
 def test_score_catches_limits_whose_thresholds_are_misplaced(monkeypatch):
-    censored = _source.censored
+    censored = _simulation.censored
 
     def misplaced(data, role, drawn, ends):
         return censored(data, role, drawn + 0.3, ends)
 
-    monkeypatch.setattr(_source, "censored", misplaced)
+    monkeypatch.setattr(_simulation, "censored", misplaced)
     cell = c.cell_of("a user's", c.limits)
     cell.model = type("CompiledAnew", (type(cell.model),), {})()
     assert chance(cell) < FALSE_ALARMS

@@ -12,12 +12,12 @@ from scipy import integrate, interpolate, special, stats
 
 import jbeams
 from jbeams.fitting._fingerprint import fingerprint
-from jbeams.fitting._reweighting import weigh
+from jbeams.fitting._selection import weigh
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from jbeams.models import Hubble, Unity, UnityDust
+from jbeams.study._replica import posterior_means
 from jbeams.study._scenarios import HubbleScenario, PhotometricScenario, UnityScenario
-from jbeams.study._truth import posterior_means
 from jbeams.tables._table import as_table
 from tests.support import SIGMAS, analysed, fit_quietly
 

@@ -13,7 +13,7 @@ from jbeams.fitting._arguments import (
     inputs_of,
 )
 from jbeams.models import Hubble, Line, Unity, UnityDust
-from jbeams.parts._simulations import SampleEstimates
+from jbeams.parts._learned_errors import SampleEstimates
 from jbeams.study._scenarios import PhotometricScenario
 from tests.support import SIGMAS, analysed, fit_quietly
 

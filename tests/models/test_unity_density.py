@@ -15,7 +15,7 @@ import jbeams
 from jbeams import Data
 from jbeams.inference._density import compiled_potential
 from jbeams.models import Unity
-from jbeams.models._supernovae.unity.population import BrokenLine
+from jbeams.models._supernovae.unity_density import BrokenLine
 from tests.support import SIGMAS, analysed, finite_differences, gauss_grid
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from jbeams import Data
 from jbeams.inference._density import compiled_potential
 from jbeams.models import UnityDust
-from jbeams.models._supernovae.unity_dust import populations
+from jbeams.models._supernovae import dust_populations as populations
 from jbeams.study._scenarios.survey import TRUTH
 from tests.support import SIGMAS, analysed, finite_differences, gauss_grid
 

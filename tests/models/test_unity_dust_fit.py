@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.analysis._priors.parameters import element_names
+from jbeams.analysis._parameters import element_names
 from jbeams.cli import _fitting
 from jbeams.cli._fitting import _DEMO_SIZE
 from jbeams.models import UnityDust

@@ -17,10 +17,10 @@ from jbeams.analysis._posterior import Posterior
 from jbeams.fitting._search import Scheme, target_of
 from jbeams.inference._laplace import Mode
 from jbeams.likelihood import _summation
-from jbeams.likelihood._selection.integrals import ClosedForm, FreshDraws
+from jbeams.likelihood._integrals import ClosedForm, FreshDraws
 from jbeams.models import Line
 from jbeams.study import Simulation
-from jbeams.study._observer import Observer, PreparedDesign
+from jbeams.study._designer import Observer, PreparedDesign
 from jbeams.study._plan import _pilot
 from jbeams.study._settings import Variant
 from jbeams.tables._table import as_table

@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jbeams
-from jbeams.fitting import _marginal
+from jbeams.fitting import _search
 from jbeams.models import Bao, Hubble, Regression, Selected, Tripp, UnityDust
 from jbeams.study import Simulation
 from jbeams.study._scenarios import HubbleScenario, PhotometricScenario
@@ -119,7 +119,7 @@ def test_a_comparison_integrates_the_coefficients_out(pairs, factor):
 
 @pytest.mark.integration
 def test_or_warns_where_that_would_cost_too_much(pairs, monkeypatch):
-    monkeypatch.setattr(_marginal, "_MOST_WORK", 0)
+    monkeypatch.setattr(_search, "_MOST_WORK", 0)
     with pytest.warns(jbeams.FitWarning, match="delta_chi2 of free is misleading.* sigma"):
         pairs[2](pairs[1])
 
@@ -372,10 +372,9 @@ def test_a_simulated_table_as_a_design_keeps_its_thresholds():
 
 @pytest.mark.integration
 def test_a_study_says_that_tripp_does_not_correct_the_cuts_that_it_simulates():
+    settings = {"sim": {"n": 60}, "cuts": {"c": (-0.2, 0.2)}, "sigma_int": 0.1}
     with pytest.warns(jbeams.FitWarning, match="cuts.c: .* does not correct for it"):
-        jbeams.study.run(
-            "unity", 2, model="tripp", sim={"n": 60}, cuts={"c": (-0.2, 0.2)}, method="map"
-        )
+        jbeams.study.build_run("unity", model="tripp", method="map", **settings)
 
 
 @pytest.mark.usefixtures("float64")

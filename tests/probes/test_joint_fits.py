@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 import jbeams
+from jbeams._compare import sigmas
 from jbeams.models import Bao, Hubble
-from jbeams.results._nesting import sigmas
 from tests.cosmology import reference
 from tests.probes.made_up import COV, MEAN, SUPERNOVAE, write
 from tests.support import SIGMAS, fit_quietly, gauss_grid

@@ -7,11 +7,11 @@ from astropy.cosmology import w0waCDM
 from scipy import stats
 
 import jbeams
-from jbeams.analysis._priors.transform import Transform
+from jbeams.analysis._transform import Transform
 from jbeams.cosmology import Background
 from jbeams.models import Bao, Beams, Hubble
 from jbeams.probes import BAO, BBN, CMB
-from jbeams.probes._early import doubts_about_horizons
+from jbeams.probes._terms import doubts_about_horizons
 from tests.cosmology import reference
 from tests.probes.made_up import COV, MEAN, SUPERNOVAE, TRUTH, write
 from tests.support import SIGMAS, analysed, beams_table

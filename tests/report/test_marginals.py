@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
-from jbeams.report._marginals import draw_regions
+from jbeams.report._corner import draw_regions
 
 LEVELS = (0.95, 0.68)
 

@@ -17,7 +17,7 @@ from jbeams.inference._progress import Silent
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Beams, Selected
 from jbeams.study import Simulation, _batch, _plan, build_run
-from jbeams.study._observer import Observer
+from jbeams.study._designer import Observer
 from jbeams.study._plan import Plan
 from jbeams.study._run import simulate
 from jbeams.study._scenarios import SCENARIOS

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jbeams
 from jbeams import Catalogue, Column
-from jbeams.tables import _limits, _text
+from jbeams.tables import _opening, _text
 
 FRAME = pd.DataFrame(
     {"name": ["007", "1e5", "Bé"], "y": [-0.5, 0.001, 12.25], "y_err": [0.1, 1.0, 2.5]}
@@ -202,14 +202,14 @@ def test_ambiguous_numbers_are_refused(read, content, place):
     ids=range(7),
 )
 def test_limits(read, monkeypatch, limit, value, content, message):
-    monkeypatch.setattr(_limits, limit, value)
+    monkeypatch.setattr(_opening, limit, value)
     with pytest.raises(jbeams.InputError, match=f"has more than {message}"):
         read(content)
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(_limits.BYTES + 1)
+        file.truncate(_opening.BYTES + 1)
     with pytest.raises(jbeams.InputError, match="more than 16,000,000,000 bytes"):
         jbeams.read(tmp_path / "huge")
 

@@ -30,10 +30,10 @@ from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors
 from jbeams.likelihood._mixture import WeightedModel
 from jbeams.likelihood._weights import Weighting, has_probabilities
 from jbeams.mixture import log_weight
+from jbeams.models._common import switch
 from jbeams.models._regression import normal, priors, variables
 from jbeams.models._regression.normal import Noise, Population, Relation
 from jbeams.models._regression.priors import Layout, Rough
-from jbeams.models._switch import switch
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table

@@ -26,9 +26,9 @@ from jbeams.likelihood._parts import Part
 from jbeams.likelihood._species import draw_species
 from jbeams.likelihood._weights import Rule
 from jbeams.mixture import log_weight
+from jbeams.models._common import switch
 from jbeams.models._supernovae.base import LightCurveModel, PhotoZModel
 from jbeams.models._supernovae.cuts import Blend, log_kept_share
-from jbeams.models._switch import switch
 from jbeams.parts import Contaminants, MagnitudeLimits
 from jbeams.parts._contaminants import PHOTOMETRIC
 from jbeams.parts._light_curves import MEASURED, Cloud, hosts, unknown_variance

@@ -6,11 +6,15 @@ from typing import Any
 from jbeams._errors import InputError, suggestion
 from jbeams.analysis._settings import checked
 from jbeams.study._scenarios.base import Scenario
-from jbeams.study._scenarios.ladder import LadderScenario
-from jbeams.study._scenarios.regression import RegressionScenario
-from jbeams.study._scenarios.selected import SelectedPlaneScenario, SelectedScenario
-from jbeams.study._scenarios.survey import PhotometricScenario
-from jbeams.study._scenarios.toys import BeamsScenario, HubbleScenario, LineScenario
+from jbeams.study._scenarios.survey import LadderScenario, PhotometricScenario
+from jbeams.study._scenarios.toys import (
+    BeamsScenario,
+    HubbleScenario,
+    LineScenario,
+    RegressionScenario,
+    SelectedPlaneScenario,
+    SelectedScenario,
+)
 from jbeams.study._scenarios.unity import UnityScenario
 
 SCENARIOS: dict[str, type[Scenario]] = {

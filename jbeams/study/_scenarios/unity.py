@@ -16,11 +16,10 @@ from jbeams.cosmology import distance_grid
 from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.models import Unity
-from jbeams.models._supernovae.unity.model import SkewedPopulations
+from jbeams.models._supernovae.unity import SkewedPopulations
 from jbeams.parts._light_curves import external_variance
-from jbeams.study._scenarios.base import Count, Scatter, Share
-from jbeams.study._scenarios.redshifts import RedshiftScenario
-from jbeams.study._source import Design
+from jbeams.study._scenarios.base import Count, RedshiftScenario, Scatter, Share
+from jbeams.study._simulation import Design
 
 
 class _Sample(NamedTuple):

@@ -20,9 +20,7 @@ def tables(folder: Path) -> dict[str, bytes]:
     """As CSV, by the names of their files. `folder` has the published ones."""
     import pandas as pd  # listing the releases needs none of these
 
-    from jbeams.tables._union3.light_curves import light_curves
-    from jbeams.tables._union3.survey import Survey
-    from jbeams.tables._union3.systematics import systematics
+    from jbeams.tables._union3.conversion import Survey, light_curves, systematics
 
     surveys = [Survey.of(folder, name) for name in FILES if name.endswith(".parquet")]
     curves = pd.concat(map(light_curves, surveys)).sort_values("name")

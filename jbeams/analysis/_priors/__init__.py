@@ -1,1 +1,0 @@
-"""The parameters, their priors, and the map from an unbounded vector to them."""
