@@ -13,10 +13,7 @@ from jbeams._errors import FitWarning
 from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._settings import CovForm, Method, Settings, checked
-from jbeams.fitting._arguments import (
-    INPUT_KEYS,
-    inputs_for,
-)
+from jbeams.fitting._arguments import INPUT_KEYS, inputs_for
 from jbeams.fitting._disclosure import disclosed
 from jbeams.fitting._estimation import estimate
 from jbeams.fitting._figure_data import figure_data

@@ -19,9 +19,7 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._parameters import log_prior_of, shape_of
 from jbeams.analysis._settings import CovForm, Settings
 from jbeams.analysis._transform import Transform
-from jbeams.fitting._arguments import (
-    INPUT_KEYS,
-)
+from jbeams.fitting._arguments import INPUT_KEYS
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._cuts import Selection
 from jbeams.likelihood._term import Term

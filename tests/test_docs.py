@@ -8,9 +8,7 @@ import sys
 import pytest
 
 import jbeams
-from jbeams.fitting._arguments import (
-    FILE_KEYS,
-)
+from jbeams.fitting._arguments import FILE_KEYS
 from jbeams.models._registry import MODELS
 from jbeams.study._scenarios import SCENARIOS
 from jbeams.study._settings import StudySettings

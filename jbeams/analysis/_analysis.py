@@ -13,6 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import NDArray
 
+from jbeams._arrays import Matrix, Positions
 from jbeams._errors import InputError, listing
 from jbeams.analysis import _selecting as selecting
 from jbeams.analysis._agreement import Pieces
@@ -26,8 +27,7 @@ from jbeams.analysis._selecting import Injected, read_injections
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._symmetry import symmetries
 from jbeams.analysis._transform import Coupling, Transform
-from jbeams.inference._density import Positions, mapped
-from jbeams.inference._laplace import Matrix
+from jbeams.inference._density import mapped
 from jbeams.likelihood._capabilities import ABUNDANCE, PULLS, Described, Quantity
 from jbeams.likelihood._contract import Data, Model, Priors
 from jbeams.likelihood._cuts import Cut, Selection

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior
 from jbeams.likelihood._capabilities import Quantity
@@ -47,7 +47,7 @@ class Blinding:
     """
 
     phrase: Phrase
-    shifts: dict[str, NDArray[np.float64]]
+    shifts: dict[str, Floats]
     hidden: frozenset[str]
     unforeseen: list[str]
 
@@ -57,7 +57,7 @@ class Blinding:
         words: str,
         rules: Mapping[str, Quantity],
         posterior: Posterior,
-        trials: Mapping[str, NDArray[np.float64]],
+        trials: Mapping[str, Floats],
     ) -> "Blinding":
         """`trials` has each quantity at a few points, and `rules` are for the reported ones."""
         phrase, shifts, hidden = Phrase(words), {}, set()
@@ -82,9 +82,7 @@ class Blinding:
         return self.hidden.union(self.shifts)
 
 
-def _derived_from(
-    names: set[str], posterior: Posterior, trials: Mapping[str, NDArray[np.float64]]
-) -> list[str]:
+def _derived_from(names: set[str], posterior: Posterior, trials: Mapping[str, Floats]) -> list[str]:
     """The derived quantities that change when those parameters are unknown, or moved."""
     derive = jax.jit(jax.vmap(lambda parameters: dict(posterior.model.derived(parameters))))
     usual, *others = (

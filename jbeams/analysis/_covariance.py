@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, refuse
 from jbeams.analysis._parameters import shape_of
 from jbeams.analysis._settings import CovForm
@@ -22,7 +23,6 @@ from jbeams.likelihood._limits import has_limits
 from jbeams.likelihood._mixture import is_plainly_normal
 from jbeams.likelihood._species import quadrature_size, response_of, species_of
 from jbeams.likelihood._systematics import Directions
-from jbeams.mixture._rules import Floats
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._covariance import inverted

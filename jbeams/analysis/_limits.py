@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.likelihood._contract import Data, Model
 from jbeams.likelihood._limits import ABOVE, BELOW, LOWER, UPPER, reaches
@@ -35,7 +36,7 @@ def with_limits(columns: Sequence[Column]) -> list[Column]:
     ]
 
 
-def _error(column: Column, response: str, columns: Columns) -> NDArray[np.float64]:
+def _error(column: Column, response: str, columns: Columns) -> Floats:
     """A limit needs no error. Without one it is a hard bound."""
     errors = columns[column.role]
     limited = _flagged(columns, UPPER) | _flagged(columns, LOWER) | np.isnan(columns[response])

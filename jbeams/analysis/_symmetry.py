@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jbeams._arrays import Matrix, Positions
 from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior
-from jbeams.inference._density import Positions, mapped
-from jbeams.inference._laplace import Matrix
+from jbeams.inference._density import mapped
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._tracing import namespace
 from jbeams.likelihood._capabilities import Exchangeable

@@ -27,11 +27,11 @@ from numpyro.distributions import (
 )
 from scipy import special
 
+from jbeams._arrays import Vector
 from jbeams._errors import InputError
 from jbeams.analysis._parameters import Bounded, Resolved, shape_of
 from jbeams.densities import normal_logpdf
 from jbeams.densities._tails import cdf
-from jbeams.inference._laplace import Vector
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._tracing import namespace
 from jbeams.likelihood._capabilities import Constrained

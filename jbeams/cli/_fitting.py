@@ -15,12 +15,7 @@ from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis
 from jbeams.cli import _output
 from jbeams.cli._output import NOT_CONVERGED, numbered_folders, print_summary, print_truth, say
-from jbeams.fitting._arguments import (
-    FILE_KEYS,
-    hashes_of,
-    inputs_for,
-    opened,
-)
+from jbeams.fitting._arguments import FILE_KEYS, hashes_of, inputs_for, opened
 from jbeams.fitting._fingerprint import fingerprint, flattened, stored_fingerprints
 from jbeams.fitting._simulations import analysed
 from jbeams.probes._settings import SWITCHES

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 
 USUAL_H0 = 70
@@ -86,9 +87,7 @@ def moduli_at_rates(grid: DistanceGrid, slowness: Array, curvature: ArrayLike | 
     return 5 / math.log(10) * jnp.log(distance) + grid.zero_point
 
 
-def moduli_in_numpy(
-    grid: DistanceGrid, omega_m: float, w0: float = -1.0
-) -> npt.NDArray[np.float64]:
+def moduli_in_numpy(grid: DistanceGrid, omega_m: float, w0: float = -1.0) -> Floats:
     """For a flat universe, without compiling anything: to prepare data and designs with."""
     nodes, weights, zero_point = map(np.asarray, grid)
     rate_squared = omega_m * np.exp(3 * nodes) + (1 - omega_m) * np.exp(3 * (1 + w0) * nodes)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpy.typing import NDArray
 from scipy.special import erfcx
+
+from jbeams._arrays import Floats
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -28,7 +29,7 @@ def as_float(value: ArrayLike) -> Array:
 
 
 def _fit_mean_excess() -> list[float]:
-    def scaled_excess(t: NDArray[np.float64]) -> NDArray[np.float64]:
+    def scaled_excess(t: Floats) -> Floats:
         cut = _PIVOT * (1 + t) / (1 - t)
         continued_fraction = np.zeros_like(cut)  # Laplace's, for where the direct form cancels
         for term in range(400, 0, -1):

@@ -7,14 +7,13 @@ import numpy as np
 import scipy
 from scipy import special
 
+from jbeams._arrays import Arrays, Positions
 from jbeams._errors import listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._blinding import Blinding
 from jbeams.fitting._estimation import LOG_POSTERIOR, Findings
 from jbeams.fitting._goodness import GOODNESS, warnings_about
 from jbeams.fitting._maximum import MAXIMUM
-from jbeams.inference._density import Positions
-from jbeams.inference._progress import Arrays
 from jbeams.likelihood._capabilities import Reviewing
 from jbeams.likelihood._contract import Data
 from jbeams.likelihood._limits import has_limits, is_limit

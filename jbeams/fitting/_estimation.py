@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jbeams._arrays import Arrays, Positions, Vector
 from jbeams._errors import InputError, listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._layout import laid_out
@@ -40,13 +41,13 @@ from jbeams.fitting._selection import (
     tuned,
 )
 from jbeams.inference._convergence import Criteria, rhat
-from jbeams.inference._density import Positions, compiled_potential, mapped
+from jbeams.inference._density import compiled_potential, mapped
 from jbeams.inference._evidence import Evidence, log_evidence
-from jbeams.inference._laplace import MANY_COORDINATES, Mode, Vector
+from jbeams.inference._laplace import MANY_COORDINATES, Mode
 from jbeams.inference._map import estimate_at_mode
 from jbeams.inference._modes import Undefined
 from jbeams.inference._nuts import BLOCK, Effort, compile_chains, densities_of, estimate_by_nuts
-from jbeams.inference._progress import Arrays, Checkpoint
+from jbeams.inference._progress import Checkpoint
 from jbeams.inference._target import LEVELS, Estimate
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress, in_order, in_parallel, meanwhile
@@ -269,11 +270,7 @@ def _assess_selection(analysis: Analysis, found: Estimate, precision: Arrays) ->
 
 
 def _findings(
-    analysis: Analysis,
-    mode: Mode,
-    found: Estimate,
-    objects: Objects,
-    rng: np.random.Generator,
+    analysis: Analysis, mode: Mode, found: Estimate, objects: Objects, rng: np.random.Generator
 ) -> Findings:
     approximate = None
     if (weighted := found.weighted) is not None:

@@ -14,13 +14,13 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from jbeams._arrays import Arrays, Floats, Matrix, Vector
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.fitting._estimation import Findings
 from jbeams.fitting._goodness import MOST_ROWS, SHOWN, Catalogues, fair_rows, misses_at
-from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._laplace import Mode
 from jbeams.inference._map import slopes_at
 from jbeams.inference._programs import compiled_quickly
-from jbeams.inference._progress import Arrays
 from jbeams.inference._workers import in_parallel
 from jbeams.likelihood._capabilities import ABUNDANCE, Axes, HasResiduals, SelfSelecting, Weighted
 from jbeams.likelihood._contract import Parameters
@@ -199,7 +199,7 @@ def predictions(
     )
 
 
-def _unequal_errors(shown: xr.Dataset) -> NDArray[np.float64] | None:
+def _unequal_errors(shown: xr.Dataset) -> Floats | None:
     """Such as DES's: an object with a huge error is in the data's histogram, but its simulations
     fall outside. A limit may have next to no error, which is no scale to divide by."""
     if "error" not in shown or "limit" in shown:
@@ -208,14 +208,14 @@ def _unequal_errors(shown: xr.Dataset) -> NDArray[np.float64] | None:
     return errors if errors.min() > 0 and errors.max() > _UNEQUAL * np.median(errors) else None
 
 
-def _centred_pulls(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _centred_pulls(values: Floats) -> Floats:
     """Binned distances and BAO differ too much in their errors, and move together."""
     offsets = values - values[1:].mean(axis=0)
     pulls = offsets / offsets[1:].std(axis=0)
     return pulls - pulls.mean(axis=1, keepdims=True)
 
 
-def _histograms(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.int_]]:
+def _histograms(values: Floats) -> tuple[Floats, NDArray[np.int_]]:
     """Of each row, over the range of the first."""
     count = int(np.clip(2 * np.sqrt(values.shape[1]), 8, _MOST_BINS))
     low, high = np.nanquantile(values[0], [0.001, 0.999])

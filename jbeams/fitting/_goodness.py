@@ -15,15 +15,14 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy import special
 
+from jbeams._arrays import Arrays, Matrix, Positions, Vector
 from jbeams._errors import shortened
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._covariance import has_only_errors
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.fitting._objects import per_object
-from jbeams.inference._density import Positions
-from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._laplace import Mode
 from jbeams.inference._programs import compiled_quickly
-from jbeams.inference._progress import Arrays
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
 from jbeams.likelihood._capabilities import HasResiduals
 from jbeams.likelihood._contract import Parameters

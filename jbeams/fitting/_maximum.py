@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Uniform
 
+from jbeams._arrays import Vector
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._transform import Transform
@@ -21,7 +22,7 @@ from jbeams.fitting._search import (
     target_of,
 )
 from jbeams.inference._density import compiled_potential
-from jbeams.inference._laplace import Mode, Vector, descend
+from jbeams.inference._laplace import Mode, descend
 from jbeams.inference._programs import compiled_quickly
 
 MAXIMUM = "maximum"

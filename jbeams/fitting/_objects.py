@@ -9,13 +9,12 @@ import pandas as pd
 from jax import Array
 from numpy.typing import NDArray
 
+from jbeams._arrays import Arrays, Floats, Matrix
 from jbeams.analysis._analysis import LOO_OBJECTS, Analysis
 from jbeams.analysis._posterior import Posterior
 from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.inference._density import of_chunk
-from jbeams.inference._laplace import Matrix
 from jbeams.inference._programs import compiled
-from jbeams.inference._progress import Arrays
 from jbeams.inference._tracing import map_first
 from jbeams.inference._weights import leave_one_out
 from jbeams.inference._workers import in_parallel
@@ -76,9 +75,7 @@ class Objects(NamedTuple):
     log_likelihood: NDArray[np.float32] | None = None
 
 
-def assess_objects(
-    analysis: Analysis, positions: NDArray[np.float64], loo: bool = False
-) -> Objects:
+def assess_objects(analysis: Analysis, positions: Floats, loo: bool = False) -> Objects:
     """Mean membership and, if asked for, PSIS-LOO (Vehtari, Gelman & Gabry 2017)."""
     rows = positions.reshape(-1, positions.shape[-1])
     names = pd.Index(analysis.catalogue["name"], name="name")
@@ -136,9 +133,7 @@ def _latents(key: Array, position: Array, posterior: Posterior) -> dict[str, Arr
     return dict(model.draw_latents(key, parameters, data))
 
 
-def draw_latents(
-    analysis: Analysis, positions: NDArray[np.float64], rng: np.random.Generator
-) -> Arrays:
+def draw_latents(analysis: Analysis, positions: Floats, rng: np.random.Generator) -> Arrays:
     """By draw and object: one for each of some evenly spaced draws of the parameters."""
     rows, at = positions.reshape(-1, positions.shape[-1]), _latents.bound(analysis.posterior)
     rows = rows[:: -(-len(rows) // _LATENT_DRAWS)]

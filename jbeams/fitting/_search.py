@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jbeams._arrays import Matrix, Positions, Vector
 from jbeams._errors import InputError, listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._layout import laid_out
@@ -21,9 +22,9 @@ from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.analysis._symmetry import images
 from jbeams.fitting._selection import approximated, weigh
 from jbeams.inference._convergence import Criteria
-from jbeams.inference._density import Positions, compiled_potential, mapped
+from jbeams.inference._density import compiled_potential, mapped
 from jbeams.inference._importance import Attempt, estimate_by_importance
-from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._laplace import Mode
 from jbeams.inference._map import linearised
 from jbeams.inference._modes import find_modes, find_modes_from_rough, spread_starts
 from jbeams.inference._target import Target

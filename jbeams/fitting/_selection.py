@@ -13,15 +13,14 @@ import numpy as np
 import scipy
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from numpy.typing import NDArray
 
+from jbeams._arrays import Arrays, Floats, Positions, Vector
 from jbeams._errors import listing
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._posterior import Posterior
-from jbeams.inference._density import Positions, at_each, compiled_potential
-from jbeams.inference._laplace import Mode, Vector, refine
+from jbeams.inference._density import at_each, compiled_potential
+from jbeams.inference._laplace import Mode, refine
 from jbeams.inference._programs import compiled, compiled_quickly
-from jbeams.inference._progress import Arrays
 from jbeams.inference._weights import LOG_WEIGHT, MAX_PARETO_K, Weights, smoothed
 from jbeams.likelihood._cuts import Cut
 from jbeams.likelihood._integrals import ClosedForm, Injections, OwnShares
@@ -45,9 +44,7 @@ def _value_and_variance(position: Array, posterior: Posterior) -> tuple[Array, A
     return value, correction.integral.variance(of, *slopes)
 
 
-def likelihoods_and_precision(
-    analysis: Analysis, positions: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], Arrays]:
+def likelihoods_and_precision(analysis: Analysis, positions: Floats) -> tuple[Floats, Arrays]:
     """The catalogue's log-likelihood at each position; and by name, its variance and Z² / Var Z."""
     values, variances = at_each(_value_and_variance, analysis.posterior, positions)
     if analysis.selection is None or analysis.selection.injected is None:
@@ -57,7 +54,7 @@ def likelihoods_and_precision(
     return values, {VARIANCE: variances, EFFECTIVE: effective}
 
 
-def precision_at(analysis: Analysis, positions: NDArray[np.float64]) -> Arrays:
+def precision_at(analysis: Analysis, positions: Floats) -> Arrays:
     """Empty for a closed form, which is exact."""
     if analysis.selection is None or analysis.selection.injected is None:
         return {}
@@ -65,7 +62,7 @@ def precision_at(analysis: Analysis, positions: NDArray[np.float64]) -> Arrays:
 
 
 def assess_selection(
-    analysis: Analysis, positions: NDArray[np.float64], precision: Arrays
+    analysis: Analysis, positions: Floats, precision: Arrays
 ) -> tuple[dict[str, Any], list[str]]:
     """Figures for the diagnostics, and warnings."""
     selection, n_objects = analysis.selection, analysis.n_objects
@@ -240,13 +237,11 @@ def _values_and_slopes(cut: Cut, posterior: Posterior, positions: Array) -> tupl
     return jax.lax.map(at, positions)
 
 
-def _closest(
-    start: Cut, posterior: Posterior, positions: NDArray[np.float64], true: NDArray[np.float64]
-) -> Cut:
+def _closest(start: Cut, posterior: Posterior, positions: Floats, true: Floats) -> Cut:
     numbers, as_cut = ravel_pytree(start)
     approximate = under(start, posterior)
 
-    def centred(numbers: NDArray[np.float64], part: int) -> NDArray[np.float64]:
+    def centred(numbers: Floats, part: int) -> Floats:
         cut = as_cut(jnp.asarray(numbers))
         values, slopes = jax.device_get(_values_and_slopes(cut, approximate, positions))
         found = (values - true, slopes)[part]
@@ -266,7 +261,7 @@ def _closest(
     return jax.tree.map(lambda number: np.asarray(number * scale), cut)
 
 
-def _scales(cut: Cut, spread: float) -> NDArray[np.float64]:
+def _scales(cut: Cut, spread: float) -> Floats:
     lengths = jax.tree.map(lambda number: np.full_like(number, spread), cut)
     coefficients = np.full_like(cut.coefficients, 0.1 * np.abs(cut.coefficients).max())
     return np.asarray(ravel_pytree(replace(lengths, coefficients=coefficients))[0])

@@ -8,13 +8,13 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jbeams._arrays import Matrix
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, analyse, prepared_for
 from jbeams.analysis._parameters import elements_of, shape_of
 from jbeams.analysis._preparation import Inputs, Prepared
 from jbeams.analysis._settings import Settings
 from jbeams.fitting._estimation import explored
-from jbeams.inference._laplace import Matrix
 from jbeams.inference._map import slopes_at
 from jbeams.inference._progress import Checkpoint, Silent
 from jbeams.likelihood._capabilities import Learning, Lessons, Weighted

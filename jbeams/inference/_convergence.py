@@ -11,17 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from jbeams._arrays import Floats, Vector
 from jbeams._errors import listing
-from jbeams.inference._laplace import Vector
 from jbeams.inference._target import LEVELS, SUMMARY_FIELDS, Target
 from jbeams.inference._tracing import namespace, put_in_rows
 from jbeams.inference._transition import MAX_TREE_DEPTH, Draws
 from jbeams.inference._weights import LOG_WEIGHT, MAX_PARETO_K, Weights, estimates
-
-Floats = NDArray[np.float64]
 
 
 def bulk_ess(draws: Floats) -> Floats:

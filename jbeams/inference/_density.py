@@ -8,15 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-from jbeams.inference._laplace import Objective, Vector
+from jbeams._arrays import Positions, Vector
+from jbeams.inference._laplace import Objective
 from jbeams.inference._programs import Program, compiled, compiled_quickly
 from jbeams.inference._tracing import is_traced, namespace
 from jbeams.inference._workers import in_parallel, stop_if_cancelled
-
-Positions = NDArray[np.float64]
-"""Vectors along a last axis."""
 
 _BATCH = 250
 _TASKS = 32

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from jax import Array
-from numpy.typing import NDArray
 from scipy.special import expit
 
+from jbeams._arrays import Floats, Matrix, Vector
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.inference._convergence import mean_ess
 from jbeams.inference._density import Density, at_each, potential
-from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._laplace import Mode
 from jbeams.inference._programs import compiled
 from jbeams.inference._target import Target
 from jbeams.inference._transition import Whitening
@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
 
 
 def log_evidence(
-    target: Target, positions: NDArray[np.float64], mode: Mode, rng: np.random.Generator
+    target: Target, positions: Floats, mode: Mode, rng: np.random.Generator
 ) -> Evidence:
     """The first half of each chain shapes a normal proposal, and the second meets its draws."""
     half = positions.shape[1] // 2

@@ -12,10 +12,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from scipy.special import logsumexp
 
+from jbeams._arrays import Matrix, Vector
 from jbeams.inference import _device
 from jbeams.inference._density import Density, of_chunk
 from jbeams.inference._evidence import Evidence
-from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._laplace import Mode
 from jbeams.inference._programs import Program, compiled, compiled_quickly
 from jbeams.inference._target import LEVELS, SUMMARY_FIELDS, Estimate, Target
 from jbeams.inference._tracing import is_traced, namespace, only_if, special, while_loop

@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import optax
-from numpy.typing import NDArray
 
+from jbeams._arrays import Matrix, Vector
 from jbeams.inference._programs import compiled
 from jbeams.inference._tracing import map_rows, namespace, only_if, select, while_loop
 
-Vector = NDArray[np.float64]
-Matrix = NDArray[np.float64]
 Objective = Callable[[Vector], tuple[Any, Vector]]
 """Gives a value and its gradient. The value is infinite where either is undefined."""
 

@@ -6,9 +6,10 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from jbeams._arrays import Matrix, Vector
 from jbeams._errors import listing
 from jbeams.inference._density import compiled_potential
-from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._laplace import Mode
 from jbeams.inference._modes import mass_shares
 from jbeams.inference._target import SUMMARY_FIELDS, Estimate, Target
 from jbeams.inference._tracing import namespace

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
+from jbeams._arrays import Matrix, Vector
 from jbeams.inference._density import compiled_potential
 from jbeams.inference._laplace import (
     MANY_COORDINATES,
     MOST_STEPS,
-    Matrix,
     Mode,
     Objective,
     Point,
-    Vector,
     descend,
     refine,
     refine_roughly,

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jbeams._arrays import Matrix, Positions, Vector
 from jbeams.inference import _device
 from jbeams.inference._convergence import Assessment, Criteria
-from jbeams.inference._density import Positions, compiled_potential
-from jbeams.inference._laplace import Matrix, Mode, Objective, Vector
+from jbeams.inference._density import compiled_potential
+from jbeams.inference._laplace import Mode, Objective
 from jbeams.inference._map import describe_harmless, describe_modes, set_apart
 from jbeams.inference._modes import mass_shares
 from jbeams.inference._programs import Program, compiled

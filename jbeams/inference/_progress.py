@@ -10,8 +10,8 @@ from typing import Any
 
 import rich.console
 import rich.progress
-from numpy.typing import NDArray
 
+from jbeams._arrays import Arrays
 from jbeams.inference._workers import Progress
 
 
@@ -64,9 +64,6 @@ class Silent:
 
     def advance(self, steps: int) -> None:
         pass
-
-
-Arrays = dict[str, NDArray[Any]]
 
 
 class Checkpoint:

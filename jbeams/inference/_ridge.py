@@ -16,16 +16,9 @@ import scipy
 from jax import Array
 from scipy.special import softmax
 
+from jbeams._arrays import Matrix, Vector
 from jbeams.inference._density import Density, compiled_potential, mapped, potential_and_gradient
-from jbeams.inference._laplace import (
-    MANY_COORDINATES,
-    Matrix,
-    Mode,
-    Objective,
-    Vector,
-    descend,
-    forward_hessian,
-)
+from jbeams.inference._laplace import MANY_COORDINATES, Mode, Objective, descend, forward_hessian
 from jbeams.inference._programs import compiled
 from jbeams.inference._target import Estimate, Target
 from jbeams.inference._tracing import is_traced

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jbeams.inference._density import Density, Positions
-from jbeams.inference._laplace import Matrix, Mode, Vector
-from jbeams.inference._progress import Arrays
+from jbeams._arrays import Arrays, Matrix, Positions, Vector
+from jbeams.inference._density import Density
+from jbeams.inference._laplace import Mode
 from jbeams.inference._tracing import namespace
 from jbeams.inference._weights import Weights
 

@@ -20,9 +20,10 @@ from numpyro.infer.hmc_util import (
     velocity_verlet,
 )
 
+from jbeams._arrays import Matrix, Vector
 from jbeams.inference import _device
 from jbeams.inference._density import Density, potential
-from jbeams.inference._laplace import MANY_COORDINATES, Matrix, Mode, Vector
+from jbeams.inference._laplace import MANY_COORDINATES, Mode
 from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._tracing import namespace
 

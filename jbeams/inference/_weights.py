@@ -12,10 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from jbeams.inference._laplace import Matrix, Vector
+from jbeams._arrays import Floats, Matrix, Vector
 from jbeams.inference._tracing import namespace, put_in_rows, special
-
-Floats = NDArray[np.float64]
 
 MAX_PARETO_K = 0.7
 
@@ -99,7 +97,7 @@ class Weights(NamedTuple):
     pareto_k: Any
 
     @classmethod
-    def of(cls, log_weights: NDArray[np.float64]) -> "Weights":
+    def of(cls, log_weights: Floats) -> "Weights":
         """A draw at which the true likelihood is undefined gets no weight, as in NUTS."""
         xp, flat = namespace(log_weights), log_weights.ravel()
         smooth, shape = smoothed(xp.where(xp.isfinite(flat), flat, -np.inf))

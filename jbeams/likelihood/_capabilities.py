@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
-import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams.likelihood._contract import Data, Headers, Parameters
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
@@ -288,8 +287,8 @@ class Lessons(NamedTuple):
         data: The simulations, as the model prepared them.
     """
 
-    mean: NDArray[np.float64]
-    cov: NDArray[np.float64]
+    mean: Floats
+    cov: Floats
     data: Data
 
 

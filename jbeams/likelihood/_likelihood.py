@@ -12,6 +12,7 @@ import scipy.linalg
 from jax import Array
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams.densities import normal_logpdf
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.inference._tracing import namespace
@@ -26,7 +27,6 @@ from jbeams.likelihood._species import measured_roles, quadrature_size
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS, Offsets, Systematics, shifted
 from jbeams.mixture import log_likelihoods, membership
-from jbeams.mixture._rules import Floats
 from jbeams.mixture._sums import log_weighted_sum, total_log_likelihood
 
 

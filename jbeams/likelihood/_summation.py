@@ -189,6 +189,5 @@ def _forwards(summation: Summation, *arguments: Any) -> tuple[Array, Any]:
 
 
 _total.defvjp(
-    _forwards,
-    lambda _, slopes, cotangent: (None, *jax.tree.map(lambda s: cotangent * s, slopes)),
+    _forwards, lambda _, slopes, cotangent: (None, *jax.tree.map(lambda s: cotangent * s, slopes))
 )

@@ -9,10 +9,11 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.likelihood._contract import Data, Parameters
 from jbeams.mixture import log_weight
-from jbeams.mixture._rules import Floats, from_chi2, mean_probability, shifted
+from jbeams.mixture._rules import from_chi2, mean_probability, shifted
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 from jbeams.tables._unused import warn_of_unclassified

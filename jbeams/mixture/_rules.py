@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 from scipy.special import erf
 
-Floats = NDArray[np.float64]
+from jbeams._arrays import Floats
 
 
 def mean_probability(prob: Floats, error: Floats) -> Floats:

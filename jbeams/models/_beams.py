@@ -11,12 +11,12 @@ import pandas as pd
 import pydantic
 from jax import Array
 
+from jbeams._arrays import Floats
 from jbeams._errors import listing
 from jbeams.likelihood._capabilities import Exchangeable
 from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies
 from jbeams.likelihood._weights import REST, Weighting
-from jbeams.mixture._rules import Floats
 from jbeams.models._common import WeightedSample
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column

@@ -6,7 +6,7 @@ import numpy as np
 import pydantic
 from numpy.typing import NDArray
 
-from jbeams.mixture._rules import Floats
+from jbeams._arrays import Floats
 
 
 def switch(on: str) -> Any:

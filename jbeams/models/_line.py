@@ -7,9 +7,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import scipy
-from numpy.typing import NDArray
 from scipy import special
 
+from jbeams._arrays import Floats
 from jbeams.likelihood._capabilities import Axes
 from jbeams.likelihood._contract import Data, Guess, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies
@@ -25,8 +25,6 @@ _SAMPLE = 2000
 _CLEAR_GAIN = 4.5  # in log-likelihood: three standard deviations
 _TELLING_BIAS = 0.5  # of the slope, in its standard deviations
 _TELLING_LEVER = 0.5  # of an error of x along y, in errors of y
-
-Floats = NDArray[np.float64]
 
 
 class Line(NormalSpecies):

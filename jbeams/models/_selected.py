@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 import pandas as pd
 import pydantic
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing
 from jbeams.likelihood._contract import Data, Guess, Headers, Parameters, Priors
 from jbeams.likelihood._mixture import Normal, NormalSpecies, OptionalMixture
-from jbeams.mixture._rules import Floats
 from jbeams.models._common import WeightedSample
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, several_columns

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.cosmology._distances import HUBBLE_DISTANCE_MPC
 from jbeams.likelihood._parts import Part
@@ -66,11 +67,11 @@ def unless_calibrator(redshift: Column) -> Column:
     return replace(redshift, overrule=_redshifts)
 
 
-def _redshifts(columns: Columns) -> NDArray[np.float64]:
+def _redshifts(columns: Columns) -> Floats:
     megaparsecs = 10 ** (np.clip(columns[DISTANCE], *_REACH) / 5 - 5)
     return np.where(is_calibrator(columns), megaparsecs / HUBBLE_DISTANCE_MPC, np.nan)
 
 
-def _unmarked(columns: Columns) -> NDArray[np.float64]:
+def _unmarked(columns: Columns) -> Floats:
     """Pantheon+'s −9 means no distance, in whatever table."""
     return np.where(np.isin(columns[DISTANCE], SENTINELS), 0.0, np.nan)

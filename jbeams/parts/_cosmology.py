@@ -13,8 +13,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pydantic
 from jax import Array
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.cosmology._background import MATTER, Background, h0_at_acoustic_scale
 from jbeams.cosmology._distances import (
@@ -24,11 +24,7 @@ from jbeams.cosmology._distances import (
     distance_modulus,
     moduli_in_numpy,
 )
-from jbeams.likelihood._capabilities import (
-    Centre,
-    HiddenShift,
-    Quantity,
-)
+from jbeams.likelihood._capabilities import Centre, HiddenShift, Quantity
 from jbeams.likelihood._contract import Data, Parameters
 from jbeams.likelihood._parts import Part
 from jbeams.tables._catalogue import Catalogue
@@ -203,7 +199,7 @@ class Cosmology(Part):
         }
         return QUANTITIES | hidden | {DISTANCES: Quantity(unit="mag", blinding=self._node_shifts)}
 
-    def _node_shifts(self, shift: HiddenShift) -> NDArray[np.float64]:
+    def _node_shifts(self, shift: HiddenShift) -> Floats:
         """Returns what shifts of omega_m and w0 do to the distances.
 
         With opposite signs they could cancel, so w0 takes the sign of omega_m.
@@ -214,7 +210,7 @@ class Cosmology(Part):
         return moduli_in_numpy(grid, *moved) - rough_moduli(grid)
 
 
-def distance_arrays(cosmology: Cosmology, z: NDArray[np.float64], z_hel: Any = None) -> Data:
+def distance_arrays(cosmology: Cosmology, z: Floats, z_hel: Any = None) -> Data:
     """Returns what `moduli_at` needs of these redshifts, and their `rough_modulus`."""
     count = _NODES.get(cosmology.family, _NODES["flat-lcdm"])
     grid = distance_grid(z, z_hel, nodes=count)
@@ -244,19 +240,19 @@ def moduli_at(cosmology: Cosmology, parameters: Parameters, data: Data) -> Array
     return distance_modulus(grid, **shape) + scale
 
 
-def rough_moduli(grid: DistanceGrid) -> NDArray[np.float64]:
+def rough_moduli(grid: DistanceGrid) -> Floats:
     """To centre priors and guesses on."""
     return moduli_in_numpy(grid, COSMOLOGY_GUESS["omega_m"])
 
 
-def _interpolation(z: NDArray[np.float64], nodes: tuple[float, ...]) -> NDArray[np.float64]:
+def _interpolation(z: Floats, nodes: tuple[float, ...]) -> Floats:
     """Objects × nodes, linear in log(1 + z). At z = 0 the departure from the rough moduli is zero,
     which ties the distances to H0 = 70."""
     places = np.log1p([0, *nodes])
     return np.transpose([np.interp(np.log1p(z), places, one) for one in np.eye(places.size)[1:]])
 
 
-def _spaced_nodes(z: NDArray[np.float64]) -> tuple[float, ...]:
+def _spaced_nodes(z: Floats) -> tuple[float, ...]:
     """Multiples of the bin width with enough objects between them, and the table's far end."""
     last = math.ceil(z.max() * 1000 + 1e-6) / 1000
     nodes = [0.0]

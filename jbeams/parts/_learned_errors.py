@@ -15,8 +15,8 @@ import numpyro.distributions as dist
 import pandas as pd
 import pydantic
 from jax import Array
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing
 from jbeams.cosmology._distances import distance_grid
 from jbeams.likelihood._capabilities import PULLS, Lessons, Quantity
@@ -39,8 +39,6 @@ _NARROWEST = 0.2  # span, in magnitudes
 _BEYOND, _FEW = 0.5, 0.05  # magnitudes outside a span, and the share of a sample that may be
 _UNLIKE = 4.0  # standard deviations
 _UNKNOWN_LIMIT = 0.5  # in `m_cut`, and in the logarithm of `sigma_cut`: about their usual priors
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.densities._trivariate import Covariance, Factors, Vector, normal3_logpdf
@@ -36,7 +37,7 @@ _FOR_SNANA = {
 _SPEED_OF_LIGHT = 299_792.458
 _PER_LOG_DISTANCE = 5 / math.log(10)
 
-Columns = dict[str, NDArray[np.float64]]
+Columns = dict[str, Floats]
 Scatter = Annotated[pydantic.FiniteFloat, pydantic.Field(ge=0)]
 
 MEASURED = ("mB", "x1", "c")
@@ -149,7 +150,7 @@ def external_variance(z: Any, lensing: float, peculiar_velocity: float) -> Any:
 
 def _added_variance(
     catalogue: Catalogue, lensing: float, peculiar_velocity: float | None
-) -> NDArray[np.float64]:
+) -> Floats:
     """SNANA's zHDERR includes its VPECERR, whose place a given `peculiar_velocity` takes."""
     z = catalogue["z"]
     variance = external_variance(z, lensing, peculiar_velocity or 0.0)
@@ -173,7 +174,7 @@ def _is_bare(catalogue: Catalogue) -> bool:
     return "x0_err" in catalogue or catalogue.headers.get("mB_err", "").lower() == "mberr"
 
 
-def _measurements(catalogue: Catalogue, extra_variance: NDArray[np.float64]) -> Columns:
+def _measurements(catalogue: Catalogue, extra_variance: Floats) -> Columns:
     """Values, errors and covariances, and `log_unknown`, which undoes the density's share of each
     `UNKNOWN` error. `extra_variance` adds to that of mB."""
     lacks = {role: np.isnan(catalogue[role]) for role in MEASURED}
@@ -230,14 +231,12 @@ def unknown_variance(data: Data, role: str) -> Array:
     return (data[f"{role}_err"] >= UNKNOWN) * UNKNOWN**2
 
 
-def _unless(
-    lacking: NDArray[np.bool_], stand_in: float, catalogue: Catalogue, role: str
-) -> NDArray[np.float64]:
+def _unless(lacking: NDArray[np.bool_], stand_in: float, catalogue: Catalogue, role: str) -> Floats:
     catalogue.reject(np.isnan(catalogue[role]) & ~lacking, [role], "is missing. Fill it in.")
     return np.where(lacking, stand_in, catalogue[role])
 
 
-def _covariance(catalogue: Catalogue, role: str, lacking: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _covariance(catalogue: Catalogue, role: str, lacking: NDArray[np.bool_]) -> Floats:
     with_x0 = f"cov_{role.removeprefix('cov_mB_')}_x0"
     source = role if role in catalogue else with_x0
     if source not in catalogue:

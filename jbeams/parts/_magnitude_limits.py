@@ -11,6 +11,7 @@ import scipy
 from jax import Array
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import listing
 from jbeams.densities import log_cdf
 from jbeams.densities._trivariate import Covariance, Vector
@@ -185,7 +186,7 @@ def warn_of_unequal_depths(catalogue: Catalogue) -> None:
             )
 
 
-def _selected_magnitudes(catalogue: Catalogue) -> NDArray[np.float64]:
+def _selected_magnitudes(catalogue: Catalogue) -> Floats:
     """What each sample's limit applies to."""
     selected = catalogue["mB"] + catalogue.get("cut_offset", 0.0)
     for role, column in (("x1", "cut_x1"), ("c", "cut_color")):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import listing
 from jbeams.cosmology._distances import distance_grid
 from jbeams.parts._calibrators import is_calibrator
@@ -13,9 +14,6 @@ from jbeams.parts._light_curves import FITTED_REDSHIFT, MEASURED, redshift_shift
 from jbeams.parts._magnitude_limits import SAMPLE
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
-
-Floats = NDArray[np.float64]
-
 
 USUAL_SLOPES = {"mB": 0.09, "x1": 3.4, "c": -1.5, "mu": 5.3}
 """How a light-curve fit moves with the redshift that it assumes: the medians in Union3."""

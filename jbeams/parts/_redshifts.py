@@ -27,6 +27,7 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy import special
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing
 from jbeams.cosmology._distances import distance_grid
 from jbeams.densities._tails import cdf
@@ -37,7 +38,7 @@ from jbeams.likelihood._parts import Part
 from jbeams.parts import _redshift_columns as table
 from jbeams.parts._cosmology import Redshift, rough_moduli
 from jbeams.parts._magnitude_limits import samples_of
-from jbeams.parts._redshift_columns import Floats, errors_of, is_photometric, of_distances
+from jbeams.parts._redshift_columns import errors_of, is_photometric, of_distances
 from jbeams.tables._catalogue import Catalogue
 
 _STEP = 1.4  # in a typical integrand's standard deviations; some are narrower

@@ -12,8 +12,8 @@ import numpy as np
 import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.analysis._covariance import Covariance, whole_matrix
 from jbeams.cosmology._background import FITTED_RANGES, Background
@@ -165,7 +165,7 @@ class BBN(_OfQuantities):
         super().__init__(["omega_b_h2"], [0.02218], [[0.00055**2]])
 
 
-def doubts_about_horizons(draws: Mapping[str, NDArray[np.float64]]) -> list[str]:
+def doubts_about_horizons(draws: Mapping[str, Floats]) -> list[str]:
     """Where a posterior leaves the range in which the sound horizons follow CAMB's."""
     if not {"omega_m", "h0", "omega_b_h2", "r_d"} <= draws.keys():
         return []

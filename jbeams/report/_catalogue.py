@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams.report._style import (
     BLUE,
     COLOURS,
@@ -166,7 +166,7 @@ def marker_size(count: int) -> float:
     return float(np.clip(250 / np.sqrt(count), 3, 28))
 
 
-def framed(values: NDArray[np.float64]) -> tuple[float, float]:
+def framed(values: Floats) -> tuple[float, float]:
     """Limits that hold all values, but for a few so far out that the rest would be a line."""
     low, high = np.nanquantile(values, [0.02, 0.98])
     near = values[np.abs(values - (low + high) / 2) <= _FAR_OUT * (high - low)]

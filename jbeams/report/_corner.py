@@ -10,15 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from jbeams._arrays import Floats
 from jbeams.report._fits import Fits, colour_of, doubts_about, named, record_with, shared_parameters
 from jbeams.report._style import WIDTH, NotApplicable, captioned, label, new_figure, plain, styled
 from jbeams.results._fit import FitNumbers
 from jbeams.results._getdist import draws_by_name
 
-Floats = NDArray[np.float64]
 Draws = Mapping[str, Floats]
 
 _CELLS = 64

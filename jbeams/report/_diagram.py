@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams.report._catalogue import first_species, framed, marker_size, numbers_for
 from jbeams.report._style import (
     BLUE,
@@ -128,7 +129,7 @@ def _vague(shown: xr.Dataset) -> NDArray[np.bool_]:
     return (tall & (shown.get("limit", 0) == 0)).values
 
 
-def _errors(shown: xr.Dataset, kind: str) -> NDArray[np.float64] | None:
+def _errors(shown: xr.Dataset, kind: str) -> Floats | None:
     name = f"{kind}_error" if f"{kind}_error" in shown else "error"
     return shown[name].values if name in shown else None
 
@@ -146,7 +147,7 @@ def _frame(shown: xr.Dataset, kind: str) -> tuple[float, float]:
     return min(ends), max(ends)
 
 
-def _by_redshift(ax: Axes, z: NDArray[np.float64]) -> None:
+def _by_redshift(ax: Axes, z: Floats) -> None:
     ax.set_xscale("log")
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -154,7 +155,7 @@ def _by_redshift(ax: Axes, z: NDArray[np.float64]) -> None:
         ax.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _binned(shown: xr.Dataset) -> NDArray[np.float64] | None:
+def _binned(shown: xr.Dataset) -> Floats | None:
     """The place, the mean residual and its error, for bins of equally many objects. None with
     limits, since the other objects alone would be biased."""
     if not shown.attrs["x_role"] or "residual" not in shown or "limit" in shown:

@@ -9,9 +9,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jbeams._arrays import Floats
 from jbeams.parts._cosmology import LCDM, QUANTITIES
 from jbeams.report._catalogue import numbers_for
-from jbeams.report._corner import Floats, draw_regions, legend_of, moving_draws
+from jbeams.report._corner import draw_regions, legend_of, moving_draws
 from jbeams.report._fits import Fits, colour_of, named, record_with
 from jbeams.report._style import (
     BLUE,

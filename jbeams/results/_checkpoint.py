@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jbeams._arrays import Arrays
 from jbeams._errors import InputError
 from jbeams.fitting._fingerprint import differences
-from jbeams.inference._progress import Arrays, Checkpoint
+from jbeams.inference._progress import Checkpoint
 from jbeams.results._folder import written_aside
 from jbeams.results._study import read_runs
 

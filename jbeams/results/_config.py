@@ -8,9 +8,7 @@ from typing import Any
 
 from jbeams._errors import InputError
 from jbeams.analysis._settings import Settings, checked
-from jbeams.fitting._arguments import (
-    FILE_KEYS,
-)
+from jbeams.fitting._arguments import FILE_KEYS
 from jbeams.fitting._fingerprint import CLASSES
 from jbeams.likelihood._contract import Model
 from jbeams.models._registry import model_named

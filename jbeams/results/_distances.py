@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams.cosmology import distance_grid
 from jbeams.models._supernovae.hubble import BLINDED_ROW
 from jbeams.parts._cosmology import DISTANCES, rough_moduli
@@ -16,7 +16,7 @@ _COMMON_ERROR = 0.01  # of all rows alike, which makes their covariance invertib
 _UNUSED = "x1 dx1 color dcolor 3rdvar d3rdvar cov_m_s cov_m_c cov_s_c set ra dec biascor"
 
 
-def binned_distances(draws: xr.DataTree) -> tuple[pd.DataFrame, NDArray[np.float64]] | None:
+def binned_distances(draws: xr.DataTree) -> tuple[pd.DataFrame, Floats] | None:
     """The posterior's mean at each node that was free, and their covariance.
 
     A first row near z = 0 keeps what the nearest objects say, for readers that fit an offset.
@@ -38,7 +38,7 @@ def binned_distances(draws: xr.DataTree) -> tuple[pd.DataFrame, NDArray[np.float
     return pd.DataFrame(table), cov
 
 
-def distance_texts(table: pd.DataFrame, cov: NDArray[np.float64]) -> dict[str, str]:
+def distance_texts(table: pd.DataFrame, cov: Floats) -> dict[str, str]:
     """The errors are all in the covariance, so `dmb` is zero."""
     names = table.get("name", [f"bin{index:02d}" for index in range(len(table))])
     rows = [

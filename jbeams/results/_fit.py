@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.fitting._figure_data import FigureData
 from jbeams.fitting._goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UNCHECKED, described
@@ -79,7 +78,7 @@ class FitNumbers:
         """The draws for ArviZ. With the method map, they come from the Laplace approximation."""
         return as_inference_data(self._tree.copy(deep=True))
 
-    def distances(self) -> tuple[pd.DataFrame, NDArray[np.float64]]:
+    def distances(self) -> tuple[pd.DataFrame, Floats]:
         """Of the cosmology "binned": a table of z, mu and mu_err, and its `cov`, for `Hubble`."""
         if (found := binned_distances(self._tree)) is None:
             raise InputError("Only a fit with the setting cosmology=binned has distances.")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.analysis._parameters import element_names
 from jbeams.fitting._estimation import LOG_POSTERIOR
@@ -16,9 +16,9 @@ from jbeams.results._display import labels_in
 from jbeams.results._folder import written_aside
 
 
-def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, NDArray[np.float64]]:
+def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, Floats]:
     """Chain × draw, for each of the summary's parameters."""
-    found: dict[str, NDArray[np.float64]] = {}
+    found: dict[str, Floats] = {}
     for name, array in tree["posterior"].to_dataset().items():
         labels = (
             {str(name): list(map(str, array[array.dims[-1]].values))} if array.ndim == 3 else {}

@@ -8,12 +8,7 @@ from typing import Any, NamedTuple
 from jbeams._errors import InputError, refuse
 from jbeams.analysis._preparation import Inputs
 from jbeams.analysis._settings import Settings
-from jbeams.fitting._arguments import (
-    FILE_KEYS,
-    hashes_of,
-    inputs_for,
-    opened,
-)
+from jbeams.fitting._arguments import FILE_KEYS, hashes_of, inputs_for, opened
 from jbeams.fitting._fingerprint import CLASSES
 from jbeams.likelihood._contract import Model
 from jbeams.models._registry import MODELS

@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 import scipy
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import special
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing
 from jbeams.results._getdist import draws_by_name
-
-Floats = NDArray[np.float64]
 
 
 def predicted(

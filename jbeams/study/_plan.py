@@ -15,9 +15,7 @@ from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._joint_priors import weighted_draws
 from jbeams.analysis._posterior import Posterior
-from jbeams.fitting._arguments import (
-    inputs_of,
-)
+from jbeams.fitting._arguments import inputs_of
 from jbeams.fitting._estimation import explored
 from jbeams.fitting._fingerprint import digest, fingerprint, flattened
 from jbeams.fitting._search import (

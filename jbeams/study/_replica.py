@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing, suggestion
 from jbeams.analysis._analysis import Analysis, analyse
 from jbeams.analysis._limits import as_far_as_seen, common_thresholds
@@ -32,7 +32,7 @@ from jbeams.results._origin import Origin
 from jbeams.study._simulation import Design, Source
 from jbeams.tables._table import Table
 
-Truth = dict[str, NDArray[np.float64]]
+Truth = dict[str, Floats]
 
 
 def posterior_means(analysis: Analysis, means: pd.Series) -> tuple[Truth, frozenset[str]]:

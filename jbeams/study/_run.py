@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from jbeams._arrays import Matrix, Vector
 from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior, log_likelihood_at, quantities
 from jbeams.analysis._settings import Method
@@ -19,7 +20,7 @@ from jbeams.fitting._selection import log_weights, under
 from jbeams.inference._compiled_nuts import sample
 from jbeams.inference._density import at_each
 from jbeams.inference._importance import weighted_draws
-from jbeams.inference._laplace import Matrix, Mode, Vector
+from jbeams.inference._laplace import Mode
 from jbeams.inference._map import interval_ends, linearised
 from jbeams.inference._modes import find_one_mode
 from jbeams.inference._nuts import Effort, pooled

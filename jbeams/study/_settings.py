@@ -12,11 +12,7 @@ from pydantic import Field
 
 from jbeams._errors import InputError, listing, suggestion
 from jbeams.analysis._settings import Settings, checked
-from jbeams.fitting._arguments import (
-    INPUT_KEYS,
-    files_of,
-    opened,
-)
+from jbeams.fitting._arguments import INPUT_KEYS, files_of, opened
 from jbeams.fitting._fingerprint import fields_of
 from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.likelihood._contract import Model

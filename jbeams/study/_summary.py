@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import listing
 from jbeams.results._assembly import for_json
 from jbeams.results._study import BY_NUTS, LOG_LIKELIHOOD, ON_HOST, RANKED_DRAWS
@@ -84,7 +84,7 @@ def _figures(rows: pd.DataFrame, name: str) -> dict[str, float]:
     }
 
 
-def uniformity(ranks: NDArray[np.float64]) -> float:
+def uniformity(ranks: Floats) -> float:
     """The p-value of Neyman's smooth test. Its first terms answer to a bias and a wrong width."""
     if not len(ranks):
         return 0.0

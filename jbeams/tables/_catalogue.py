@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing, refuse, shortened, suggestion
 from jbeams.tables._columns import (
     NAME,
@@ -61,7 +62,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             for role, header in self.headers.items()
         }
         self._overruled: dict[str, NDArray[np.bool_]] = {}
-        self._given_errors: dict[str, NDArray[np.float64]] = {}
+        self._given_errors: dict[str, Floats] = {}
         self._correlated: list[tuple[NDArray[np.int_], str]] = []
         self._marked: dict[str, NDArray[np.bool_]] = {}
         for role in self.headers:
@@ -126,14 +127,14 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         """Give that warning unless a covariance or a systematic joins some of these rows."""
         self._correlated.append((self.rows[rows], otherwise))
 
-    def with_errors(self, role: str, errors: NDArray[np.float64], replaced: bool) -> "Catalogue":
+    def with_errors(self, role: str, errors: Floats, replaced: bool) -> "Catalogue":
         """A copy with other errors, which either replace the table's or include them."""
         other = self.with_values(role, errors)
         other.replaced = self.replaced | ({role} if replaced else set())
         other._given_errors = {role: self.get(role, np.full(errors.size, np.nan))}
         return other
 
-    def _correlation(self, role: str, errors: str) -> NDArray[np.float64]:
+    def _correlation(self, role: str, errors: str) -> Floats:
         """Returns a column of correlations, rescaled if a covariance has changed the errors."""
         if errors not in self._given_errors:
             return self[role]
@@ -143,7 +144,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self.reject(np.abs(scaled) > 1, [role], "is too strong for the covariance. Check both.")
         return scaled
 
-    def with_values(self, role: str, values: NDArray[np.float64]) -> "Catalogue":
+    def with_values(self, role: str, values: Floats) -> "Catalogue":
         """A copy with other values in one column."""
         other = copy.copy(self)
         other._values = self._values | {role: values}

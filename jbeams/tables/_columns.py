@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing, suggestion
 from jbeams.tables._table import SENTINELS, Table
 
@@ -18,7 +19,7 @@ class Formula(NamedTuple):
     """Computes a column that a table lacks from `sources` that it has, in their order."""
 
     sources: tuple["Column", ...]
-    compute: Callable[..., NDArray[np.float64]]
+    compute: Callable[..., Floats]
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Column:
     shiftable: bool = False
     formula: Formula | None = None
     response: bool = False
-    overrule: Callable[[Mapping[str, NDArray[Any]]], NDArray[np.float64]] | None = None
+    overrule: Callable[[Mapping[str, NDArray[Any]]], Floats] | None = None
 
 
 NAME = Column("name", kind="text", required=False, aliases=("CID", "ztfname"))
@@ -188,9 +189,7 @@ _GROUPED = re.compile(r"[+-]?[\d.,]*\d[.,]\d[\d.,]*([eEdD][+-]?\d+)?")
 _HIGH_SENTINELS = (99, 999, 9999)
 
 
-def lacks_value(
-    column: Column, values: NDArray[np.float64], table: Table, header: str
-) -> NDArray[np.bool_]:
+def lacks_value(column: Column, values: Floats, table: Table, header: str) -> NDArray[np.bool_]:
     """Where a cell of the whole table is blank, or has a mark for a missing value."""
     blank = np.isnan(values)
     blank[blank] = table._is_blank(header, np.flatnonzero(blank))
@@ -199,7 +198,7 @@ def lacks_value(
 
 def broken_rules(
     column: Column,
-    values: NDArray[np.float64],
+    values: Floats,
     table: Table,
     header: str,
     rows: NDArray[np.int_],
@@ -239,14 +238,14 @@ def broken_rules(
     }
 
 
-def _is_clean(column: Column, values: NDArray[np.float64]) -> bool:
+def _is_clean(column: Column, values: Floats) -> bool:
     """Says so from the extremes alone, if they lie inside the column's range and all marks."""
     least, most, (low, high) = values.min(), values.max(), column.within
     above_all = least >= low and least > max(column.above, *SENTINELS)
     return bool(above_all and most <= high and most < min(_HIGH_SENTINELS))
 
 
-def _sentinels(column: Column, values: NDArray[np.float64], table: Table) -> NDArray[np.bool_]:
+def _sentinels(column: Column, values: Floats, table: Table) -> NDArray[np.bool_]:
     """Outside SNANA's tables, only those that stand apart from the other values."""
     low = np.isin(values, SENTINELS)
     high = np.isin(values, _HIGH_SENTINELS) & column.shiftable

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.linalg
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError, shortened
 from jbeams.tables import _opening
 from jbeams.tables._libraries import guarded
@@ -25,8 +25,6 @@ _PIECE = 2**22
 _INVERSE_NAME = re.compile(r"(?<![a-z])(inv(erse)?|invcov|covinv|icov)(?![a-z])", re.I)
 _SNANA_NAME = re.compile(r"cov(sys|tot)", re.I)
 _DES_NAME = re.compile(r"STAT(ONLY|.SYS)")
-
-Floats = NDArray[np.float64]
 
 
 class MatrixFile(NamedTuple):
@@ -45,9 +43,7 @@ class MatrixFile(NamedTuple):
     settled: bool = False
 
 
-def read_covariance(
-    path: str | os.PathLike[str], *, inverse: bool | None = None
-) -> NDArray[np.float64]:
+def read_covariance(path: str | os.PathLike[str], *, inverse: bool | None = None) -> Floats:
     """Read a matrix for `cov` or `sys_cov`. Its format is told by its content.
 
     The formats are text with N² numbers, with or without N before them; `.npy`; a FITS image; and
@@ -149,7 +145,7 @@ def _require_size(source: str, size: int) -> None:
     _opening.require(source, size, _opening.COVARIANCE_ROWS, "rows of covariance")
 
 
-def _from_text(data: bytes, source: str) -> NDArray[np.float64]:
+def _from_text(data: bytes, source: str) -> Floats:
     data = re.sub(rb"#.*", b"", data) if b"#" in data else data
     if stated := re.match(rb"\s*(\d{1,18})[ ,;\t]*\n", data):
         _require_size(source, int(stated[1]))
@@ -170,7 +166,7 @@ def _from_text(data: bytes, source: str) -> NDArray[np.float64]:
     return numbers.reshape(size, size)
 
 
-def _numbers(data: bytes, source: str, decimal_comma: bool) -> NDArray[np.float64]:
+def _numbers(data: bytes, source: str, decimal_comma: bool) -> Floats:
     separators = bytes.maketrans(*((b';"', b"  ") if decimal_comma else (b';",', b"   ")))
     parts, start, count = [np.zeros(0)], 0, 0
     while start < len(data):
@@ -191,7 +187,7 @@ def _numbers(data: bytes, source: str, decimal_comma: bool) -> NDArray[np.float6
     return np.concatenate(parts)
 
 
-def _from_npy(data: bytes, source: str) -> NDArray[np.float64]:
+def _from_npy(data: bytes, source: str) -> Floats:
     stream, npy = io.BytesIO(data), np.lib.format
     first_version = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(
@@ -203,7 +199,7 @@ def _from_npy(data: bytes, source: str) -> NDArray[np.float64]:
     return np.load(io.BytesIO(data), allow_pickle=False).astype(float)
 
 
-def _from_npz(data: bytes, source: str) -> NDArray[np.float64]:
+def _from_npz(data: bytes, source: str) -> Floats:
     require_small_archive(data, source)
     with np.load(io.BytesIO(data), allow_pickle=False) as stored:
         _require_size(source, size := int(stored["nsn"].item()))

@@ -7,8 +7,8 @@ import re
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.tables import _opening
 from jbeams.tables._covariance import bordered_covariance, image_in, is_bordered
@@ -82,7 +82,7 @@ def _fits(data: bytes, source: str) -> Table:
     return first_of(found, len(tables), "tables", tables[0].name or "without a name")
 
 
-def _distance_matrix(image: NDArray[np.float64], source: str) -> Table:
+def _distance_matrix(image: Floats, source: str) -> Table:
     if not is_bordered(image):
         raise InputError(f"{source} is a FITS image, and no table. A covariance goes after --cov.")
     covariance = bordered_covariance(image, source)

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 
 Strings = Any
@@ -42,7 +43,7 @@ class Converted:
         return len(self.numbers)
 
 
-def as_numbers(cells: Strings, decimal_comma: bool = False) -> NDArray[np.float64]:
+def as_numbers(cells: Strings, decimal_comma: bool = False) -> Floats:
     """NaN where a cell holds no number, or one that could be read in two ways."""
     if not decimal_comma:
         try:
@@ -63,7 +64,7 @@ def _matches(cells: Strings, pattern: str) -> Any:
     return pc.match_substring_regex(cells, f"^({pattern})$")
 
 
-def _floats(cells: Strings) -> NDArray[np.float64]:
+def _floats(cells: Strings) -> Floats:
     return np.array(pc.cast(cells, pa.float64()))
 
 
@@ -81,7 +82,7 @@ class Table(Mapping[str, NDArray[Any]]):
     """
 
     _is_keyed = False
-    _covariance: NDArray[np.float64] | None = None  # if the file holds that too
+    _covariance: Floats | None = None  # if the file holds that too
 
     def __init__(
         self,
@@ -162,7 +163,7 @@ class Table(Mapping[str, NDArray[Any]]):
         cells = self.text(column, rows) if len(rows) else ()  # taking no rows costs as much
         return np.array([cell.lower() in MISSING for cell in cells], bool)
 
-    def numbers(self, column: str) -> NDArray[np.float64]:
+    def numbers(self, column: str) -> Floats:
         """Cells as floats; NaN where one holds no number."""
         cells = self._cells[column]
         if isinstance(cells, Converted):

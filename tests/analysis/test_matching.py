@@ -6,9 +6,7 @@ import pytest
 from astropy.io import fits
 
 import jbeams
-from jbeams.fitting._arguments import (
-    opened,
-)
+from jbeams.fitting._arguments import opened
 from jbeams.models import Hubble
 from tests.support import analysed
 

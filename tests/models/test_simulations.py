@@ -9,9 +9,7 @@ from numpy.polynomial import legendre
 import jbeams
 from jbeams.analysis._analysis import prepared_for
 from jbeams.analysis._settings import Settings
-from jbeams.fitting._arguments import (
-    inputs_of,
-)
+from jbeams.fitting._arguments import inputs_of
 from jbeams.models import Hubble, Line, Unity, UnityDust
 from jbeams.parts._learned_errors import SampleEstimates
 from jbeams.study._scenarios import PhotometricScenario

@@ -10,9 +10,7 @@ from scipy import stats
 from jbeams import report
 from jbeams.analysis._analysis import prepared_for
 from jbeams.analysis._settings import Settings
-from jbeams.fitting._arguments import (
-    inputs_of,
-)
+from jbeams.fitting._arguments import inputs_of
 from jbeams.models import Bao, Hubble, Regression, Unity, UnityDust
 from jbeams.models._symbols import usual_label
 from jbeams.report._diagram import _binned

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 import scipy
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams.likelihood._contract import Data, Guess, Priors
 
 _SAMPLE = 5000
 _REWEIGHTINGS = 20
 
-Floats = NDArray[np.float64]
 
 _REACH = 10  # in standard deviations of the data
 _STEEPEST = 30  # a slope, in those of y for each of x

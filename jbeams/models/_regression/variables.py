@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.likelihood._contract import Headers
 from jbeams.tables._catalogue import Catalogue
@@ -16,8 +16,6 @@ from jbeams.tables._table import Table
 
 _SIDES = ("_err_low", "_err_high")
 _LOPSIDED = 4.0  # a ratio of the two sides, past which a normal no longer stands in for them
-
-Floats = NDArray[np.float64]
 
 
 def columns(predictors: Sequence[str]) -> list[Column]:

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
-from numpy.typing import NDArray
 
+from jbeams._arrays import Floats
 from jbeams.likelihood._capabilities import Quantity
 from jbeams.likelihood._contract import Data, Parameters, Priors, merged
 from jbeams.models._common import switch
@@ -105,7 +105,7 @@ class UnityDust(PopulationModel):
         return chosen
 
 
-def _environments(data: Data, survey: Data) -> NDArray[np.float64]:
+def _environments(data: Data, survey: Data) -> Floats:
     """Each object's share in each pairing of a group of samples with a class of host."""
     sample, high_mass = data["sample"], data["p_high_mass"]
     mean_z = np.bincount(survey["sample"], survey["z"]) / np.bincount(survey["sample"])

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pydantic import Field, FiniteFloat
 from scipy.special import ndtr
 
+from jbeams._arrays import Floats
 from jbeams.cosmology import distance_grid
 from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.likelihood._contract import Data, Model, Parameters
@@ -139,7 +140,7 @@ class UnityScenario(RedshiftScenario):
 
     def _detected(
         self, sample: _Sample, limit: float, count: int, rng: np.random.Generator
-    ) -> NDArray[np.float64]:
+    ) -> Floats:
         """The redshifts and classes of host of the supernovae that pass the limit.
 
         Their light curves are drawn later, given these and the detection. The step fades here as
@@ -159,9 +160,9 @@ class UnityScenario(RedshiftScenario):
             found = np.hstack([found, np.array([z, host])[:, rng.uniform(size=z.size) < chance]])
         return found[:, np.argsort(found[0, :count])]
 
-    def _moduli(self, z: Any) -> NDArray[np.float64]:
+    def _moduli(self, z: Any) -> Floats:
         return moduli_in_numpy(distance_grid(z, nodes=40), self.omega_m, self.w0)
 
 
-def _mB_variance(z: NDArray[np.float64]) -> NDArray[np.float64]:
+def _mB_variance(z: Floats) -> Floats:
     return _ERRORS["mB_err"] ** 2 + external_variance(z, lensing=0.093, peculiar_velocity=300.0)

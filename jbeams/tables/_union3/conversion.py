@@ -14,7 +14,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
 
-Floats = NDArray[np.float64]
+from jbeams._arrays import Floats
 
 MAGNITUDE = np.array([1.0, 0.0, 0.0])
 """Vectors go by (mB, x1, c)."""
