@@ -334,10 +334,8 @@ def described(goodness: Mapping[str, Any]) -> str:
     elif "column" in goodness:
         figures.append(f"simulations give {goodness['column']} another distribution")
     if "p_value" in goodness:
-        chance, kind = (
-            goodness["p_value"],
-            "p" if {"chi2", "part"} & goodness.keys() else "predictive p",
-        )
+        chance = goodness["p_value"]
+        kind = "p" if {"chi2", "part"} & goodness.keys() else "predictive p"
         value = "< 1e-6" if chance < 1e-6 else "> 0.999" if chance > 0.999 else f"= {chance:.3g}"
         figures.append(f"{kind} {value}")
     verdict = {

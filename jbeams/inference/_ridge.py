@@ -117,10 +117,8 @@ def find_ridge(
     plain = len(modes) == target.count_images(mode) == 1 and mode.settled
     if not (plain and target.surrogate is None and MANY_COORDINATES < size <= _MOST_COORDINATES):
         return None
-    objective, (directions, widths, _) = (
-        compiled_potential(target.density),
-        np.linalg.svd(mode.basis),
-    )
+    objective = compiled_potential(target.density)
+    (directions, widths, _) = np.linalg.svd(mode.basis)
     axes = directions * widths
     heights = in_parallel(
         lambda axis: min(objective(mode.position + s * axis)[0] for s in (-2, 2)), list(axes.T)
@@ -175,10 +173,8 @@ def _trace(objective: Objective, mode: Mode, axes: Matrix, side: int) -> list[_S
         if not (np.isfinite(end.value) and np.linalg.eigvalsh(hessian)[0] > 0):
             break
         root = root @ np.linalg.cholesky(np.linalg.inv(hessian))
-        before, centre = (
-            centre,
-            np.linalg.solve(axes, end.position - mode.position).astype(float)[1:],
-        )
+        before = centre
+        centre = np.linalg.solve(axes, end.position - mode.position).astype(float)[1:]
         slope = (centre - before) / stride
         slices.append(_Slice(t, centre, root, end.value - np.log(np.diag(root)).sum()))
         if slices[-1].potential > mode.potential + _DEEPEST:

@@ -70,11 +70,9 @@ class SampleEstimates:
         rows = [self.samples.index(name) for name in names if name in self.samples]
         old = np.arange(self.mean.size).reshape(self.mean.shape)[rows].ravel()
         new = np.flatnonzero(np.repeat(known, mean.shape[1]))
-        spans, mean, cov = (
-            np.tile([0.0, 1.0], (len(names), 1)),
-            mean.copy(),
-            np.diag(sd.ravel() ** 2),
-        )
+        spans = np.tile([0.0, 1.0], (len(names), 1))
+        mean = mean.copy()
+        cov = np.diag(sd.ravel() ** 2)
         spans[known], mean[known] = self.spans[rows], self.mean[rows]
         cov[np.ix_(new, new)] = self.root[old] @ self.root[old].T
         return SampleEstimates(tuple(names), spans, mean, _root_of(cov), self.plane)
@@ -219,10 +217,8 @@ def _check_against(learned: SampleEstimates, catalogue: Catalogue) -> None:
         )
     moduli = rough_moduli(distance_grid(catalogue["z"]))
     for name in filter(learned.samples.__contains__, names):
-        own, (near, far) = (
-            moduli[sample == names.index(name)],
-            learned.spans[learned.samples.index(name)],
-        )
+        own = moduli[sample == names.index(name)]
+        (near, far) = learned.spans[learned.samples.index(name)]
         if np.mean((own < near - _BEYOND) | (own > far + _BEYOND)) > _FEW + 2 / np.sqrt(own.size):
             catalogue.warn(
                 f"Sample {name} reaches distances that its simulations do not. There, the distance "

@@ -32,10 +32,8 @@ def config_of(analysis: Analysis) -> dict[str, Any]:
 
 
 def _provenance_of(analysis: Analysis) -> dict[str, Any]:
-    found, blinding = (
-        provenance(analysis.settings.seed, hashes_of(analysis.inputs)),
-        analysis.blinding,
-    )
+    found = provenance(analysis.settings.seed, hashes_of(analysis.inputs))
+    blinding = analysis.blinding
     return found if blinding is None else found | {"phrase_check": blinding.phrase.check}
 
 

@@ -130,10 +130,8 @@ class Source:
         return cls(inputs, settings, prepared, survey, injected, absent)
 
     def for_design(self, design: Design) -> "Source":
-        table, likelihood = (
-            _true_table(self.prepared.model, design, self.absent),
-            self.survey.likelihood,
-        )
+        table = _true_table(self.prepared.model, design, self.absent)
+        likelihood = self.survey.likelihood
         if (prepared := self.prepared.for_table(table)) is None:
             inputs, selected = replace(self.inputs, table=table), likelihood.correction is not None
             prepared = prepare(self.prepared.model, inputs, self.settings, selected)

@@ -278,10 +278,8 @@ class Regression(
         )
 
     def _line(self, p: Parameters) -> Relation:
-        slope, means = (
-            jnp.reshape(p["slope"], len(self.x)),
-            jnp.reshape(p["x_mean"], (self.components, -1)),
-        )
+        slope = jnp.reshape(p["slope"], len(self.x))
+        means = jnp.reshape(p["x_mean"], (self.components, -1))
         pivot = p["x_share"] @ means if self.components > 1 else means[0]
         level = p["y_mean"] if self._level_in(p) == "y_mean" else p["intercept"] + slope @ pivot
         return Relation(level, slope, pivot, p["scatter"] ** 2)

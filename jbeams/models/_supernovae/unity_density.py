@@ -132,10 +132,8 @@ class Population(NamedTuple):
         """Eq. B10, which takes the magnitudes for normal."""
         alpha = self.alpha._replace(slope=self.alpha.slope - limit.x1_slope)
         beta = self.beta._replace(slope=self.beta.slope + limit.c_slope)
-        (brighter, by_shape), (fainter, by_color) = (
-            alpha.moments(self.x1_mean, self.x1_sd, sign=-1),
-            beta.moments(self.c_mean, self.c_sd, sign=1),
-        )
+        (brighter, by_shape) = alpha.moments(self.x1_mean, self.x1_sd, sign=-1)
+        (fainter, by_color) = beta.moments(self.c_mean, self.c_sd, sign=1)
         mean = self.magnitude - self.step / 2 - brighter + fainter
         spread = by_shape + by_color + (self.step / 2) ** 2
         return cdf((limit.edge - mean) * jax.lax.rsqrt(limit.variance(self.cov) + spread))
