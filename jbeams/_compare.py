@@ -24,7 +24,8 @@ Fit = Result | str | os.PathLike[str]
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """The evidence and PSIS-LOO of results or saved folders, a row for each, the best first.
+    """Returns the evidence and PSIS-LOO of results or saved folders, a row for each, the best
+    first.
 
     The order follows the evidence if every fit has one, and otherwise PSIS-LOO. Nested fits that
     lack that too, or have further terms, go by Akaike's criterion. Differences are from the first
@@ -165,7 +166,7 @@ class Candidate(NamedTuple):
 
 
 def ratio_tests(fits: Mapping[str, Candidate]) -> tuple[pd.DataFrame, list[str]]:
-    """Each fit against the simplest one that it contains, and any warnings."""
+    """Returns each fit against the simplest one that it contains, and any warnings."""
     known = {name: fit for name, fit in fits.items() if MAXIMUM in fit.record["diagnostics"]}
     simplest_first = sorted(known, key=lambda name: known[name].maximum["parameters"])
     rows: dict[str, tuple[Any, ...]] = dict.fromkeys(fits, (None, np.nan, np.nan, np.nan))
@@ -183,7 +184,7 @@ def ratio_tests(fits: Mapping[str, Candidate]) -> tuple[pd.DataFrame, list[str]]
 
 
 def sigmas(chi2: float, extra: float) -> float:
-    """The N at which a normal's two tails hold the chance of so large a χ² (Wilks 1938)."""
+    """Returns the N at which a normal's two tails hold the chance of so large a χ² (Wilks 1938)."""
     if chi2 <= 0:
         return 0.0
     if (chance := special.chdtrc(extra, chi2)) > 1e-300:

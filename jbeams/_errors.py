@@ -24,7 +24,7 @@ def refuse(problems: Sequence[str]) -> None:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
+    """Returns a sentence that offers the nearest known word, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     if nearest:
@@ -38,7 +38,6 @@ def listing(names: Sequence[str], limit: int = 6) -> str:
 
 
 def shortened(text: str, length: int = 100) -> str:
-    """Without its middle, if it is too long to show."""
     return text if len(text) <= length else f"{text[: length // 2]} ... {text[-length // 2 :]}"
 
 

@@ -129,7 +129,6 @@ def fit(
 
 
 def analysis_of(model: Model, table: Any, phrase: str | None = None, /, **given: Any) -> Analysis:
-    """From the arguments of `fit`."""
     given = {key: value for key, value in given.items() if value is not None}
     inputs = {key: given.pop(key) for key in INPUT_KEYS if key in given}
     settings = checked(Settings, given, INPUT_KEYS)
@@ -138,7 +137,6 @@ def analysis_of(model: Model, table: Any, phrase: str | None = None, /, **given:
 
 
 def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = None) -> Result:
-    """`folder` is that of a checkpoint."""
     with jax.enable_x64():
         checkpoint, blinding = Checkpoint(), analysis.blinding
         identity = fingerprint(analysis)

@@ -77,13 +77,13 @@ class Posterior:
 
     @_in_float64
     def log_likelihood(self, parameters: Mapping[str, ArrayLike]) -> Array:
-        """Of the catalogue and all further terms. A `gaussian_prior` counts as one of those, and
-        so does a rule among the parameters, such as w0 + wa < 0."""
+        """Returns the log-likelihood of the catalogue and all further terms. A `gaussian_prior`
+        counts as one of those, and so does a rule among the parameters, such as w0 + wa < 0."""
         return _log_likelihood(self._whole, self._completed(parameters))
 
     @_in_float64
     def log_prior(self, parameters: Mapping[str, ArrayLike]) -> Array:
-        """Normalised, and −∞ outside the prior."""
+        """Returns the normalised log-density of the prior, which is −∞ outside it."""
         values, total = self._completed(parameters), jnp.zeros(())
         elements = self._resolved.elements
         for name, prior in self._resolved.free.items():
@@ -95,24 +95,25 @@ class Posterior:
 
     @_in_float64
     def log_density(self, position: ArrayLike) -> Array:
-        """Prior times likelihood, as a density of positions: it includes the Jacobian."""
+        """Returns the log of prior times likelihood at a position, with the Jacobian of its
+        transform."""
         return _log_density(self._whole, self._vector(position))
 
     @_in_float64
     def constrain(self, position: ArrayLike) -> dict[str, Array]:
-        """The parameters at a position."""
+        """Returns the parameters at a position."""
         values, _ = _constrain(self._whole.transform, self._vector(position))
         return {name: values[name] for name in self.names}
 
     @_in_float64
     def from_unit_cube(self, u: ArrayLike) -> dict[str, Array]:
-        """The parameters at a point of the unit cube. Uniform points give the prior."""
+        """Returns the parameters at a point of the unit cube. Uniform points give the prior."""
         values = _from_unit_cube(self._whole.transform, self._vector(u))
         return {name: values[name] for name in self.names}
 
     @_in_float64
     def quantities(self, parameters: Mapping[str, ArrayLike]) -> dict[str, Array]:
-        """The parameters, with the fixed ones and all that the model derives."""
+        """Returns the parameters, with the fixed ones and all that the model derives."""
         return _with_derived(self._whole.without_data(), self._completed(parameters))
 
     def _vector(self, numbers: ArrayLike) -> Array:
@@ -143,7 +144,7 @@ class Posterior:
 
 
 def build_posterior(model: Model, table: Any, **settings: Any) -> Posterior:
-    """The posterior of `fit`, as functions for a sampler or an optimiser of your own.
+    """Returns the posterior of `fit`, as functions for a sampler or an optimiser of your own.
 
     Args:
         model, table: As for `fit`.
@@ -184,7 +185,7 @@ def numpyro_model(
     gaussian_prior: Mapping[str, Any] | None = None,
     cuts: Mapping[str, Sequence[float]] | None = None,
 ) -> Callable[[], None]:
-    """The posterior of `fit` as a plain NumPyro model, which takes no arguments.
+    """Returns the posterior of `fit` as a plain NumPyro model, which takes no arguments.
 
     It runs in JAX's global precision: call `numpyro.enable_x64()` first. A selection is never
     approximated here, whatever `reweight` says.

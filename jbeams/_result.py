@@ -40,7 +40,7 @@ class Result(FitNumbers):
                 warnings.warn(message, FitWarning, stacklevel=2)
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The report as one page of HTML, which is also written to any `path`."""
+        """Returns the report as one page of HTML, which is also written to any `path`."""
         from jbeams.report import page
 
         return page(self, path)

@@ -87,7 +87,7 @@ class Pieces:
         return all(_are_close(*(_log_terms(each, p) for each in pair)) for p in self.points)
 
     def require_normal_response(self) -> None:
-        """For limits: the normal that is found at one value must give the density at others."""
+        """Checks that each species is normal in the response, as limits need."""
         name = species.name_of(self.model)
         if not (self.model.is_density and self.terms_add_up):
             raise InputError(f"The model {name} has terms of its own that take no limits.")

@@ -118,7 +118,7 @@ class Analysis:
         return {name: quantity for name, quantity in known.items() if name in names}
 
     def with_padding(self, likelihood: Likelihood) -> Likelihood:
-        """Of this catalogue or a part of it, for programs that other lengths can use too."""
+        """Pads this catalogue, or a part of it, so that other lengths can share its programs."""
         return padded(likelihood) if can_be_padded(likelihood, self.settings) else likelihood
 
     @functools.cached_property
@@ -126,7 +126,7 @@ class Analysis:
         return replace(self.posterior, likelihood=self.with_padding(self.posterior.likelihood))
 
     def quantities(self, positions: Positions) -> dict[str, Positions]:
-        """Parameters and derived quantities, with the leading axes of `positions`."""
+        """Returns parameters and derived quantities, with the leading axes of `positions`."""
         return self._quantities(positions)
 
     @functools.cached_property
@@ -134,7 +134,8 @@ class Analysis:
         return mapped(quantities, self.posterior.without_data())
 
     def for_table(self, table: Table, terms: tuple[MeasuredTerm, ...]) -> "Analysis":
-        """The same analysis, with the same parameters and priors, of a table like the first."""
+        """Returns the same analysis, with the same parameters and priors, of a table like the
+        first."""
         likelihood, summation = self.posterior.likelihood, self.summation
         if (prepared := self.prepared.for_table(table)) is None:
             prepared = prepared_for(self.model, replace(self.inputs, table=table), self.settings)
@@ -163,7 +164,7 @@ class OtherGroups(Exception):
 def analyse(
     model: Model, inputs: Inputs, settings: Settings, phrase: str | None = None
 ) -> Analysis:
-    """Every check of the inputs and settings is made here. It needs JAX to be in float64."""
+    """Checks all inputs and settings, and builds their analysis. It needs JAX to be in float64."""
     prepared = prepared_for(model, inputs, settings)
     model, data = prepared.model, prepared.data
     if not model.is_density and (settings.evidence or settings.loo):
@@ -240,7 +241,8 @@ def _labels_of(prepared: Prepared) -> Labels:
 
 
 def trial_positions(transform: Transform) -> Matrix:
-    """A few positions at which to try the posterior. The first lies near the priors' medians."""
+    """Returns a few positions at which to try the posterior. The first lies near the priors'
+    medians."""
     levels = np.random.default_rng(0).uniform(0.1, 0.9, (_TRIALS, transform.size))
     levels[0] = np.linspace(0.45, 0.55, transform.size)
     return np.array([transform.quantile(row) for row in levels])
@@ -305,7 +307,7 @@ def _checked_pieces(prepared: Prepared, resolved: Resolved, trials: Mapping[str,
 
 
 def _species(posterior: Posterior, parameters: Any, prepared: Prepared) -> list[str]:
-    """Their names, once the shapes of all terms have been checked."""
+    """Returns their names, once the shapes of all terms have been checked."""
     jax.eval_shape(Posterior.log_others, posterior, parameters)
     shape = jax.eval_shape(Likelihood.log_terms, posterior.likelihood, parameters).shape
     model, n_objects = prepared.model, len(prepared.catalogue["name"])

@@ -83,7 +83,7 @@ class Blinding:
 
 
 def _derived_from(names: set[str], posterior: Posterior, trials: Mapping[str, Floats]) -> list[str]:
-    """The derived quantities that change when those parameters are unknown, or moved."""
+    """Returns the derived quantities that change when those parameters are unknown, or moved."""
     derive = jax.jit(jax.vmap(lambda parameters: dict(posterior.model.derived(parameters))))
     usual, *others = (
         derive({name: change(v) if name in names else v for name, v in trials.items()})

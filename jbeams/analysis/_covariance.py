@@ -49,7 +49,8 @@ class Covariance(NamedTuple):
 
 
 def relaxed(columns: Sequence[Column], covariance: Covariance) -> list[Column]:
-    """With a covariance, the table's errors may be zero; with a whole one, also absent."""
+    """Returns the columns, with errors that may be zero, or even absent beside a whole
+    covariance."""
     error = f"{measured_role(columns, covariance)}_err"
     return [
         dataclasses.replace(
@@ -64,7 +65,8 @@ def relaxed(columns: Sequence[Column], covariance: Covariance) -> list[Column]:
 def total_of(
     covariance: Covariance, catalogue: Catalogue, columns: Sequence[Column]
 ) -> Floats | None:
-    """With any errors that it adds to. None if the model's own scatter is the only other part."""
+    """Returns the covariance plus any errors that it adds to. It is None if the model's own scatter
+    is the only other part."""
     error = f"{measured_role(columns, covariance)}_err"
     if all(column.role != error for column in columns):
         raise InputError(f"{covariance.source}: this model has no column {error} to go with it.")
@@ -78,7 +80,8 @@ def total_of(
 
 
 def split(total: Floats, errors: Floats | None) -> tuple[Floats, Floats]:
-    """Errors of the objects' own, and A such that their squares and A Aᵀ add up to the total.
+    """Returns errors of the objects' own, and A such that their squares and A Aᵀ add up to the
+    total.
 
     Given `errors` are kept if they leave a valid remainder, which is then usually of low rank.
     Otherwise as much as possible counts as the objects' own.
@@ -96,7 +99,7 @@ def split(total: Floats, errors: Floats | None) -> tuple[Floats, Floats]:
 
 
 def all_shared(covariance: Covariance, catalogue: Catalogue) -> Floats:
-    """A such that A Aᵀ is the matrix, for a table without errors."""
+    """Returns A such that A Aᵀ is the matrix, for a table without errors."""
     matrix = checked_matrix(covariance, catalogue)
     shared = _factor(matrix, np.full(len(matrix), np.sqrt(np.abs(matrix).max()) or 1))
     if shared is None:
@@ -119,12 +122,12 @@ def measured_role(columns: Sequence[Column], covariance: Covariance) -> str:
 
 
 def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
-    """The symmetric matrix of the rows that the cuts have left."""
+    """Returns the symmetric matrix of the rows that the cuts have left."""
     return whole_matrix(covariance, catalogue)[np.ix_(catalogue.rows, catalogue.rows)]
 
 
 def whole_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
-    """The symmetric matrix of all the table's rows."""
+    """Returns the symmetric matrix of all the table's rows."""
     source, n_rows = covariance.source, catalogue.table.n_rows
     try:
         matrix = np.asarray(covariance.matrix, dtype=float)
@@ -172,7 +175,7 @@ def _require_positive(total: Floats, covariance: Covariance, catalogue: Catalogu
 
 
 def _factor(matrix: Floats, scale: Floats, lenient: bool = False) -> Floats | None:
-    """A with A Aᵀ = matrix, of as few columns as will do; None if there is no such A."""
+    """Returns A with A Aᵀ = matrix, of as few columns as will do; None if there is no such A."""
     variances, modes = np.linalg.eigh(matrix / np.outer(scale, scale))
     if variances[0] < -_NEGLIGIBLE and not lenient:
         return None
@@ -181,7 +184,8 @@ def _factor(matrix: Floats, scale: Floats, lenient: bool = False) -> Floats | No
 
 
 def has_only_errors(model: Model, data: Data, errors: Floats) -> bool:
-    """Whether it has one normal species, whose variance is that of the errors at any parameters."""
+    """Says whether it has one normal species, whose variance is that of the errors at any
+    parameters."""
     is_integral = has_limits(data) or quadrature_size(model, data)
     if is_integral or not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
         return False
@@ -190,7 +194,7 @@ def has_only_errors(model: Model, data: Data, errors: Floats) -> bool:
 
 
 def own_variances(covariance: Floats) -> Floats:
-    """The diagonal D of greatest determinant that leaves C − D positive semi-definite.
+    """Returns the diagonal D of greatest determinant that leaves C − D positive semi-definite.
 
     Newton's method maximises log det D + t log det (C − D), for ever smaller t.
     """
@@ -210,7 +214,6 @@ def own_variances(covariance: Floats) -> Floats:
 
 
 def _newton_step(correlation: Floats, shares: Floats, barrier: float) -> Floats | None:
-    """None once there is little left to gain."""
     height, root = _objective(correlation, shares, barrier)
     lower = np.tril(scipy.linalg.lapack.dpotri(root, lower=True)[0])
     inverse = lower + np.tril(lower, -1).T
@@ -295,7 +298,8 @@ class _Reading:
 def matched(
     given: Covariance, catalogue: Catalogue, columns: Sequence[Column], form: CovForm | None
 ) -> Covariance:
-    """With a covariance in place of any inverse. With a `form`, doubts are only warnings."""
+    """Checks a matrix against the table's errors, and inverts it if it is an inverse. With a
+    `form`, doubts are only warnings."""
     matrix, source = whole_matrix(given, catalogue), given.source
     header = catalogue.headers.get(f"{measured_role(columns, given)}_err")
     errors = np.zeros(len(matrix)) if header is None else catalogue.table.numbers(header)
@@ -357,7 +361,6 @@ def _is_inverse(given: Covariance, stored: _Reading | None, matrix: Floats) -> b
 
 
 def _as_total(reading: _Reading, for_plots: bool) -> tuple[str, bool]:
-    """Any fault, and whether it is certain."""
     slack = _FOR_PLOTS if for_plots else 1
     size = f"its errors are {np.sqrt(reading.scale):.2g} times those."
     if reading.scale < _TOO_SMALL / slack:
@@ -393,6 +396,5 @@ def _as_part(reading: _Reading, for_plots: bool) -> tuple[str, bool]:
 
 
 def _spread(positive: Floats) -> float:
-    """Of their logarithms, about the median."""
     logs = np.log(np.maximum(positive, 1e-300))
     return float(np.mean(np.abs(logs - np.median(logs))))

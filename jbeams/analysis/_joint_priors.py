@@ -79,8 +79,8 @@ class JointNormal:
 
 
 def weighted_draws(prior: GaussianPrior, resolved: Resolved) -> tuple[np.ndarray, np.ndarray]:
-    """Points that stand for the product of the normal and the single priors, and log-weights whose
-    exponentials average to its integral.
+    """Returns points that stand for the product of the normal and the single priors, and
+    log-weights whose exponentials average to its integral.
 
     Half come from either factor, so the weights are bounded whichever of them is the narrower.
     """
@@ -112,7 +112,8 @@ _DRAWS = 2**16
 def log_allowed_share(
     transform: Transform, resolved: Resolved, joint: GaussianPrior | None
 ) -> np.float64 | None:
-    """By Monte Carlo: to 0.002 for a share of three quarters. None without ceilings."""
+    """Returns the log of the prior's share under the ceilings, by Monte Carlo to about 0.002. It is
+    None without ceilings."""
     if (coupling := transform.coupling) is None:
         return None
     rng, drawn = np.random.default_rng(0), {}

@@ -77,7 +77,8 @@ _object_terms = compiled_quickly(Likelihood.object_terms)
 def summation_for(
     likelihood: Likelihood, parameters: Parameters, settings: Settings
 ) -> Summation | None:
-    """In float64. The likelihood is tried at the given `parameters`."""
+    """Decides how the objects are added up, if not all at once. The likelihood is tried at the
+    given `parameters`."""
     available, n_objects = jax.devices(), likelihood.data.n_objects
     if settings.devices > len(available):
         raise InputError(f"Setting devices = {settings.devices}: JAX has {len(available)}.")

@@ -23,7 +23,7 @@ Columns = Mapping[str, NDArray[Any]]
 
 
 def with_limits(columns: Sequence[Column]) -> list[Column]:
-    """A model that has columns of these names keeps them to itself."""
+    """Adds the flags of limits to a model's columns, unless it has columns of those names."""
     if {UPPER, LOWER} & {column.role for column in columns}:
         return list(columns)
     flags = [Column(role, kind="flag", required=False) for role in (UPPER, LOWER)]
@@ -51,7 +51,8 @@ def _flagged(columns: Columns, role: str) -> NDArray[np.bool_]:
 
 
 def arrays(model: Model, catalogue: Catalogue) -> Data:
-    """What the model prepares, with the range of any limit. The model gets no blank response."""
+    """Returns what the model prepares, with the range of any limit. The model gets no blank
+    response."""
     own = model.columns()
     if {UPPER, LOWER} & {column.role for column in own}:
         return model.prepare(catalogue)

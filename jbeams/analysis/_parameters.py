@@ -48,7 +48,7 @@ class Resolved:
         return element in self.fixed or (name in self.fixed and element not in self.free)
 
     def bounds(self, element: str, name: str, index: int) -> tuple[float, float]:
-        """The range of an element's prior; unbounded for a derived quantity."""
+        """Returns the range of an element's prior; unbounded for a derived quantity."""
         if element in self.free:
             name, index = element, 0
         if name not in self.free:
@@ -61,7 +61,7 @@ class Resolved:
 
 
 def element_names(name: str, shape: tuple[int, ...], labels: Labels) -> list[str]:
-    """What the summary calls each element of a parameter."""
+    """Returns what the summary calls each element of a parameter."""
     if not shape:
         return [name]
     indices = (",".join(map(str, index)) for index in np.ndindex(shape))
@@ -71,7 +71,7 @@ def element_names(name: str, shape: tuple[int, ...], labels: Labels) -> list[str
 def elements_of(
     shapes: Mapping[str, tuple[int, ...]], labels: Labels
 ) -> dict[str, tuple[str, int]]:
-    """The vector and the flat index of each element, by its name. Scalars have none."""
+    """Returns the vector and the flat index of each element, by its name. Scalars have none."""
     return {
         element: (name, index)
         for name, shape in shapes.items()
@@ -83,7 +83,6 @@ def elements_of(
 def resolve(
     priors: Priors, labels: Labels, prior: Mapping[str, str], fix: Mapping[str, Any]
 ) -> Resolved:
-    """`prior` and `fix` are the settings."""
     priors = {name: with_true_support(own) for name, own in priors.items()}
     shapes = {name: shape_of(own) for name, own in priors.items()}
     elements = elements_of(shapes, labels)
@@ -124,7 +123,7 @@ def shape_of(prior: Distribution | ArrayLike) -> tuple[int, ...]:
 
 @compiled_quickly
 def log_prior_of(prior: Distribution, value: ArrayLike) -> jax.Array:
-    """−∞ outside its support, where NumPyro's own may be anything."""
+    """Returns −∞ outside its support, where NumPyro's own may be anything."""
     return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
 
 

@@ -35,15 +35,14 @@ class Posterior:
         return self.likelihood.data
 
     def but(self, **changes: Any) -> "Posterior":
-        """With other fields of the catalogue's likelihood."""
         return replace(self, likelihood=replace(self.likelihood, **changes))
 
     def without_data(self) -> "Posterior":
-        """Enough for `quantities`, which then need no new program for another catalogue."""
+        """Drops the catalogue, so that `quantities` needs no new program for another."""
         return Posterior(self.transform, Likelihood(Data({}), self.model))
 
     def log_others(self, parameters: Parameters) -> Array:
-        """All factors but the catalogue's and the priors of single parameters."""
+        """Returns all factors but the catalogue's and the priors of single parameters."""
         total = jnp.zeros(()) if self.joint is None else self.joint.log_density(parameters)
         known = self.with_derived(parameters) if self.terms else {}
         return sum((term.log_likelihood(known) for term in self.terms), total)
@@ -73,5 +72,5 @@ def log_likelihood_at(position: Array, posterior: Posterior) -> tuple[Array]:
 
 
 def quantities(position: Array, posterior: Posterior) -> dict[str, Array]:
-    """The parameters, and what the model derives from them."""
+    """Returns the parameters, and what the model derives from them."""
     return posterior.with_derived(posterior.transform.constrain(position)[0])

@@ -92,8 +92,8 @@ class Prepared:
         return Likelihood(self.data, self.model, systematics, correction, self.dense)
 
     def for_table(self, table: Table) -> "Prepared | None":
-        """The quick way to another table. None if it needs a preparation of its own: if it keeps
-        other objects, or has other errors for a covariance to go with."""
+        """Prepares another table quickly. Returns None if it keeps other objects, or has other
+        errors for a covariance to go with."""
         first = self.catalogue
         headers = {role: header for role, header in first.headers.items() if header in table}
         catalogue = Catalogue(
@@ -114,7 +114,6 @@ class Prepared:
 
 
 def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: bool) -> Prepared:
-    """`selected` if there is a selection."""
     if not isinstance(model, Model):
         raise InputError(f"Give a model, such as one of jbeams.models, not {model!r}.")
     systematics, covariance = inputs.systematics, inputs.covariance
@@ -154,7 +153,6 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
 def _with_covariance(
     plain: Prepared, covariance: Covariance, selected: bool, by_object: bool
 ) -> Prepared:
-    """`by_object` if the likelihood must go by object."""
     model, catalogue = plain.model, plain.catalogue
     role = covariances.measured_role(plain.columns, covariance)
     total = covariances.total_of(covariance, catalogue, plain.columns)
@@ -184,7 +182,7 @@ _ROUNDING = 1e-10
 
 
 def read_systematics(table: Table, catalogue: Catalogue, columns: Sequence[Column]) -> Directions:
-    """From rows of `name`, `systematic` and `d_ROLE`."""
+    """Reads rows of `name`, `systematic` and `d_ROLE`."""
     shiftable = [column.role for column in columns if column.shiftable]
     if not shiftable:
         raise InputError(f"{table.source}: this model takes no systematics.")
@@ -243,7 +241,7 @@ def checked_catalogue(
     systematics: Table | None,
     covariance: Covariance | None,
 ) -> Catalogue:
-    """If it has faults, those of the other inputs are reported with them."""
+    """Reads the catalogue. Its faults are reported together with those of the other inputs."""
     try:
         return Catalogue(
             table, columns, headers, settings.cuts, drop_incomplete=settings.drop_incomplete
@@ -293,7 +291,7 @@ def warn_of_correlations(catalogue: Catalogue, covariance: Covariance | None) ->
 def warn_of_independence(
     catalogue: Catalogue, directions: Directions, dense: DenseNormal | None
 ) -> None:
-    """Of rows that the model expects to share errors. What they share with the others does not
+    """Warns of rows that should share errors, and do not. What they share with the others does not
     count, since an offset of all objects takes that up."""
     for table_rows, message in catalogue._correlated:
         chosen = np.isin(catalogue.rows, table_rows)
@@ -307,7 +305,8 @@ def warn_of_independence(
 
 
 def _joins(root: scipy.sparse.csr_array, chosen: np.ndarray, contrast: np.ndarray) -> bool:
-    """Whether the covariance root rootᵀ has entries between chosen rows that move their mean."""
+    """Says whether the covariance root rootᵀ has entries between chosen rows that move their
+    mean."""
     own = root[chosen]
     between = np.sum(own.sum(axis=0) ** 2) - (own * own).sum()
     moved = np.sum((contrast @ root) ** 2)

@@ -85,7 +85,7 @@ def read_injections(table: Table, injected: int, prepared: Prepared) -> Injected
 
 
 def _spreads(prepared: Prepared, injections: Catalogue) -> dict[str, float]:
-    """Of the offsets of each column that the systematics move unequally."""
+    """Returns of the offsets of each column that the systematics move unequally."""
     spreads = {}
     for role, shifts in prepared.directions.shifts.items():
         matrix = scipy.sparse.csc_array(shifts)
@@ -122,7 +122,7 @@ _MOST_FRESH_DRAWS = 10**7  # by default
 def resolved(
     selection: Selection | None, model: Model, data: Data, has_injections: bool
 ) -> Selection | None:
-    """With every default decided; None if there is nothing to correct."""
+    """Returns the selection with every default decided, or None if there is nothing to correct."""
     selection = selection or Selection()
     if not has_injections and selection == Selection():
         return None
@@ -184,7 +184,7 @@ def resolved(
 def as_simulated(
     selection: Selection | None, model: Model, kept: Window, injected: Injected | None, data: Data
 ) -> Correction | None:
-    """All that a simulator needs. It can apply selections that no fit could allow for."""
+    """Returns all that a simulator needs. It can apply selections that no fit could allow for."""
     if selection is None and not kept:
         return None
     cut = _cut_of(selection, model, "selection") if selection and selection._cuts else None
@@ -204,7 +204,8 @@ def correction_for(
     pieces: Pieces,
     seed: int,
 ) -> Correction | None:
-    """A cut that the model cannot allow for gets a warning."""
+    """Builds the correction for a selection and any cuts. A cut that it cannot correct gets a
+    warning."""
     model, catalogue, data = prepared.model, prepared.catalogue, prepared.data
     kept = measured_cuts(model, as_far_as_seen(prepared.catalogue, model))
     if selection is not None and (reason := _obstacle(selection, pieces)):
@@ -229,7 +230,7 @@ def correction_for(
 def for_objects(
     correction: Correction, selection: Selection | None, prepared: Prepared, seed: int
 ) -> Correction:
-    """With the arrays that go by object."""
+    """Adds the arrays that go by object to a correction."""
     catalogue = prepared.catalogue
     earlier = {key: rows for key, rows in correction.by_object.items() if key == "normals"}
     correction = replace(correction, by_object=earlier)  # the rest was of another table
@@ -378,7 +379,8 @@ def _drawn(
 
 
 def within_the_cuts(correction: Correction, prepared: Prepared) -> tuple[Correction, Catalogue]:
-    """With each range clipped; and a catalogue in which each limit stands inside its range."""
+    """Clips each limit's range to the cuts, and returns a catalogue whose limits lie inside
+    them."""
     role, data, cut = role_of(prepared.model), prepared.data, correction.cut
     on_it = cut is not None and role in cut.used
     smooth = correction.function is not None or (cut is not None and on_it and bool(cut.width))

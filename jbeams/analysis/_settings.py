@@ -97,7 +97,6 @@ class Settings(pydantic.BaseModel):
         return True
 
     def resolved(self, n_objects: int, n_coordinates: int, loo_limit: int) -> Self:
-        """With the defaults that depend on the size of the problem."""
         loo = self.method != "map" and n_objects <= loo_limit if self.loo is None else self.loo
         starts = self.starts or (32 if n_coordinates <= MANY_COORDINATES else 8)
         usual = 300 if n_coordinates <= MANY_COORDINATES else 200

@@ -23,7 +23,8 @@ _MOST_ORDERS = math.factorial(6)  # every one is tried at every draw
 
 
 def symmetries(posterior: Posterior, data: Data, trials: Matrix) -> NDArray[np.int_]:
-    """Rows of orders of the species that leave the posterior as it is, the plain order first.
+    """Returns rows of orders of the species that leave the posterior as it is, the plain order
+    first.
 
     The model says which species its table does not tell apart. Each exchange of two is then tried
     at the `trials`, so any prior, fixed value or term that tells them apart is found.
@@ -82,8 +83,8 @@ def _image(position: Array, order: Array, posterior: Posterior) -> Array:
 
 @compiled_quickly
 def _both_ways(trials: Array, order: Array, posterior: Posterior) -> Array:
-    """Before and after an exchange: the catalogue's term, and the rest apart from it, since a
-    large catalogue would hide a weak prior."""
+    """Returns the log-density before and after an exchange. The catalogue's term is kept apart,
+    since a large one would hide a weak prior."""
 
     def parts(position: Array) -> Array:
         parameters, log_prior = posterior.transform.constrain(position)

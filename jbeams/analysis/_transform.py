@@ -77,7 +77,6 @@ class Coupling:
         return functools.reduce(jnp.logical_and, below, jnp.array(True))
 
     def applied(self, parameters: Parameters) -> tuple[dict[str, Array], Array]:
-        """With the logarithm of the Jacobian."""
         found, jacobian = dict(parameters), jnp.ones(())
         # A centre may follow a squeezed value, and a ceiling a bent one.
         found, _ = self._squeezed(found, found)
@@ -121,7 +120,7 @@ class Coupling:
 
 
 def _bent(level: Array, centre: Array) -> tuple[Array, Array]:
-    """The level whose odds are the product of both, and its slope."""
+    """Returns the level whose odds are the product of both, and its slope."""
     total = level * centre + (1 - level) * (1 - centre)
     return level * centre / total, centre * (1 - centre) / total**2
 
@@ -191,12 +190,12 @@ class Transform:
         return sum(family.size for family in self.families)
 
     def places_of(self, name: str) -> np.ndarray:
-        """The coordinates of a position that belong to a free parameter."""
+        """Returns the coordinates of a position that belong to a free parameter."""
         owners = [n for f in self.families for n in f.names for _ in range(f.size // len(f.names))]
         return np.flatnonzero(np.array(owners) == name)
 
     def constrain(self, position: Array) -> tuple[dict[str, Array], Array]:
-        """All parameters, fixed ones too, and the log-density of the prior on positions."""
+        """Returns all parameters, fixed ones too, and the log-density of the prior on positions."""
         values, log_prior = self._within_own_priors(position)
         if self.coupling is None:
             return values, log_prior
@@ -215,7 +214,7 @@ class Transform:
         return self.complete(values), log_prior
 
     def log_jacobian(self, position: Array) -> Array:
-        """What a log-density of positions has beyond that of the parameters."""
+        """Returns what a log-density of positions has beyond that of the parameters."""
         parts = (jax.vmap(_log_jacobian)(f.priors, part) for f, part in self._split(position))
         total = sum((part.sum() for part in parts), jnp.zeros(()))
         if self.coupling is None:
@@ -223,7 +222,7 @@ class Transform:
         return total + self.coupling.applied(self._within_own_priors(position)[0])[1]
 
     def complete(self, free: Mapping[str, Array]) -> dict[str, Array]:
-        """The parameters as the model expects them, from the values of the free ones."""
+        """Returns the parameters as the model expects them, from the values of the free ones."""
         values = {**free, **self.fixed}
         for element, (name, index) in self.elements:
             vector = jnp.asarray(values[name])
@@ -231,7 +230,8 @@ class Transform:
         return values
 
     def draw(self, key: Array) -> dict[str, Array]:
-        """All parameters, the free ones from their priors. They may exceed their ceilings."""
+        """Returns all parameters, the free ones from their priors. They may exceed their
+        ceilings."""
         values: dict[str, Array] = {}
         for index, family in enumerate(self.families):
             keys = jax.random.split(jax.random.fold_in(key, index), len(family.names))
@@ -241,7 +241,8 @@ class Transform:
 
     @compiled_quickly
     def locate(self, values: Mapping[str, Any]) -> Array:
-        """The position of some values; not finite where one is absent or outside its prior."""
+        """Returns the position of some values; not finite where one is absent or outside its
+        prior."""
         if self.coupling is not None:
             unknown = {n: jnp.full(f.value_shape, jnp.nan) for f in self.families for n in f.names}
             values = self.coupling.undone({**unknown, **values, **self.fixed})
@@ -253,7 +254,8 @@ class Transform:
         return jnp.concatenate(parts)
 
     def quantile(self, levels: Vector) -> Vector:
-        """The position at which each coordinate has the given share of its prior below it."""
+        """Returns the position at which each coordinate has the given share of its prior below
+        it."""
         parts = (
             special.ndtri(part) if type(f.priors) is Uniform else _quantiles(part, f.stacked)
             for f, part in self._split(levels)
@@ -261,7 +263,7 @@ class Transform:
         return np.concatenate([np.ravel(np.asarray(part)) for part in parts])
 
     def from_unit_cube(self, levels: Array) -> dict[str, Array]:
-        """All parameters. Uniform `levels` give the priors."""
+        """Returns all parameters. Uniform `levels` give the priors."""
         values: dict[str, Array] = {}
         for family, part in self._split(levels):
             stacked = jax.vmap(from_levels)(family.priors, part)
@@ -304,7 +306,8 @@ def _log_jacobian(prior: Distribution, position: Array) -> Array:
 
 @compiled_quickly
 def _log_constant(truncated: InFixedOrder) -> Array:
-    """Of their widths and masses. Inside a gradient, it would add a quarter to the compiling."""
+    """Returns the log of truncated priors' widths over their masses. Inside a gradient, it would
+    add a quarter to the compiling."""
 
     def of_one(prior: TwoSidedTruncatedDistribution) -> Array:
         middle = (prior.low + prior.high) / 2
@@ -337,7 +340,7 @@ def _quantile(prior: Distribution, levels: Array) -> Array:
 
 
 def from_levels(prior: dist.Distribution, levels: Array) -> Array:
-    """`levels` have the shape of the prior's unbounded coordinates."""
+    """Returns a prior's quantiles. `levels` have the shape of its unbounded coordinates."""
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         return from_levels(prior.base_dist, levels)
     if isinstance(prior, dist.Dirichlet):

@@ -13,7 +13,7 @@ _MOST_BYTES = 10**9
 
 
 def keep_compiled_programs() -> None:
-    """By JAX's environment variables, so it must come before JAX, and the user's go first."""
+    """Turns on the caches by JAX's environment variables, unless the user has set those."""
     if "jax" in sys.modules:
         return
     chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")

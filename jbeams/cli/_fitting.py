@@ -98,7 +98,6 @@ def run_demo(destination: Destination) -> int:
 
 
 def _truth_of(data: Path, config_file: Path | None, record: Any) -> dict[str, float]:
-    """From the settings that `jbeams simulate` wrote, if they are this catalogue's."""
     if config_file is None or not isinstance(record, dict):
         return {}
     if data.resolve() != (config_file.parent / str(record.get("file"))).resolve():

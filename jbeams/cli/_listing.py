@@ -39,7 +39,6 @@ def run_settings(name: str) -> int:
 
 
 def common_rows(is_density: bool, is_cosmological: bool) -> list[tuple[str, str, str]]:
-    """The settings that are not a model's own."""
     common = (row for row in rows_of(Settings, doc=fit.__doc__) if row[0] != "selection")
     selection = ["injections"] * is_density
     cosmic = ["simulations", "bao", "bao_cov", *SWITCHES] * is_cosmological

@@ -25,14 +25,14 @@ def say(message: str) -> None:
 
 
 def numbered_folders(stem: str) -> tuple[list[Path], Path]:
-    """Those of STEM, STEM-2, … that exist, and the first that does not."""
+    """Returns those of STEM, STEM-2, … that exist, and the first that does not."""
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     taken = list(itertools.takewhile(Path.exists, map(Path, names)))
     return taken, Path(f"{stem}-{len(taken) + 1}" if taken else stem)
 
 
 def prepare_report(result: Result) -> None:
-    """Before the result is saved, since it keeps the numbers behind the figures."""
+    """Computes the numbers behind the figures, which are saved with the result."""
     say("Comparing the data with the model")
     result._figure_data()
 
@@ -178,7 +178,6 @@ def print_predictions(table: pd.DataFrame, level: float) -> None:
 
 
 def print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Text, which may wrap."""
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False)
     for title in header:
         table.add_column(title, overflow="fold", no_wrap=title == header[0])

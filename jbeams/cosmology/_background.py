@@ -59,7 +59,8 @@ class Background(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Mapping[str, Any]) -> "Background":
-        """From a fit's parameters of these names. `omega_de` may stand in for `omega_k`."""
+        """Builds it from a fit's parameters of these names. `omega_de` may stand in for
+        `omega_k`."""
         omega_m = parameters["omega_m"]
         known = {name: parameters[name] for name in cls._fields if name in parameters}
         if "omega_de" in parameters:
@@ -97,39 +98,40 @@ class Background(NamedTuple):
         return self._horizons()[0]
 
     def expansion_rate(self, z: ArrayLike) -> Array:
-        """H(z) / H0. It is NaN at a redshift that this universe never had."""
+        """Returns H(z) / H0. It is NaN at a redshift that this universe never had."""
         growth = 1 + jnp.asarray(z)
         return jnp.sqrt(self._density(1 / growth)) * growth**2 / self.h
 
     def dark_energy_share(self, z: ArrayLike) -> Array:
-        """Of the critical density at that time."""
+        """Returns dark energy's share of the critical density at that time."""
         a = 1 / (1 + jnp.asarray(z))
         return self._dark_energy(a, jnp.log(a)) / self._density(a)
 
     def hubble_distance(self, z: ArrayLike) -> Array:
-        """D_H = c / H(z)."""
+        """Returns D_H = c / H(z)."""
         return _HUBBLE_LENGTH / (self.h * self.expansion_rate(z))
 
     def transverse_distance(self, z: ArrayLike) -> Array:
-        """The comoving D_M, from c ∫ da / (a² H). Nodes in √a reach as far as the CMB."""
+        """Returns the comoving D_M, from c ∫ da / (a² H). Nodes in √a reach as far as the CMB."""
         roots, weights = _gauss((1 + jnp.asarray(z)) ** -0.5, 1.0, _LIGHT_NODES)
         along = jnp.sum(2 * roots * weights / jnp.sqrt(self._density(roots**2)), axis=0)
         return _HUBBLE_LENGTH * along * sinh_ratio(self.omega_k * (self.h * along) ** 2)
 
     def sound_horizon(self, z: ArrayLike) -> Array:
-        """The comoving ∫ c_s da / (a² H) up to an early redshift, for c_s = c / √(3 (1 + R))."""
+        """Returns the comoving ∫ c_s da / (a² H) up to an early redshift, for c_s = c / √(3 (1 +
+        R))."""
         a, weights = _gauss(0.0, 1 / (1 + jnp.asarray(z)), _SOUND_NODES)
         inertia = 3 * (1 + 0.75 * self.omega_b_h2 / _PHOTONS * a)
         return _HUBBLE_LENGTH * jnp.sum(weights / jnp.sqrt(inertia * self._density(a)), axis=0)
 
     def distance_modulus(self, grid: DistanceGrid) -> Array:
-        """As the function of that name, and likewise for H0 = 70: add 5 log10(70 / `h0`)."""
+        """Returns the distance modulus for H0 = 70. For `h0`, add 5 log10(70 / `h0`)."""
         rates = self.expansion_rate(jnp.expm1(jnp.asarray(grid.nodes)))
         is_flat = isinstance(self.omega_k, float) and self.omega_k == 0
         return moduli_at_rates(grid, 1 / rates, None if is_flat else self.omega_k)
 
     def _density(self, a: Array) -> Array:
-        """(a² H / 100)², which stays finite at the beginning."""
+        """Returns (a² H / 100)², which stays finite at the beginning."""
         log_a = jnp.log(a)
         slowed = jnp.log1p(_SLOWING * jnp.exp(_SLOWING_POWER * log_a)) / _SLOWING_POWER
         matter = a * (self.omega_bc_h2 + a * self.omega_k * self.h**2)
@@ -145,13 +147,13 @@ class Background(NamedTuple):
         return jnp.exp(functools.reduce(jnp.add, terms))
 
     def _horizons(self) -> Array:
-        """θ* and r_d, which share most of their work."""
+        """Returns θ* and r_d, which share most of their work."""
         z = self._last_redshifts()
         return self.sound_horizon(z) / jnp.append(self.transverse_distance(z[0]), 1)
 
 
 def _gauss(low: Any, high: Any, count: int) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights, along a new first axis."""
+    """Returns Gauss-Legendre nodes and weights, along a new first axis."""
     half = (high - low) / 2
     nodes, weights = (
         each.reshape(-1, *[1] * np.ndim(half)) for each in np.polynomial.legendre.leggauss(count)
@@ -170,7 +172,8 @@ _NEWTON_STEPS = 2
 
 
 def h0_at_acoustic_scale(background: Background) -> Array:
-    """The H0 that, with this dark energy and curvature, keeps the CMB as far away as in ΛCDM."""
+    """Returns the H0 that, with this dark energy and curvature, keeps the CMB as far away as in
+    ΛCDM."""
     w0, wa, flatness = background.w0, background.wa, 1 - background.omega_k
     evolution = jnp.exp(-3 * (w0 + wa) * np.log(_A) - 3 * wa * (1 - _A))
     usual = 2 * _WEIGHTS @ (MATTER + _USUAL_DARK_ENERGY * _A**3) ** -0.5

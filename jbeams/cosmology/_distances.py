@@ -63,7 +63,7 @@ def distance_modulus(
     w0: ArrayLike = -1.0,
     wa: ArrayLike = 0.0,
 ) -> Array:
-    """μ = 5 log10[(1 + z_hel) D_M / Mpc] + 25 for H0 = 70. Flat unless `omega_de` is given.
+    """Returns μ = 5 log10[(1 + z_hel) D_M / Mpc] + 25 for H0 = 70. Flat unless `omega_de` is given.
 
     A universe that never reached the grid's highest redshift gives NaN.
     """
@@ -79,7 +79,8 @@ def distance_modulus(
 
 
 def moduli_at_rates(grid: DistanceGrid, slowness: Array, curvature: ArrayLike | None) -> Array:
-    """From H0 / H at the grid's nodes. `curvature` is None in a flat universe."""
+    """Returns the distance moduli from H0 / H at the grid's nodes. `curvature` is None in a flat
+    universe."""
     # In float32, a GPU would otherwise round the factors to three digits.
     distance = jnp.matmul(grid.weights, slowness, precision="highest")
     if curvature is not None:
@@ -88,14 +89,15 @@ def moduli_at_rates(grid: DistanceGrid, slowness: Array, curvature: ArrayLike | 
 
 
 def moduli_in_numpy(grid: DistanceGrid, omega_m: float, w0: float = -1.0) -> Floats:
-    """For a flat universe, without compiling anything: to prepare data and designs with."""
+    """Returns a flat universe's distance moduli without compiling anything."""
     nodes, weights, zero_point = map(np.asarray, grid)
     rate_squared = omega_m * np.exp(3 * nodes) + (1 - omega_m) * np.exp(3 * (1 + w0) * nodes)
     return 5 * np.log10(weights @ rate_squared**-0.5) + zero_point
 
 
 def sinh_ratio(square: Array) -> Array:
-    """sinh(x)/x as a series in x², smooth from closed universes (x² < 0) through flat to open."""
+    """Returns sinh(x)/x as a series in x², smooth from closed universes (x² < 0) through flat to
+    open."""
     ratio = jnp.ones_like(square)
     for order in range(24, 0, -2):
         ratio = 1 + ratio * square * (1 / (order * (order + 1)))

@@ -33,7 +33,7 @@ def half_normal() -> Normals:
 
 
 def _fitted(density: Callable[[Floats], Floats], reach: float, starts: list[float]) -> Normals:
-    """By expectation-maximisation on a grid."""
+    """Fits the normals by expectation-maximisation on a grid."""
     x = (np.arange(_POINTS) + 0.5) * reach / _POINTS
     mass, mean = density(x) / density(x).sum(), np.array(starts)[:, None]
     weight, sd = np.ones_like(mean), mean / 2

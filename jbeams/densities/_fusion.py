@@ -15,7 +15,7 @@ Tree = TypeVar("Tree")
 
 
 def stored(arrays: Tree, finite: Array) -> Tree:
-    """The same values in the shape of `finite`, which is any array that is already stored.
+    """Returns the same values in the shape of `finite`, which is any array that is already stored.
 
     XLA never repeats a division, whereas JAX 0.10 fuses across an `optimization_barrier`.
     """
@@ -25,7 +25,8 @@ def stored(arrays: Tree, finite: Array) -> Tree:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def repeated(values: Array, count: int) -> Array:
-    """Along a new leading axis. The gradient adds slices, since a short sum is not vectorised."""
+    """Repeats the values along a new leading axis. The gradient adds slices, since a short sum is
+    not vectorised."""
     return jnp.broadcast_to(values, (count, *values.shape))
 
 

@@ -18,7 +18,7 @@ _TERMS = 10  # of the series: the next is under 1e-16 of the first
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log`, to three units in the last place."""
+    """Returns `jnp.log`, to three units in the last place."""
     if jnp.result_type(x) != np.float64 or jnp.ndim(x) == 0:
         return jnp.log(x)
     # x = mantissa × 2^exponent, with the mantissa between √½ and √2.

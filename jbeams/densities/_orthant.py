@@ -38,7 +38,8 @@ Orthant = Callable[[Array, Line, Line], Array]
 
 @jax.custom_jvp
 def log_orthant(start: Array, sharp: Line, gentle: Line) -> Array:
-    """log ∫ φ(t) Φ(sharp(t)) Φ(gentle(t)) dt from `start` to infinity, for arrays of one shape.
+    """Returns log ∫ φ(t) Φ(sharp(t)) Φ(gentle(t)) dt from `start` to infinity, for arrays of one
+    shape.
 
     Its error is relative, however far into a tail the mass lies. It has one derivative.
     """
@@ -54,8 +55,8 @@ def _under_the_integral(
 
 
 def rough_log_orthant(start: Array, sharp: Line, gentle: Line) -> Array:
-    """The same without quadrature: after each factor, t is taken to be normal again, with the
-    mean and variance that it then has (Mendell & Elston 1974)."""
+    """Returns the same without quadrature: after each factor, t is taken to be normal again, with
+    the mean and variance that it then has (Mendell & Elston 1974)."""
     total, mean, variance = jnp.zeros_like(start), jnp.zeros_like(start), jnp.ones_like(start)
     for line in (sharp, gentle):
         precision = jax.lax.rsqrt(1 + line.slope**2 * variance)
@@ -89,7 +90,7 @@ def _value_and_slopes(start: Array, sharp: Line, gentle: Line) -> tuple[Array, l
     middle, half = (first + last) / 2, (last - first) / 2
 
     def integrands(t: Array, weight: Array) -> tuple[Array, Array, Array]:
-        """Relative to the peak: the integrand, and its slopes against the two lines."""
+        """Returns the integrand and its slopes against the two lines, relative to the peak."""
         envelope = weight * jnp.exp(least - _fall(t, sharp, gentle)[0])
         (cdf1, pdf1), (cdf2, pdf2) = _scaled_normal(sharp.at(t)), _scaled_normal(gentle.at(t))
         return envelope * cdf1 * cdf2, envelope * pdf1 * cdf2, envelope * cdf1 * pdf2
@@ -109,13 +110,14 @@ def _value_and_slopes(start: Array, sharp: Line, gentle: Line) -> tuple[Array, l
 
 
 def _cubic_root(y: Array) -> Array:
-    """The v for which 3 v + 4 v³ = y."""
+    """Returns the v for which 3 v + 4 v³ = y."""
     root = jnp.exp(jnp.log(jnp.abs(y) + jnp.sqrt(y * y + 1)) / 3)
     return jnp.sign(y) * (root - 1 / root) / 2
 
 
 def _fall(t: Array, *lines: Line) -> tuple[Array, Array, Array]:
-    """Minus the log-integrand, its slope and its curvature, with −min(u, 0)²/2 for log Φ(u)."""
+    """Returns minus the log-integrand, its slope and its curvature, with −min(u, 0)²/2 for log
+    Φ(u)."""
     value, slope, curvature = t * t / 2, t, jnp.ones_like(t)
     for line in lines:
         below = jnp.minimum(line.at(t), 0)
@@ -125,7 +127,8 @@ def _fall(t: Array, *lines: Line) -> tuple[Array, Array, Array]:
 
 
 def _span(start: Array, *lines: Line) -> tuple[Array, Array, Array]:
-    """The ends of the mass, and the least `_fall`. That is convex, in three quadratic pieces."""
+    """Returns the ends of the mass, and the least `_fall`. That is convex, in three quadratic
+    pieces."""
 
     def newton(_: Array, t: Array) -> Array:
         _, slope, curvature = _fall(t, *lines)
@@ -145,7 +148,7 @@ def _span(start: Array, *lines: Line) -> tuple[Array, Array, Array]:
 
 
 def _scaled_normal(u: Array) -> tuple[Array, Array]:
-    """Φ(u) and φ(u), each over exp(−min(u, 0)²/2). To 1e-9, at half the cost of `cdf`."""
+    """Returns Φ(u) and φ(u), each over exp(−min(u, 0)²/2). To 1e-9, at half the cost of `cdf`."""
     inverse = 1 / (jnp.abs(u) + _PIVOT)
     t, series = 1 - 2 * _PIVOT * inverse, jnp.zeros_like(u)
     for coefficient in _TAIL_SERIES:

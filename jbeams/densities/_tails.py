@@ -24,7 +24,7 @@ _CERTAIN = 40.0  # Φ(−40) underflows in float64
 
 
 def as_float(value: ArrayLike) -> Array:
-    """An array of the input's own precision; integers become floats."""
+    """Returns an array of the input's own precision; integers become floats."""
     return jnp.asarray(value) * 1.0
 
 
@@ -45,7 +45,7 @@ _COEFFICIENTS = _fit_mean_excess()
 
 
 def _mean_excess(cut: Array) -> Array:
-    """E[Z − cut | Z > cut] for a standard normal Z and cut ≥ 0."""
+    """Returns E[Z − cut | Z > cut] for a standard normal Z and cut ≥ 0."""
     t = 1 - 2 * _PIVOT / (cut + _PIVOT)
     polynomial = jnp.zeros_like(t)
     for coefficient in _COEFFICIENTS:
@@ -54,7 +54,7 @@ def _mean_excess(cut: Array) -> Array:
 
 
 def _magnitude(x: Array) -> Array:
-    """|x| with slope 1 at zero, to match the branches on x < 0 below."""
+    """Returns |x| with slope 1 at zero, to match the branches on x < 0 below."""
     return jnp.where(x < 0, -x, x)
 
 
@@ -64,7 +64,7 @@ def _density(x: Array) -> Array:
 
 @jax.jit
 def _log_cdf_and_slope(x: Array) -> tuple[Array, Array]:
-    """log Φ(x) and its slope, with x²/2 added to the function where x < 0."""
+    """Returns log Φ(x) and its slope, with x²/2 added to the function where x < 0."""
     cut, left = _magnitude(x), x < 0
     excess = _mean_excess(cut)
     hazard = cut + excess
@@ -89,18 +89,18 @@ def _reuse_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def log_cdf(x: ArrayLike) -> Array:
-    """log Φ(x)."""
+    """Returns log Φ(x)."""
     x = as_float(x)
     return _log_cdf_scaled_on_left(x) - 0.5 * jnp.where(x < 0, x, 0) ** 2
 
 
 def log_scaled_cdf(x: Array) -> Array:
-    """log Φ(x) + x²/2, which stays small in the left tail, where its two terms cancel."""
+    """Returns log Φ(x) + x²/2, which stays small in the left tail, where its two terms cancel."""
     return _log_cdf_scaled_on_left(x) + 0.5 * jnp.where(x < 0, 0, x) ** 2
 
 
 def scaled_cdf_parts(x: Array) -> tuple[Array, Array, Array]:
-    """Φ(x) exp(x²/2) as a factor and an exponent, and the slope of its logarithm.
+    """Returns Φ(x) exp(x²/2) as a factor and an exponent, and the slope of its logarithm.
 
     The factor can share a logarithm with others: that is the one step which XLA does not vectorise.
     """
@@ -113,7 +113,7 @@ def scaled_cdf_parts(x: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 def lagging_cdf(x: Array, rate: Array) -> Array:
-    """The chance that a unit normal plus an exponential of a positive `rate` lies below x.
+    """Returns the chance that a unit normal plus an exponential of a positive `rate` lies below x.
 
     It needs no logarithm, and is right to rounding beside 1, not in the far left tail.
     """
@@ -138,7 +138,7 @@ def _lagging_cdf_and_slopes(x: Array, rate: Array) -> tuple[Array, Array, Array]
 
 @jax.custom_jvp
 def cdf(x: Array) -> Array:
-    """Φ(x)."""
+    """Returns Φ(x)."""
     cut = _magnitude(x)
     tail = _density(x) / (cut + _mean_excess(cut))
     return jnp.where(x < 0, tail, 1 - tail)
@@ -148,12 +148,12 @@ cdf.defjvps(lambda tangent, _, x: _density(x) * tangent)
 
 
 def log_cdf_difference(lower: ArrayLike, upper: ArrayLike) -> Array:
-    """log(Φ(upper) − Φ(lower)), for lower < upper. Either may be infinite."""
+    """Returns log(Φ(upper) − Φ(lower)), for lower < upper. Either may be infinite."""
     return log_interval_mass(lower, upper, 0.0, 1.0)
 
 
 def log_interval_mass(lower: ArrayLike, upper: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
-    """The log-probability that a normal gives to [lower, upper]."""
+    """Returns the log-probability that a normal gives to [lower, upper]."""
     open_below, open_above = jnp.isneginf(lower), jnp.isposinf(upper)
     # Infinities are replaced before any arithmetic, or they would put NaN into the derivatives.
     lower, upper = jnp.where(open_below, mean, lower), jnp.where(open_above, mean, upper)
@@ -180,7 +180,8 @@ def _log_wide_mass(start: Array, end: Array) -> Array:
 
 
 def _log_narrow_mass(middle: Array, width: Array) -> Array:
-    """By quadrature, since two nearly equal values of Φ have no digits left to subtract."""
+    """Integrates by quadrature, since two nearly equal values of Φ have no digits left to
+    subtract."""
     nodes, weights = np.polynomial.legendre.leggauss(7)
     offsets = [width * node / 2 for node in nodes.tolist()]
     mean_ratio = sum(

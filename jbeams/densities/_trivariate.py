@@ -51,17 +51,17 @@ class Factors(NamedTuple):
         return x, y, z - self.zx * x - self.zy * y
 
     def correlate(self, unit_normals: Iterable[Array]) -> Vector:
-        """A draw with this covariance, from three independent unit normals."""
+        """Returns a draw with this covariance, from three independent unit normals."""
         x, y, z = (n / jnp.sqrt(p) for n, p in zip(unit_normals, self.precisions, strict=True))
         return x, y + self.yx * x, z + self.zx * x + self.zy * y
 
     def inner(self, left: Vector, right: Vector) -> Array:
-        """aᵀ Σ⁻¹ b, given a and b decorrelated."""
+        """Returns aᵀ Σ⁻¹ b, given a and b decorrelated."""
         x, y, z = (a * b * p for a, b, p in zip(left, right, self.precisions, strict=True))
         return x + y + z
 
     def solve(self, decorrelated: Vector) -> Vector:
-        """Σ⁻¹ a, given a decorrelated."""
+        """Returns Σ⁻¹ a, given a decorrelated."""
         x, y, z = (a * p for a, p in zip(decorrelated, self.precisions, strict=True))
         y = y - self.zy * z
         return x - self.yx * y - self.zx * z, y, z
@@ -90,12 +90,13 @@ def normal3_logpdf(residual: Vector, cov: Covariance) -> Array:
 
 @jax.custom_jvp
 def normal3_exponential_logpdf(residual: Vector, cov: Covariance, tail: Vector) -> Array:
-    """The density of N(0, cov) + tail × a unit exponential, for a tail that is not zero."""
+    """Returns the density of N(0, cov) + tail × a unit exponential, for a tail that is not zero."""
     return _with_exponential(residual, Factors.of(cov), tail)[0]
 
 
 def _with_exponential(residual: Vector, factors: Factors, tail: Vector) -> tuple[Array, ...]:
-    """The log-density; and the mean and variance of the exponential's value, given the object."""
+    """Returns the log-density; and the mean and variance of the exponential's value, given the
+    object."""
     r, d = factors.decorrelate(residual), factors.decorrelate(tail)
     width = jax.lax.rsqrt(factors.inner(d, d))
     reach = (factors.inner(d, r) - 1) * width
@@ -108,7 +109,7 @@ def _with_exponential(residual: Vector, factors: Factors, tail: Vector) -> tuple
 
 @normal3_exponential_logpdf.defjvp
 def _as_a_mean_over_the_exponential(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The slopes of a normal's log-density, averaged over the exponential's value."""
+    """Returns the slopes of a normal's log-density, averaged over the exponential's value."""
     (residual, cov, tail), (of_residual, of_cov, of_tail) = primals, tangents
     factors = Factors.of(cov)
     value, mean, variance = _with_exponential(residual, factors, tail)

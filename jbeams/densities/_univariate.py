@@ -17,7 +17,7 @@ from jbeams.densities._tails import (
 
 
 def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
-    """log N(x | mean, sd)."""
+    """Returns log N(x | mean, sd)."""
     # For one sd and many x, this spares the value and the gradient a division each.
     return -0.5 * ((as_float(x) - mean) * (1 / as_float(sd))) ** 2 - jnp.log(sd) - LOG_SQRT_2PI
 
@@ -45,7 +45,7 @@ def truncated_normal_logpdf(
     lower: ArrayLike = -jnp.inf,
     upper: ArrayLike = jnp.inf,
 ) -> Array:
-    """A normal restricted to [lower, upper] and normalised there; −∞ outside."""
+    """Returns a normal restricted to [lower, upper] and normalised there; −∞ outside."""
     x = as_float(x)
     inside = normal_logpdf(x, mean, sd) - log_interval_mass(lower, upper, mean, sd)
     return jnp.where((x < lower) | (x > upper), -jnp.inf, inside)
@@ -54,7 +54,8 @@ def truncated_normal_logpdf(
 def normal_exponential_logpdf(
     x: ArrayLike, mean: ArrayLike, sd: ArrayLike, tail: ArrayLike
 ) -> Array:
-    """The density of N(mean, sd) + tail × a unit exponential. `tail` may be negative or zero."""
+    """Returns the density of N(mean, sd) + tail × a unit exponential. `tail` may be negative or
+    zero."""
     u, tail = (as_float(x) - mean) / sd, _nudged_from_zero(tail, sd)
     return log_scaled_cdf(jnp.sign(tail) * (u - sd / tail)) - 0.5 * u**2 - jnp.log(jnp.abs(tail))
 
@@ -62,7 +63,7 @@ def normal_exponential_logpdf(
 def normal_exponential_logcdf(
     x: ArrayLike, mean: ArrayLike, sd: ArrayLike, tail: ArrayLike
 ) -> Array:
-    """The log-probability that N(mean, sd) + tail × a unit exponential lies below x."""
+    """Returns the log-probability that N(mean, sd) + tail × a unit exponential lies below x."""
     u, tail = (as_float(x) - mean) / sd, _nudged_from_zero(tail, sd)
     side = jnp.sign(tail)
     # The probability is Φ(u) (1 − side × ratio), and only a left tail has a ratio above 1.
@@ -73,7 +74,8 @@ def normal_exponential_logcdf(
 
 
 def normal_exponential_cdf(x: Array, mean: Array, sd: Array, tail: Array) -> Array:
-    """The probability itself, which is far quicker, to 1e-15 of 1 and not of its own size."""
+    """Returns the probability itself, which is far quicker, to 1e-15 of 1 and not of its own
+    size."""
     tail = _nudged_from_zero(tail, sd)
     side = jnp.sign(tail)
     below = lagging_cdf(side * (x - mean) / sd, sd / jnp.abs(tail))

@@ -72,7 +72,6 @@ def hashes_of(inputs: Inputs) -> dict[str, dict[str, str]]:
 
 
 def files_of(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The paths of those that were read from files."""
     return bao_files(given.get("bao", ())) | {
         key: str(Path(each.source).absolute())
         for key, each in given.items()
@@ -81,7 +80,7 @@ def files_of(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def opened(given: Mapping[str, Any]) -> dict[str, Any]:
-    """By the keys of the settings, with each path replaced by what its file holds."""
+    """Replaces each path among these settings by what its file holds."""
     contents, problems = dict(given), []
     for key, path in given.items():
         try:

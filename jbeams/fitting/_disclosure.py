@@ -25,7 +25,7 @@ _NEAR = 0.25  # standard deviations from a bound: draws that come so near may sh
 
 
 def disclosed(analysis: Analysis, found: Findings) -> Findings:
-    """With every warning: those of the catalogue, of the fit and of the model."""
+    """Blinds the findings if need be, and gathers the warnings of the catalogue, fit and model."""
     if analysis.blinding is not None:
         found = _blinded(analysis, analysis.blinding, found)
     model, own = analysis.model, []
@@ -36,7 +36,8 @@ def disclosed(analysis: Analysis, found: Findings) -> Findings:
 
 
 def _as_the_model_sees_it(analysis: Analysis, found: Findings) -> Data:
-    """With the systematics' mean shifts, and without limits. Either would pass for scatter."""
+    """Applies the systematics' mean shifts and drops limits, since either would pass for
+    scatter."""
     data, shifts = analysis.data, analysis.prepared.directions.shifts
     if COEFFICIENTS in found.values:
         mean = found.values[COEFFICIENTS].mean(axis=(0, 1))

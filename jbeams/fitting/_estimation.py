@@ -134,7 +134,7 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
 
 
 def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
-    """Of the programs that follow the search for the mode."""
+    """Returns tasks that compile the programs which follow the search for the mode."""
     if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
         return []
     size = analysis.posterior.transform.size
@@ -150,7 +150,7 @@ def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
 def explored(
     analysis: Analysis, rng: np.random.Generator, progress: Progress, checkpoint: Checkpoint
 ) -> tuple[Analysis, list[Mode]]:
-    """The analysis with any approximate selection tuned, and its modes."""
+    """Returns the analysis with any approximate selection tuned, and its modes."""
 
     def modes_of(analysis: Analysis, name: str) -> list[Mode]:
         if (kept := checkpoint.load(name)) is not None:
@@ -238,7 +238,7 @@ def _by_nuts(
 
 
 def _first_draws(analysis: Analysis) -> int:
-    """Before the first look at convergence. Where they are cheap, more than that needs."""
+    """Returns how many draws come before the first look at convergence."""
     if analysis.n_objects >= MANY_OBJECTS:
         return 300
     return 1000 if analysis.posterior.transform.size <= MANY_COORDINATES else 600
@@ -295,7 +295,7 @@ def _findings(
 
 
 def log_posterior(analysis: Analysis, mode: Mode, found: Estimate) -> Positions:
-    """Up to the evidence."""
+    """Returns the log-posterior of the parameters at each draw, up to the evidence."""
     heights = found.statistics.get("lp")
     if heights is None:
         heights = _about_the_mode(analysis, mode, found.positions)
@@ -303,8 +303,8 @@ def log_posterior(analysis: Analysis, mode: Mode, found: Estimate) -> Positions:
 
 
 def _about_the_mode(analysis: Analysis, mode: Mode, positions: Positions) -> Positions:
-    """The Laplace approximation's own serves where a thousand values would cost more than the
-    fit."""
+    """Returns each draw's log-density, or the Laplace approximation's where that would be
+    costly."""
     if analysis.n_objects <= FEW_OBJECTS and analysis.injected is None:
         objective = compiled_potential(target_of(analysis).sampled)
         parts = np.array_split(np.concatenate(positions), _TASKS)
@@ -325,7 +325,7 @@ def doubts_about_information(
 
 
 def _only_the_prior(analysis: Analysis, positions: Positions) -> list[str]:
-    """Of all the headline parameters, or without those of all parameters."""
+    """Warns if the headline parameters, or without any all parameters, follow their priors."""
     transform = analysis.posterior.transform
     free = [name for family in transform.families for name in family.names]
     ranked = [name for name, each in analysis.described.items() if each.rank == "headline"]

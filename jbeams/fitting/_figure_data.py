@@ -47,7 +47,8 @@ _PARENTS = 200_000
 
 
 def figure_data(analysis: Analysis, found: Findings) -> FigureData:
-    """A figure that does not apply is left out. One that fails is empty, and says why."""
+    """Computes the numbers of each figure. A figure that does not apply is left out. One that fails
+    is empty, and says why."""
     with jax.enable_x64():
         rows, typical = chosen_rows(analysis, found)
         part = analysis.posterior.likelihood
@@ -78,7 +79,7 @@ def _attempted(make: Callable[[], xr.Dataset | None]) -> xr.Dataset | None:
 
 
 def chosen_rows(analysis: Analysis, found: Findings) -> tuple[NDArray[np.int_], NDArray[np.bool_]]:
-    """The rows to compute, and which of them are a fair sample of the catalogue."""
+    """Returns the rows to compute, and which of them are a fair sample of the catalogue."""
     count = analysis.n_objects
     fair = np.isin(np.arange(count), fair_rows(count))
     if fair.all() or analysis.summation is None:  # its rows cannot be taken apart
@@ -100,7 +101,7 @@ def _diagram(parameters: Parameters, likelihood: Likelihood) -> dict[str, Array]
 
 
 def drawn_roles(analysis: Analysis) -> list[str]:
-    """The measured columns, or else the first column of numbers."""
+    """Returns the measured columns, or else the first column of numbers."""
     columns = [c for c in analysis.model.columns() if c.role in analysis.data.objects]
     numbers = [c.role for c in columns if c.role in analysis.catalogue and c.kind == "number"]
     return [role for role in measured_roles(analysis.model) if role in numbers] or numbers[:1]
@@ -114,9 +115,9 @@ def shown_objects(
     rows: NDArray[np.int_],
     typical: NDArray[np.bool_],
 ) -> xr.Dataset:
-    """`x`; `y`, `fitted`, `residual` and its `error`; and the `prior` and `posterior` probability
-    of the first species, as far as the model has them. `limit` is −1 for an upper limit, and 1 for
-    a lower one."""
+    """Returns each shown object's `x`, `y`, `fitted`, `residual` and `error`, and its `prior` and
+    `posterior` probability of the first species. `limit` is −1 for an upper one, and 1 for a
+    lower."""
     model, catalogue = part.model, analysis.catalogue
     padded = analysis.with_padding(part)
     drawn = jax.device_get(_diagram({n: v.mean(axis=0) for n, v in pooled.items()}, padded))
@@ -152,7 +153,8 @@ def shown_objects(
 def predictions(
     analysis: Analysis, simulated: Catalogues, objects: Callable[[], xr.Dataset]
 ) -> xr.Dataset | None:
-    """By measured column and bin: `edges`, `observed`, and `simulated` for each catalogue."""
+    """Returns histograms by column and bin: `edges`, `observed`, and `simulated` for each
+    catalogue."""
     roles, injected, part = drawn_roles(analysis), analysis.injected is not None, simulated.part
     (filled, *_), catalogues = zip(*(simulated[index] for index in SHOWN), strict=True)
     shown = objects()  # only now, since another thread has been compiling it
@@ -200,8 +202,8 @@ def predictions(
 
 
 def _unequal_errors(shown: xr.Dataset) -> Floats | None:
-    """Such as DES's: an object with a huge error is in the data's histogram, but its simulations
-    fall outside. A limit may have next to no error, which is no scale to divide by."""
+    """Returns the errors if a few are huge, as in DES: such objects' simulations would fall outside
+    the histogram. A limit may have next to no error, which is no scale to divide by."""
     if "error" not in shown or "limit" in shown:
         return None
     errors = shown["error"].values
@@ -216,7 +218,6 @@ def _centred_pulls(values: Floats) -> Floats:
 
 
 def _histograms(values: Floats) -> tuple[Floats, NDArray[np.int_]]:
-    """Of each row, over the range of the first."""
     count = int(np.clip(2 * np.sqrt(values.shape[1]), 8, _MOST_BINS))
     low, high = np.nanquantile(values[0], [0.001, 0.999])
     edges = np.linspace(low - (high - low) / 20, high + (high - low) / 20, count + 1)
@@ -224,7 +225,7 @@ def _histograms(values: Floats) -> tuple[Floats, NDArray[np.int_]]:
 
 
 def selection_curves(analysis: Analysis, part: Likelihood, centre: Arrays) -> xr.Dataset | None:
-    """`x` and `detected`, by curve and point; and the values of the `objects` along x."""
+    """Returns `x` and `detected` by curve and point, and the values of the `objects` along x."""
     model, correction = part.model, part.correction
     if isinstance(model, SelfSelecting) and (
         limits := model.detection_limits(centre, analysis.data)
@@ -283,7 +284,7 @@ def _parents(keys: Array, parameters: Parameters, likelihood: Likelihood) -> tup
 
 @compiled_quickly
 def _shares(parameters: Parameters, likelihood: Likelihood) -> Array:
-    """Of the whole population, that each injection stands for."""
+    """Returns the share of the whole population that each injection stands for."""
     correction, of = likelihood.integrand(parameters)
     assert isinstance(correction.integral, Injections)
     weights = log_weights(likelihood.model, parameters, likelihood.data)
@@ -292,7 +293,7 @@ def _shares(parameters: Parameters, likelihood: Likelihood) -> Array:
 
 
 def error_budget(analysis: Analysis, mode: Mode) -> xr.Dataset | None:
-    """`share` by group and parameter.
+    """Returns the `share` of each parameter's variance that each group of systematics adds.
 
     In a normal posterior, a coefficient of unit prior variance adds the square of its covariance
     with the parameter. The Laplace approximation gives that without the noise of draws.
@@ -319,7 +320,7 @@ def error_budget(analysis: Analysis, mode: Mode) -> xr.Dataset | None:
 
 
 def group_of(systematic: str) -> str:
-    """Its name up to a separator, and without a final number or letter."""
+    """Returns its name up to a separator, and without a final number or letter."""
     return re.sub(r"[_:|/].*|[ .-]\w$|[ .-]*\d+$", "", systematic) or systematic
 
 

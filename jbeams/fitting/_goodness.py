@@ -179,7 +179,7 @@ def predicted(analysis: Analysis, catalogues: Catalogues) -> Prediction | None:
 
 
 def filled_in(key: Array, parameters: Mapping[str, Any], likelihood: Likelihood) -> Likelihood:
-    """With a draw from the posterior in place of each limit (Gelman et al. 2005)."""
+    """Replaces each limit by a draw from the posterior (Gelman et al. 2005)."""
     if not has_limits(likelihood.data):
         return likelihood
     return _completed(jax.random.fold_in(key, 2**30), likelihood, parameters)
@@ -216,8 +216,8 @@ def _within(shares: Matrix, heights: Matrix) -> float:
 
 
 def _same_shape(values: Matrix) -> float:
-    """Neyman's smooth test that each object's rank is uniform. The first row has the data, and
-    the simulations in the others say how much its statistics scatter."""
+    """Returns the p-value of Neyman's smooth test that each object's rank is uniform. The first row
+    has the data, and the simulations in the others say how much its statistics scatter."""
     values = values[:, np.mean(~np.isnan(values), axis=0) >= _DETECTED]
     if not values.size:
         return 1.0
@@ -229,8 +229,8 @@ def _same_shape(values: Matrix) -> float:
 
 
 def _below(offset: float, samples: Vector) -> float:
-    """The chance that a further sample lies below their mean plus `offset`. Student's t reaches
-    further into the tails than counting could."""
+    """Returns the chance that a further sample lies below their mean plus `offset`. Student's t
+    reaches further into the tails than counting could."""
     if not (spread := samples.std(ddof=1) * np.sqrt(1 + 1 / samples.size)) > 0:
         return 0.5
     return float(special.stdtr(samples.size - 1, offset / spread))
@@ -267,7 +267,7 @@ _total = compiled_quickly(Likelihood.total)
 
 
 def goodness_of_fit(analysis: Analysis, best: Vector, catalogues: Catalogues) -> Goodness:
-    """χ² is taken at the position `best`."""
+    """Judges the fit, by χ² at the position `best` or else by simulations."""
     parts = [
         {"name": own.probe.title, "chi2": own.chi2, "count": own.residuals.size}
         for own in misses_at(analysis, best)
@@ -317,13 +317,12 @@ def compile_goodness(analysis: Analysis) -> None:
 
 
 def chi2_at(analysis: Analysis, position: Vector, normaliser: float = 0.0) -> float:
-    """Of the objects, without the systematics' own share."""
+    """Returns the objects' χ², without the systematics' own share."""
     total = _total(analysis.padded.likelihood, analysis.quantities(position))
     return 2 * (normaliser - float(total))
 
 
 def described(goodness: Mapping[str, Any]) -> str:
-    """One sentence, with such numbers as there are."""
     if goodness["verdict"] == UNCHECKED:
         return f"The fit to the data is not checked: {goodness['reason']}."
     figures = []
@@ -354,7 +353,8 @@ def warnings_about(goodness: Mapping[str, Any]) -> list[str]:
 
 
 def log_normaliser(analysis: Analysis) -> float | None:
-    """What the log-likelihood has beside −χ²/2. None if that depends on the parameters."""
+    """Returns what the log-likelihood has beside −χ²/2. It is None if that depends on the
+    parameters."""
     model, prepared, count = analysis.model, analysis.prepared, analysis.n_objects
     if not model.is_density:
         return 0.0

@@ -61,7 +61,8 @@ def compile_maximum(analysis: Analysis) -> None:
 
 
 def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
-    """Uphill from the mode, by the posterior's gradient, which is compiled already."""
+    """Climbs from the mode to the likelihood's maximum, by the gradient that is compiled
+    already."""
     # Under a constant variance the coefficients have a constant volume, which no ratio shows.
     matters = reach_of_coefficients(analysis) > TELLING and log_normaliser(analysis) is None
     integrated = matters and can_integrate(analysis)
@@ -85,7 +86,8 @@ def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
 
 
 def best_fit(analysis: Analysis, mode: Mode, maximum: Maximum) -> Vector:
-    """Where to take χ². A prior that is not flat has a say, so that a conflict with it shows."""
+    """Returns where to take χ². A prior that is not flat has a say, so that a conflict with it
+    shows."""
     priors = analysis.parameters.free.items()
     flat = all(isinstance(p, Uniform) for name, p in priors if name not in MEASURED_NORMALS)
     return maximum.position if flat else mode.position

@@ -45,7 +45,7 @@ def _of_some_draws(positions: Array, count: Array, posterior: Posterior) -> tupl
 
 
 def per_object(analysis: Analysis, posterior: Posterior) -> Callable[[Matrix], tuple[Matrix, ...]]:
-    """From positions to each row's membership and log-likelihood at each of them."""
+    """Returns a function from positions to each row's membership and log-likelihood there."""
     at, size = _of_some_draws.bound(posterior), _draws_at_once(analysis)
 
     def at_some(positions: Matrix) -> tuple[Matrix, ...]:
@@ -76,7 +76,7 @@ class Objects(NamedTuple):
 
 
 def assess_objects(analysis: Analysis, positions: Floats, loo: bool = False) -> Objects:
-    """Mean membership and, if asked for, PSIS-LOO (Vehtari, Gelman & Gabry 2017)."""
+    """Returns mean membership and, if asked for, PSIS-LOO (Vehtari, Gelman & Gabry 2017)."""
     rows = positions.reshape(-1, positions.shape[-1])
     names = pd.Index(analysis.catalogue["name"], name="name")
     if analysis.n_objects >= MANY_OBJECTS and not loo:
@@ -134,7 +134,7 @@ def _latents(key: Array, position: Array, posterior: Posterior) -> dict[str, Arr
 
 
 def draw_latents(analysis: Analysis, positions: Floats, rng: np.random.Generator) -> Arrays:
-    """By draw and object: one for each of some evenly spaced draws of the parameters."""
+    """Draws each object's true values, once for each of some evenly spaced draws of the fit."""
     rows, at = positions.reshape(-1, positions.shape[-1]), _latents.bound(analysis.posterior)
     rows = rows[:: -(-len(rows) // _LATENT_DRAWS)]
     keys = jax.random.split(jax.random.key(rng.integers(2**32)), len(rows))

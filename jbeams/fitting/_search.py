@@ -102,7 +102,7 @@ class Scheme(NamedTuple):
 
 
 def target_of(analysis: Analysis) -> Target:
-    """It is under any approximate selection, and has the weights that correct for that."""
+    """Returns the posterior under any approximate selection, with the weights that correct it."""
     rows = analysis.reported.items()
     return replace(
         Scheme.of(analysis).target(approximated(analysis).padded),
@@ -116,7 +116,7 @@ def target_of(analysis: Analysis) -> Target:
 
 
 def _main_rows(analysis: Analysis) -> frozenset[str]:
-    """Those of the highest rank that any has. The evidence needs every mode."""
+    """Returns the summary's rows of the highest rank. The evidence needs every mode."""
     ranks = {name: quantity.rank for name, quantity in analysis.described.items()}
     top = next((rank for rank in ("headline", "main") if rank in ranks.values()), None)
     if top is None or analysis.settings.evidence:
@@ -161,7 +161,7 @@ def search(
 
 
 def guessed_positions(analysis: Analysis) -> list[Vector]:
-    """Their coordinates are not finite where the model has no guess."""
+    """Returns the model's guesses. A coordinate for which it has none is not finite."""
     given, transform = analysis.model.guess(analysis.data), analysis.posterior.transform
     return [
         np.asarray(transform.locate({name: np.asarray(v, float) for name, v in guess.items()}))
@@ -201,7 +201,8 @@ def weighted_about_mode(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Attempt:
-    """The weights are those of the true posterior, even if the modes are an approximation's."""
+    """Runs importance sampling. The weights are those of the true posterior, even if the modes are
+    an approximation's."""
     if analysis.approximation is not None:
         target = replace(target, sampled=target_of(replace(analysis, approximation=None)).sampled)
     return estimate_by_importance(

@@ -45,7 +45,8 @@ def _value_and_variance(position: Array, posterior: Posterior) -> tuple[Array, A
 
 
 def likelihoods_and_precision(analysis: Analysis, positions: Floats) -> tuple[Floats, Arrays]:
-    """The catalogue's log-likelihood at each position; and by name, its variance and Z² / Var Z."""
+    """Returns the catalogue's log-likelihood at each position; and by name, its variance and Z² /
+    Var Z."""
     values, variances = at_each(_value_and_variance, analysis.posterior, positions)
     if analysis.selection is None or analysis.selection.injected is None:
         return values, {}
@@ -55,7 +56,7 @@ def likelihoods_and_precision(analysis: Analysis, positions: Floats) -> tuple[Fl
 
 
 def precision_at(analysis: Analysis, positions: Floats) -> Arrays:
-    """Empty for a closed form, which is exact."""
+    """Returns the Monte Carlo variance of the selection at each draw. A closed form has none."""
     if analysis.selection is None or analysis.selection.injected is None:
         return {}
     return likelihoods_and_precision(analysis, positions)[1]
@@ -64,7 +65,7 @@ def precision_at(analysis: Analysis, positions: Floats) -> Arrays:
 def assess_selection(
     analysis: Analysis, positions: Floats, precision: Arrays
 ) -> tuple[dict[str, Any], list[str]]:
-    """Figures for the diagnostics, and warnings."""
+    """Returns figures for the diagnostics, and warnings."""
     selection, n_objects = analysis.selection, analysis.n_objects
     assert selection is not None
     figures: dict[str, Any] = {"method": selection.method, "weights": selection.weights}
@@ -151,7 +152,6 @@ _FIRST_WIDTH = 0.05  # of the data's spread: at a width of zero there is no slop
 
 
 def approximated(analysis: Analysis) -> Analysis:
-    """The analysis that NUTS samples."""
     if analysis.approximation is None:
         return analysis
     return replace(analysis, posterior=under(analysis.approximation, analysis.posterior))
@@ -197,7 +197,7 @@ def describe_weights(analysis: Analysis, weights: Weights | None) -> dict[str, A
 
 
 def tuned(analysis: Analysis, mode: Mode, rng: np.random.Generator) -> Analysis:
-    """With the cut that gives the log-weights their least spread near the mode (§4.3).
+    """Finds the approximate cut that gives the log-weights their least spread near the mode (§4.3).
 
     A better cut moves the mode, so this is repeated.
     """

@@ -124,7 +124,6 @@ def _weights_are_lacking(prepared: Prepared, headers: Mapping[str, str]) -> bool
 def _settings_for(
     model: Model, table: Table, settings: Settings, headers: Mapping[str, str]
 ) -> Settings:
-    """The catalogue's, as far as they apply."""
     own = Settings(
         method="map",
         starts=1,  # the model's guess: a search of so many objects would be slow

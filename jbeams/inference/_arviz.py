@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 
 def arviz() -> Any:
-    """On demand, since its import takes a second or two."""
+    """Imports ArviZ on demand, since that takes a second or two."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # 0.23 announces its successor on import
         import arviz
@@ -21,7 +21,7 @@ def arviz() -> Any:
 def as_tree(
     groups: Mapping[str, Mapping[str, NDArray[Any]]], labels: Mapping[str, Sequence[str]]
 ) -> xr.DataTree:
-    """Groups of chain × draw arrays, laid out by ArviZ's schema."""
+    """Returns groups of chain × draw arrays, laid out by ArviZ's schema."""
 
     def as_array(name: str, values: NDArray[Any]) -> xr.DataArray:
         dims = ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(values.ndim - 2))]
@@ -39,7 +39,7 @@ def as_tree(
 
 
 def as_inference_data(tree: xr.DataTree) -> Any:
-    """What the installed ArviZ takes: `InferenceData` before 1.0, the tree itself since."""
+    """Returns what the installed ArviZ takes: `InferenceData` before 1.0, the tree itself since."""
     if not arviz().__version__.startswith("0."):
         return tree
     groups = {name: group.to_dataset() for name, group in tree.children.items()}

@@ -35,7 +35,7 @@ def potential_and_gradient(position: Array, density: Density) -> tuple[Array, Ar
 
 @jax.custom_vjp
 def potential(position: Array, density: Density) -> Array:
-    """For NumPyro to differentiate: the density is traced once for all its uses."""
+    """Returns minus the log-density for NumPyro, which then traces it once for all its uses."""
     return potential_and_gradient(position, density)[0]
 
 
@@ -59,7 +59,7 @@ def compiled_potential(density: Density) -> Objective:
 
 
 def at_each(program: Program, last: Any, positions: Positions) -> Positions:
-    """For a costly function that gives a tuple of numbers: those, before the axes of draws."""
+    """Evaluates a costly program at each position. Each number that it gives becomes an array."""
     at, rows = program.bound(last), positions.reshape(-1, positions.shape[-1])
 
     def of_one(row: Vector) -> list[float]:
@@ -73,7 +73,7 @@ def at_each(program: Program, last: Any, positions: Positions) -> Positions:
 
 
 def mapped(function: Callable[[Array, Any], Any], last: Any) -> Callable[[Positions], Any]:
-    """For a cheap function: its arrays at any number of positions, after the axes of those."""
+    """Returns a cheap function of one position as a function of any array of them."""
     at = _over_rows(function).bound(last)
 
     def at_all(positions: Positions) -> Any:
@@ -91,7 +91,8 @@ def mapped(function: Callable[[Array, Any], Any], last: Any) -> Callable[[Positi
 
 
 def of_chunk(program: Callable[[Positions], Any], rows: Positions, size: int) -> Any:
-    """Its arrays for up to `size` rows. Fewer are repeated, so that it compiles only once."""
+    """Evaluates a program on up to `size` rows. Fewer are repeated, so that it compiles only
+    once."""
     stop_if_cancelled()
     found = program(np.resize(rows, (size, rows.shape[1])))
     return jax.tree.map(lambda values: np.asarray(values)[: len(rows)], found)

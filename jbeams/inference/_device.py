@@ -6,7 +6,7 @@ _USUAL_BYTES = 2**32
 
 
 def is_accelerator() -> bool:
-    """A GPU wants many chains or runs in one array.
+    """Says whether JAX runs on a GPU, which wants many chains or runs in one array.
 
     On a CPU they would wait for each other. XLA can even hang there, if batches of linear algebra
     take all of its threads at once.

@@ -52,7 +52,8 @@ def log_evidence(
 
 
 def bridge(at_draws: Matrix, at_proposed: Vector) -> Evidence:
-    """From log(unnormalised posterior / proposal) at chain × draw, and at the proposal's draws.
+    """Solves for the evidence, from log(posterior / proposal) at the chains' and the proposal's
+    draws.
 
     The error is that of Frühwirth-Schnatter (2004), with the draws' autocorrelation.
     """

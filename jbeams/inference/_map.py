@@ -58,7 +58,7 @@ def estimate_at_mode(target: Target, modes: list[Mode], rng: np.random.Generator
 
 
 def set_apart(target: Target, modes: list[Mode]) -> tuple[list[Mode], list[Mode]]:
-    """The best mode, with any that move a main quantity; and the harmless rest."""
+    """Returns the best mode, with any that move a main quantity; and the harmless rest."""
     if len(modes) == 1 or not (target.main and modes[0].settled):
         return modes, []
     main = np.isin(target.names, list(target.main))
@@ -68,7 +68,6 @@ def set_apart(target: Target, modes: list[Mode]) -> tuple[list[Mode], list[Mode]
 
 
 def _moves(target: Target, modes: list[Mode]) -> Matrix:
-    """By mode and quantity: how many standard deviations it lies from the first."""
     values = target.report(np.array([mode.position for mode in modes]))
     _, sd, _ = linearised(target, modes[0])
     return np.abs(values - values[0]) / np.where(sd > 0, sd, np.inf)
@@ -89,13 +88,14 @@ def failure_of(modes: list[Mode]) -> str:
 
 
 def interval_ends(target: Target, mode: Mode, steps: Matrix, sigmas: Sequence[float]) -> Matrix:
-    """Each quantity, so many of its likeliest `steps` from the mode."""
+    """Returns each quantity at so many of its likeliest `steps` from the mode."""
     ends = target.report(mode.position + np.reshape(sigmas, (-1, 1, 1)) * steps)
     return ends.diagonal(axis1=1, axis2=2)
 
 
 def _unit_normals(size: int, rng: np.random.Generator) -> Matrix:
-    """With exactly the right mean and covariance, if there are enough of them for that."""
+    """Draws unit normals with exactly the right mean and covariance, if there are enough for
+    that."""
     normals = rng.standard_normal((_STORED_DRAWS, size))
     if 2 * size > _STORED_DRAWS:
         return normals
@@ -120,7 +120,8 @@ def describe_modes(target: Target, modes: list[Mode]) -> str:
 
 
 def linearised(target: Target, mode: Mode) -> tuple[Vector, Vector, Matrix]:
-    """Each quantity's value, its standard deviation, and the likeliest step that adds one."""
+    """Returns each quantity's value, its standard deviation, and the likeliest step that adds
+    one."""
     xp, (values, slopes) = namespace(mode), slopes_at(mode, target.report)
     sd = xp.linalg.norm(slopes, axis=0)
     return values, sd, (mode.basis @ (slopes / xp.where(sd > 0, sd, 1))).T

@@ -39,7 +39,8 @@ class Undefined(Exception):
 def find_modes(
     target: Target, starts: Sequence[Vector], basis: Matrix, progress: Progress
 ) -> list[Mode]:
-    """The mode that holds most mass, then any secondary ones. `basis` gives the first steps' scale.
+    """Returns the mode that holds most mass, then any secondary ones. `basis` gives the first
+    steps' scale.
 
     Modes are those of the density of positions, so one never lies on a bound itself.
     """
@@ -54,7 +55,7 @@ def find_modes_from_rough(
     basis: Matrix,
     progress: Progress,
 ) -> list[Mode]:
-    """The same, by way of a cheaper density whose modes are `narrowing` times as wide."""
+    """Returns the same, by way of a cheaper density whose modes are `narrowing` times as wide."""
     found = _search(rough, starts, basis, progress)
     found = [mode for mode in found if mode.potential < found[0].potential + _DEEPEST]
     progress.begin("Refining the mode", len(found))
@@ -91,7 +92,6 @@ def find_one_mode(target: Target, starts: Matrix, basis: Matrix, roughly: bool) 
 def _search(
     target: Target, starts: Sequence[Vector], basis: Matrix, progress: Progress
 ) -> list[Mode]:
-    """Distinct modes, in order of height."""
     objective = compiled_potential(target.density)
     starts = _defined(starts, objective)
     progress.begin("Finding the mode", len(starts))
@@ -134,7 +134,8 @@ def _with_refined(
 
 
 def _contenders(modes: list[Mode]) -> list[Mode]:
-    """From modes in order of height. An unsettled one has no mass to go by, only its height."""
+    """Keeps the modes that matter, from a list with the highest first. An unsettled one has no mass
+    to go by, only its height."""
     floor = modes[0].potential + _DEEPEST_UNSETTLED
     unsettled = [mode for mode in modes if not mode.settled and mode.potential < floor]
     if not modes[0].settled:
@@ -158,7 +159,7 @@ def spread_starts(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[list[Vector], Matrix]:
-    """The guesses, and points spread over the prior; with the prior's widths as a basis.
+    """Returns the guesses, and points spread over the prior; with the prior's widths as a basis.
 
     A guess's coordinates that are not finite are put at the prior's median.
     """

@@ -111,17 +111,17 @@ def _unflattened(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> t
 
 
 def compiled(function: Callable[..., Any]) -> Program:
-    """For a function that runs many times."""
+    """Compiles a function that runs many times."""
     return Program(function, _FAST_TO_RUN)
 
 
 def compiled_for_small_arrays(function: Callable[..., Any]) -> Program:
-    """On those it runs as fast as `compiled`, and compiles in two thirds of the time."""
+    """Compiles a function of small arrays, in two thirds of the time that `compiled` takes."""
     return Program(function, _FOR_SMALL_ARRAYS)
 
 
 def compiled_quickly(function: Callable[..., Any]) -> Program:
-    """For a function that runs so little that optimising it would take longer."""
+    """Compiles a function that runs so little that optimising it would take longer."""
     return Program(function, _FAST_TO_COMPILE)
 
 

@@ -47,7 +47,7 @@ class Ridge(NamedTuple):
     spread: Vector
 
     def place(self, straight: Array) -> tuple[Array, Array]:
-        """The position, and the logarithm of the Jacobian up to a constant."""
+        """Returns the position, and the logarithm of the Jacobian up to a constant."""
         t, across = self.spread[0] + self.spread[1] * straight[0], straight[1:]
         inside, width = jnp.clip(t, *self.ends), (self.ends[1] - self.ends[0]) / _PIECES
         piece = jnp.minimum((inside - self.ends[0]) // width, _PIECES - 1)
@@ -108,7 +108,7 @@ class _Slice(NamedTuple):
 def find_ridge(
     target: Target, modes: list[Mode], curved: float, progress: Progress
 ) -> Ridge | None:
-    """Along the principal axis that leaves the posterior soonest.
+    """Traces a ridge along the principal axis that leaves the posterior soonest.
 
     None unless the potential rises by more than `curved` at two standard deviations on both sides,
     where a normal's rises by 2.
@@ -150,7 +150,7 @@ def straightened(target: Target, ridge: Ridge) -> Target:
 
 
 def restored(found: Estimate, ridge: Ridge) -> Estimate:
-    """With the draws in the first coordinates again."""
+    """Moves the draws from the ridge's coordinates back to the usual ones."""
     place = mapped(_place, ridge)
     positions, log_jacobians = place(found.positions)
     weighted = found.weighted and found.weighted | {
@@ -161,7 +161,7 @@ def restored(found: Estimate, ridge: Ridge) -> Estimate:
 
 
 def _trace(objective: Objective, mode: Mode, axes: Matrix, side: int) -> list[_Slice]:
-    """Outwards from the mode, for as long as each slice has a clear maximum."""
+    """Walks outwards from the mode, for as long as each slice has a clear maximum."""
     across, slices = axes[:, 1:], list[_Slice]()
     centre: Vector = np.zeros(len(axes) - 1)
     t, slope, root = 0.0, centre, np.eye(centre.size)
@@ -183,7 +183,7 @@ def _trace(objective: Objective, mode: Mode, axes: Matrix, side: int) -> list[_S
 
 
 def _through(slices: list[_Slice], origin: Vector, axes: Matrix) -> Ridge:
-    """On an even grid, so that every ridge has the same shapes and needs no new program."""
+    """Fits cubics on an even grid, so that every ridge has the same shapes and one program."""
     t, centres, roots, potentials = map(np.array, zip(*slices, strict=True))
     diagonal = np.arange(roots.shape[1])
     roots[:, diagonal, diagonal] = np.log(roots[:, diagonal, diagonal])

@@ -23,7 +23,7 @@ _OBJECTS_AT_ONCE = 64
 
 
 def leave_one_out(log_likelihoods: Floats) -> Floats:
-    """From draw × object, each object's PSIS-LOO log-density and Pareto k, as two columns."""
+    """Returns each object's PSIS-LOO log-density and Pareto k, from an array of draw × object."""
     parts = []
     for start in range(0, log_likelihoods.shape[1], _OBJECTS_AT_ONCE):
         values = np.ascontiguousarray(log_likelihoods[:, start : start + _OBJECTS_AT_ONCE].T)

@@ -53,8 +53,8 @@ def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[
 
 @contextmanager
 def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """For compiling what is needed later on a core that would idle. A failure is left for that
-    later use to meet and report."""
+    """Runs tasks in the background, to compile what is needed later on a core that would idle. A
+    failure is left for that later use to meet and report."""
 
     def work(task: Callable[[], object]) -> None:
         with jax.enable_x64(), in_order():
@@ -71,7 +71,7 @@ def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
 
 @contextmanager
 def in_order(needed: bool = True) -> Iterator[None]:
-    """One task at a time. Programs that span devices must start in the same order on all."""
+    """Runs one task at a time. Programs that span devices must start in the same order on all."""
     before = getattr(_worker, "in_order", False)
     _worker.in_order = needed or before
     try:

@@ -44,30 +44,32 @@ class Described(abc.ABC):
 
     @abc.abstractmethod
     def quantities(self) -> Mapping[str, Quantity]:
-        """By name. Names that a fit does not have are passed over."""
+        """Returns their descriptions by name. Names that a fit does not have are passed over."""
 
 
 class Adaptive:
     """A model with settings whose defaults depend on the table."""
 
     def for_terms(self, needed: Collection[str]) -> Self:
-        """First of all: this model, with those it can offer of the quantities that terms need."""
+        """Returns this model with those quantities that further terms need. It is called first."""
         return self
 
     def for_priors(self, named: Collection[str]) -> Self:
-        """This model, given the names that the settings `fix`, `prior` and `gaussian_prior` use."""
+        """Returns this model, given the names that the settings `fix`, `prior` and `gaussian_prior`
+        use."""
         return self
 
     def covariance_file(self, table: Table) -> Path | None:
-        """Where the table's covariance is published, for a fit that is given none."""
+        """Returns the file of the table's published covariance, for a fit that is given none."""
         return None
 
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
-        """Before any column is read: this model, and what is left of the setting `columns`."""
+        """Returns this model and what is left of the setting `columns`, before any column is
+        read."""
         return self, headers
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
-        """Before `prepare`: this model, with those settings decided."""
+        """Returns this model with the settings decided that depend on the catalogue."""
         return self
 
 
@@ -78,7 +80,8 @@ class Constrained:
     """A model in which the range of one scalar parameter depends on others."""
 
     def ceilings(self, parameters: Parameters) -> Mapping[str, Array]:
-        """In pure JAX: upper bounds for some parameters, from others that have none.
+        """Returns upper bounds for some parameters, from others that have none. It must be pure
+        JAX.
 
         What is left of the prior is normalised again. Under a uniform prior, NUTS never meets
         such an edge.
@@ -86,7 +89,7 @@ class Constrained:
         return {}
 
     def centres(self) -> Mapping[str, Centre]:
-        """For parameters that the data tie closely to others: roughly their value, in pure JAX.
+        """Returns pure JAX functions that roughly give parameters which the data tie to others.
 
         Each may use those before it, and others whose ceilings do not depend on them. This
         changes the sampler's coordinates, and so its speed, but not the posterior. It is used only
@@ -104,39 +107,43 @@ class Weighted(abc.ABC):
 
     @abc.abstractmethod
     def all_species(self, data: Data) -> Sequence[str]:
-        """`species_names`, and any more that the data call for."""
+        """Returns `species_names`, and any more that the data call for."""
 
     @abc.abstractmethod
     def species_log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
-        """In pure JAX: for each of `all_species`, one number or one for each object."""
+        """Returns, for each of `all_species`, one number or one for each object. It must be pure
+        JAX."""
 
     @abc.abstractmethod
     def species_log_densities(self, parameters: Parameters, data: Data) -> list[Array]:
-        """In pure JAX: for each of `all_species`, what `log_terms` adds to its weight."""
+        """Returns, for each of `all_species`, what `log_terms` adds to its weight. It must be pure
+        JAX."""
 
     @abc.abstractmethod
     def species_from_normals(
         self, parameters: Parameters, normals: Mapping[str, Array], data: Data
     ) -> Sequence[Mapping[str, Array]]:
-        """As `Model.from_normals`, for each of `all_species`."""
+        """Does what `Model.from_normals` does, for each of `all_species`."""
 
     @abc.abstractmethod
     def weight_columns(self) -> Sequence[Column]:
-        """Those of `columns` that only the weights need. Injections come without them."""
+        """Returns those of `columns` that only the weights need. Injections come without them."""
 
     @abc.abstractmethod
     def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
-        """As `prepare`, for injections into the survey of `data`. They need no weights."""
+        """Does what `prepare` does, for injections into the survey of `data`. They need no
+        weights."""
 
     def component_log_shares(self, parameters: Parameters) -> Sequence[Array]:
-        """If each species is a sum of normals, listed in turn: their shares of it before selection.
+        """If each species is a sum of normals, listed in turn, returns their log-shares before
+        selection.
 
         `species_log_weights` include them.
         """
         return ()
 
     def weights_hold_in_parent(self) -> bool:
-        """Whether the default of `selection.weights` is "parent"."""
+        """Says whether the default of `selection.weights` is "parent"."""
         return False
 
 
@@ -156,7 +163,7 @@ class HasConditionals(abc.ABC):
 
     @abc.abstractmethod
     def conditionals(self, parameters: Parameters, data: Data) -> Sequence[Conditional]:
-        """In pure JAX: each of `species_log_densities`, split in that way."""
+        """Returns each of `species_log_densities`, split in that way. It must be pure JAX."""
 
 
 class HasLatents(abc.ABC):
@@ -164,7 +171,8 @@ class HasLatents(abc.ABC):
 
     @abc.abstractmethod
     def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """In pure JAX: one draw of each object's true values, given its measurements.
+        """Returns one draw of each object's true values, given its measurements. It must be pure
+        JAX.
 
         `data["drawn_species"]` has a draw of its column in `log_terms`. Any limits are filled in.
         """
@@ -183,7 +191,8 @@ class HasResiduals(abc.ABC):
 
     @abc.abstractmethod
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """In pure JAX: each object's `fitted` value, its `residual` and that one's `error`.
+        """Returns each object's `fitted` value, its `residual` and that one's `error`. It must be
+        pure JAX.
 
         A relation may add `x` in place of the column's, `x_error` and `y_error` for the bars, and
         its intrinsic `scatter`, with which it is drawn as a band. An `expected_residual` that is
@@ -192,7 +201,7 @@ class HasResiduals(abc.ABC):
         """
 
     def residual_axes(self) -> Axes:
-        """What the objects are drawn against, and the labels of the axes."""
+        """Returns what the objects are drawn against, and the labels of the axes."""
         return Axes()
 
 
@@ -210,13 +219,14 @@ class SelfSelecting(abc.ABC):
 
     @abc.abstractmethod
     def own_selection(self) -> str | None:
-        """The setting that turns it on, if it is on. The model then takes no other selection."""
+        """Returns the setting that turns it on, if it is on. The model then takes no other
+        selection."""
 
     @abc.abstractmethod
     def detection_limits(
         self, parameters: Mapping[str, Any], data: Data
     ) -> Mapping[str, tuple[float, float]]:
-        """For the report: each sample's upper limit, and the width of its edge."""
+        """Returns each sample's upper limit and the width of its edge, for the report."""
 
 
 class Range(NamedTuple):
@@ -232,13 +242,14 @@ class HasKeptShares(abc.ABC):
 
     @abc.abstractmethod
     def cut_roles(self) -> Collection[str]:
-        """The measured columns for which it knows."""
+        """Returns the measured columns for which it knows."""
 
     @abc.abstractmethod
     def log_kept_shares(
         self, parameters: Parameters, ranges: Mapping[str, Range], data: Data
     ) -> list[Array]:
-        """In pure JAX: for each species, the share of its detected objects that is in range."""
+        """Returns, for each species, the share of its detected objects that is in range. It must be
+        pure JAX."""
 
 
 class Quadrature(NamedTuple):
@@ -268,11 +279,12 @@ class HasQuadrature(abc.ABC):
 
     @abc.abstractmethod
     def quadrature_size(self, data: Data) -> int:
-        """The number of nodes. Zero if there is nothing to integrate, as for data at a node."""
+        """Returns the number of nodes. It is zero if there is nothing to integrate, as for data at
+        a node."""
 
     @abc.abstractmethod
     def quadrature(self, parameters: Parameters, data: Data) -> Quadrature:
-        """In pure JAX."""
+        """Returns the nodes and their weights. It must be pure JAX."""
 
 
 PULLS = "simulation_pull"
@@ -297,15 +309,16 @@ class Learning(abc.ABC):
 
     @abc.abstractmethod
     def for_simulations(self) -> Self:
-        """The model that fits them, and reads their true values."""
+        """Returns the model that fits them, and reads their true values."""
 
     @abc.abstractmethod
     def lessons(self, parameters: Parameters) -> Array:
-        """Of that model, in pure JAX: the unbounded numbers that hold for the catalogue too."""
+        """Returns the unbounded parameters of that model which hold for the catalogue too, in
+        JAX."""
 
     @abc.abstractmethod
     def taught(self, lessons: Lessons | None) -> Self:
-        """This model with them, or without any."""
+        """Returns this model with what the simulations gave, or with None without it."""
 
 
 class HasSurrogate(abc.ABC):
@@ -313,7 +326,7 @@ class HasSurrogate(abc.ABC):
 
     @abc.abstractmethod
     def surrogate(self) -> Any:
-        """A model of the same data and parameters with nearly the same terms, or None."""
+        """Returns a model of the same data and parameters with nearly the same terms, or None."""
 
 
 class Exchangeable(abc.ABC):
@@ -321,15 +334,16 @@ class Exchangeable(abc.ABC):
 
     @abc.abstractmethod
     def exchangeable_species(self, data: Data) -> Sequence[int]:
-        """The places in `species_names` of those that the table does not tell apart.
+        """Returns the places in `species_names` of those that the table does not tell apart.
 
         jbeams finds out for itself whether priors, fixed values or further terms do.
         """
 
     @abc.abstractmethod
     def relabelled(self, parameters: Parameters, order: Array, data: Data) -> Parameters:
-        """In pure JAX: the parameters under which species k is what species `order[k]` was."""
+        """Returns the parameters under which species k is what species `order[k]` was. It must be
+        pure JAX."""
 
     @abc.abstractmethod
     def labelling_key(self, parameters: Mapping[str, Any]) -> tuple[float, ...]:
-        """Of equivalent labellings, results show the one for which this is least."""
+        """Returns a key to sort equivalent labellings by. Results show the first."""

@@ -52,7 +52,7 @@ class Data:
         return len(jax.tree.leaves(dict(self.objects))[0])
 
     def with_objects(self, arrays: Mapping[str, Any]) -> "Data":
-        """With these added to `objects`, or in place of those of the same names."""
+        """Returns a copy with these arrays in `objects`, in place of any of the same names."""
         return Data({**self.objects, **arrays}, self.shared, self.labels)
 
     def tree_flatten(self) -> tuple[tuple[dict[str, Any], dict[str, Any]], None]:
@@ -96,7 +96,7 @@ class Model(pydantic.BaseModel, abc.ABC):
         return ()
 
     def prepare(self, catalogue: Catalogue) -> Data:
-        """In NumPy, once: compute all that does not depend on the parameters."""
+        """Computes all that does not depend on the parameters, once and in NumPy."""
         return Data(
             {role: values for role, values in catalogue.items() if values.dtype.kind == "f"}
         )
@@ -108,25 +108,26 @@ class Model(pydantic.BaseModel, abc.ABC):
 
     @abc.abstractmethod
     def log_terms(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:
-        """In pure JAX: log(weight × density × detection / normalisation)."""
+        """Returns log(weight × density × detection / normalisation). It must be pure JAX."""
 
     def species_names(self) -> Sequence[str] | None:
-        """A name for each column of `log_terms`; None gives a, b, and so on.
+        """Returns a name for each column of `log_terms`; None gives a, b, and so on.
 
         Columns of the same name are added up in the membership.
         """
         return None
 
     def derived(self, parameters: Parameters) -> Mapping[str, Array]:
-        """In pure JAX: further quantities to report."""
+        """Returns further quantities to report. It must be pure JAX."""
         return {}
 
     def guess(self, data: Data) -> Guess | Sequence[Guess]:
-        """Rough values of some parameters, or several sets: starts of the search for the mode."""
+        """Returns rough values of some parameters, or several sets: starts of the search for the
+        mode."""
         return {}
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """In pure JAX: new measured columns, by role, for the objects of `data`.
+        """Returns new measured columns, by role, for the objects of `data`. It must be pure JAX.
 
         It draws the whole population: jbeams applies any selection and systematics. A model of one
         species that has `from_normals` needs no `simulate` of its own.
@@ -143,7 +144,8 @@ class Model(pydantic.BaseModel, abc.ABC):
     def from_normals(
         self, parameters: Parameters, normals: Mapping[str, Array], data: Data
     ) -> Sequence[Mapping[str, Array]]:
-        """In pure JAX: each species' measured columns, drawn as in `mean + sd * normals[role]`.
+        """Returns each species' measured columns, drawn as in `mean + sd * normals[role]`. It must
+        be pure JAX.
 
         jbeams uses it to work out what share of the objects would be detected. `normals` has one
         standard normal number, or one for each object, under the role of each shiftable column.

@@ -65,14 +65,14 @@ class Correction:
     varies_in_limits: bool = static(default=False)
 
     def for_data(self, data: Data) -> "Correction":
-        """With what follows from the measured values alone."""
+        """Adds what follows from the measured values alone."""
         if self.cut is None or not np.any(self.cut.width):
             return self
         found = _log_passing(self.cut, {role: data[role] for role in self.cut.roles})
         return replace(self, by_object=self.by_object | {"log_detection": found})
 
     def at_node(self, data: Data) -> "Correction":
-        """In pure JAX, for a quadrature, which moves the measured values."""
+        """Returns the correction at a quadrature's node, which moves the measured values."""
         if self.cut is None or isinstance(self.integral, Injections):
             return self
         return replace(
@@ -95,7 +95,7 @@ class Correction:
         return Integrand(model, parameters, data, offsets, self.windows, self.function, normals)
 
     def sums(self, of: Integrand) -> Any:
-        """The part of the integral that does not go object by object."""
+        """Returns the part of the integral that does not go object by object."""
         return self.integral.sums(of) if isinstance(self.integral, Injections) else None
 
     def log_terms(self, of: Integrand, log_shares: Sequence[Array]) -> Array:
@@ -136,7 +136,7 @@ class Correction:
         return jnp.zeros(data.n_objects) if self.cut is None else self.cut.log_passing(data)
 
     def normalised(self, weights: Sequence[Array], log_shares: Sequence[Array]) -> list[Array]:
-        """Each log-weight less the logarithm of its term's denominator."""
+        """Returns each log-weight less the logarithm of its term's denominator."""
         kept, detected = log_shares[: len(weights)], log_shares[-len(weights) :]
         if not self.in_parent:
             weights = [weight - share for weight, share in zip(weights, detected, strict=True)]
@@ -147,7 +147,7 @@ class Correction:
         return [weight - total for weight in weights]
 
     def sensitivity(self, of: Integrand) -> tuple[Array, list[Array], list[Array]]:
-        """The log-likelihood, each log Z, and the number of objects that each Z divides."""
+        """Returns the log-likelihood, each log Z, and the number of objects that each Z divides."""
         log_shares = self.integral.log_shares(of, self.sums(of))
         value, slopes = jax.value_and_grad(
             lambda logs: log_likelihoods(self.log_terms(of, logs)).sum()

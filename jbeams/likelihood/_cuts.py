@@ -85,11 +85,12 @@ class Selection(Edges):
     tune: bool = True
 
     def log_detection(self, parameters: Parameters, data: Data) -> Array:
-        """In pure JAX: the log-probability of detecting each object, smooth in its measurements."""
+        """Returns the log-probability of detecting each object, smooth in its measurements. It must
+        be pure JAX."""
         raise NotImplementedError
 
     def priors(self, data: Data) -> Priors:
-        """Of any parameters that `log_detection` adds to the model's."""
+        """Returns the priors of any parameters that `log_detection` adds to the model's."""
         return {}
 
     @property
@@ -171,13 +172,12 @@ class Cut:
     def values_from(
         self, normals: Mapping[str, Array], model: Model, parameters: Parameters, data: Data
     ) -> list[Array]:
-        """For each species, the value that unit normals become."""
         return [self.value(c) for c in from_normals(model, parameters, normals, data)]
 
     def moments(
         self, model: Model, parameters: Parameters, data: Data
     ) -> list[tuple[Array, Array]]:
-        """Each species' mean and standard deviation of the value; exact if it is normal."""
+        """Returns each species' mean and standard deviation of the value; exact if it is normal."""
         zeros = {name: jnp.zeros(()) for name in normal_names(model)}
         means, along = jax.linearize(lambda n: self.values_from(n, model, parameters, data), zeros)
         slopes = [along(zeros | {name: jnp.ones(())}) for name in zeros]

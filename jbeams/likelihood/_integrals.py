@@ -148,7 +148,7 @@ def _draws_each(of: Integrand) -> float:
 
 
 def _detector(of: Integrand, smoothing: float) -> Callable[[Mapping[str, Array]], list[Array]]:
-    """A function from a block of normals to the probabilities that they are detected."""
+    """Returns a function from a block of normals to the probabilities that they are detected."""
     model, parameters, data, offsets = of[:4]
     sharpness = [
         [
@@ -233,7 +233,6 @@ class Injections:
         )
 
     def sums(self, of: Integrand) -> Sums:
-        """Once for all objects."""
         centre, half = {role: offsets[0] for role, offsets in of.offsets.items()}, {}
         for role, spread in self.spreads.items():
             offsets = jax.lax.stop_gradient(of.offsets[role])
@@ -267,12 +266,12 @@ class Injections:
         return jnp.maximum(total - sum(map(jnp.sum, counts)) ** 2 / self.injected, 0)
 
     def influences(self, of: Integrand, counts: Sequence[Array]) -> Array:
-        """How many of the data's objects each injection stands for, at the mean offset."""
+        """Returns how many of the data's objects each injection stands for, at the mean offset."""
         terms = self.log_terms(of, mean_offsets(of.offsets))
         return sum(c.sum() * jax.nn.softmax(t) for c, t in zip(counts, terms, strict=True))  # type: ignore[return-value]
 
     def log_terms(self, of: Integrand, offsets: Offsets) -> list[Array]:
-        """Each injection's part in each Z."""
+        """Returns each injection's part in each Z."""
         moved = (of.parameters, offsets)
         parts = jax.lax.map(
             lambda block: [term(moved, block, more) for term, more in self._terms(of)], self.blocks
@@ -285,7 +284,6 @@ class Injections:
         return self.blocks[1].size * self._nodes.size ** len(self.spreads)
 
     def rows(self, indices: Array) -> Data:
-        """By their places among all."""
         objects = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[indices], self.blocks[0])
         return Data(objects, self.shared)
 

@@ -51,7 +51,7 @@ class DenseNormal:
         return (self.log_norm - 0.5 * residual * (self.precision @ residual))[:, None]
 
     def held_out(self, model: Model, parameters: Parameters, data: Data) -> Array:
-        """Each object's log-density given the others."""
+        """Returns each object's log-density given the others."""
         variance = 1 / jnp.diag(self.precision)
         surprise = variance * (self.precision @ _residual(model, parameters, data))
         return normal_logpdf(surprise, 0.0, jnp.sqrt(variance))
@@ -110,13 +110,13 @@ class Likelihood:
         )
 
     def common(self, parameters: Parameters) -> tuple[Parameters, Any]:
-        """All that the objects' terms have in common."""
+        """Returns all that the objects' terms have in common."""
         if self.correction is None:
             return parameters, None
         return parameters, self.correction.sums(self.integrand(parameters)[1])
 
     def object_terms(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
-        """Objects × species, for all objects or a block of them."""
+        """Returns the terms by object and species, for all objects or a block of them."""
         (parameters, sums), model, correction = common, self.model, self.correction
         if quadrature_size(model, self.data):
             weights, by_species = self._by_node(common, offsets)
@@ -137,7 +137,7 @@ class Likelihood:
         return replace(self, data=data, correction=correction and correction.at_node(data))
 
     def at_drawn_nodes(self, key: Array, parameters: Parameters, given_data: bool) -> "Likelihood":
-        """With a node for each object, drawn by its weight, or `given_data` by its posterior."""
+        """Moves each object to a node, drawn by its weight or, `given_data`, by its posterior."""
         if not quadrature_size(self.model, self.data):
             return self
         weights, objects = self.quadrature(parameters)
@@ -149,7 +149,8 @@ class Likelihood:
         return self.at_node({n: jnp.take_along_axis(v, chosen, 0)[0] for n, v in objects.items()})
 
     def _by_node(self, common: tuple[Parameters, Any], offsets: Offsets) -> tuple[Array, Any]:
-        """The weights, and each species' terms. `vmap` computes only once what no node changes."""
+        """Returns the weights, and each species' terms. `vmap` computes only once what no node
+        changes."""
         weights, objects = self.quadrature(common[0])
         return weights, jax.vmap(
             lambda node: jnp.unstack(self.at_node(node).object_terms(common, offsets), axis=-1)
@@ -172,7 +173,8 @@ class Likelihood:
         return total + self._log_volume(common, offsets) if self.marginal else total
 
     def completed(self, key: Array, parameters: Parameters) -> tuple[Array, "Likelihood"]:
-        """A draw of each object's species; and this, with a draw in place of each limit."""
+        """Draws each object's species, and returns it with a copy that has a draw in each limit's
+        place."""
         if quadrature_size(self.model, self.data) and ranges.has_limits(self.data):
             role = ranges.role_of(self.model)
             at = self.at_drawn_nodes(jax.random.fold_in(key, 2), parameters, given_data=True)
@@ -197,7 +199,7 @@ class Likelihood:
         return kinds, whole.at_node({}) if smooth else whole
 
     def rows(self) -> Any:
-        """All arrays whose first axis runs over the objects."""
+        """Returns all arrays whose first axis runs over the objects."""
         return dict(self.data.objects), self.correction and self.correction.by_object
 
     def with_rows(self, rows: Any) -> "Likelihood":
@@ -212,7 +214,8 @@ class Likelihood:
         )
 
     def _log_volume(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
-        """Laplace's −½ log det (1 + Aᵀ W A), for shifts A and the terms' curvatures W in them.
+        """Returns laplace's −½ log det (1 + Aᵀ W A), for shifts A and the terms' curvatures W in
+        them.
 
         It is exact for one normal species.
         """

@@ -49,7 +49,8 @@ def role_of(model: Model) -> str:
 
 
 def log_densities(model: Model, parameters: Parameters, data: Data) -> list[Array]:
-    """For a limit they are masses. Weights are in them only if the model does not keep them."""
+    """Returns each species' log-density. For a limit they are masses. Weights are in them only if
+    the model does not keep them."""
     densities = species.log_densities(model, parameters, data)
     if not has_limits(data):
         return densities
@@ -113,7 +114,8 @@ def _with_slopes(function: Callable[[Array], Any], values: Array) -> Any:
 
 
 def _ends(model: Model, data: Data, mean: Array) -> tuple[Array, Array]:
-    """From the mean. A detection gets the whole line, which keeps its gradient finite."""
+    """Returns the ends of each range, measured from the mean. A detection gets the whole line,
+    which keeps its gradient finite."""
     offset = data[role_of(model)] - mean
     below, above = (jnp.where(is_limit(data), data[key], jnp.inf) for key in (BELOW, ABOVE))
     return offset - below, offset + above

@@ -40,7 +40,7 @@ class WeightedModel(Model, Weighted):
         return as_terms(self.species_log_weights(parameters, data), densities)
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """Also gives `true_species`, as an index."""
+        """Draws each object's species and its columns, with `true_species` as an index."""
         species_key, noise_key = jax.random.split(key)
         kinds = draw_species(
             species_key, self.species_log_weights(parameters, data), data.n_objects
@@ -69,11 +69,12 @@ class MixtureModel(WeightedModel, Adaptive, Reviewing):
 
     @abc.abstractmethod
     def species_names(self) -> Sequence[str]:
-        """The first is the species that `prob`, `confirmed` and `fraction` speak of."""
+        """Returns the names. The first is the species of `prob`, `confirmed` and `fraction`."""
 
     @abc.abstractmethod
     def log_densities(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:
-        """In pure JAX: each object's normalised log-density as each species, without weights."""
+        """Returns each object's normalised log-density as each species, without weights. It must be
+        pure JAX."""
 
     def columns(self) -> Sequence[Column]:
         return [*super().columns(), *self.weight_columns()]
@@ -108,7 +109,7 @@ class MixtureModel(WeightedModel, Adaptive, Reviewing):
         return found | {f"fraction_{name}": (1 - parameters["fraction"]) * s for name, s in shares}
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """By `from_normals`. Also gives `true_species`, as an index."""
+        """Draws by `from_normals`, and also gives `true_species`, as an index."""
         if not normal_names(self) or type(self).from_normals is Model.from_normals:
             return Model.simulate(self, key, parameters, data)
         return super().simulate(key, parameters, data)
@@ -190,7 +191,8 @@ class NormalSpecies(MixtureModel, HasResiduals, HasConditionals):
 
     @abc.abstractmethod
     def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
-        """In pure JAX: the mean and variance of each species in one measured column."""
+        """Returns the mean and variance of each species in one measured column. It must be pure
+        JAX."""
 
     def log_densities(self, parameters: Parameters, data: Data) -> Array:
         by_role = [
@@ -234,7 +236,7 @@ class NormalSpecies(MixtureModel, HasResiduals, HasConditionals):
 
 
 def is_plainly_normal(model: Model) -> bool:
-    """Whether its `normals` say all: no subclass has redefined what follows from them."""
+    """Says whether its `normals` say all: no subclass has redefined what follows from them."""
     derived = ("log_terms", "log_densities", "species_log_densities", "from_normals", "simulate")
     return isinstance(model, NormalSpecies) and all(
         getattr(type(model), name) is getattr(NormalSpecies, name) for name in derived

@@ -9,7 +9,8 @@ import jax
 
 
 def static(**options: Any) -> Any:
-    """A field of a pytree that is part of the compiled program, not one of its arguments."""
+    """Returns a field of a pytree that is part of the compiled program, not one of its
+    arguments."""
     return field(metadata={"static": True}, **options)
 
 
@@ -45,7 +46,6 @@ class _Place(int):
 
 @functools.cache
 def _order(form: Any) -> list[int]:
-    """By the names of the attributes."""
 
     def places(node: Any, depth: int) -> Iterator[int]:
         if isinstance(node, _Place):

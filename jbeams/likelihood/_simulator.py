@@ -39,13 +39,14 @@ _WORK, _LEAST_ATTEMPTS = 50_000, 20
 
 
 def attempts_for(n_objects: int) -> int:
-    """For a check or a figure, which can do without the objects that are seldom detected."""
+    """Returns few enough attempts for a check or a figure, which can do without rare objects."""
     return max(_WORK // n_objects, _LEAST_ATTEMPTS)
 
 
 @compiled
 def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Likelihood) -> Columns:
-    """The measured columns. They are NaN for an object that so many `attempts` never detect."""
+    """Returns the measured columns. They are NaN for an object that so many `attempts` never
+    detect."""
     if likelihood.correction and isinstance(
         injections := likelihood.correction.integral, Injections
     ):
@@ -64,7 +65,8 @@ def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Like
 
 
 def with_coefficients(key: Array, parameters: Parameters, count: int) -> tuple[Array, Parameters]:
-    """A key to go on with, and the parameters with `count` systematics drawn, if they lack them."""
+    """Returns a key to go on with, and the parameters with `count` systematics drawn, if they lack
+    them."""
     if not count or jnp.shape(parameters.get(COEFFICIENTS, 0)) == (count,):
         return key, parameters
     key, own = jax.random.split(key)
@@ -82,7 +84,7 @@ def with_injected(data: Data, drawn: Mapping[str, Any], simulated: Likelihood) -
 
 
 def log_detected(correction: Correction, of: Integrand, columns: Mapping[str, Array]) -> Array:
-    """Of objects with other measured `columns`, by a cut or a function."""
+    """Returns the log-probability that a cut or a function detects objects with other `columns`."""
     known = {role: jnp.nan_to_num(values) for role, values in columns.items()}
     return correction.log_detection(of.parameters, of.data.with_objects(known))
 
@@ -173,7 +175,8 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
 def _drawer(
     correction: Correction, of: Integrand, held: bool
 ) -> tuple[Callable[[Array, Array], Columns], bool]:
-    """What draws objects, of given species if it can; and whether all of those are detected."""
+    """Returns what draws objects, of given species if it can; and whether all of those are
+    detected."""
     model, parameters, data = of[:3]
     selects_itself = isinstance(model, SelfSelecting) and model.own_selection()
     if not held or selects_itself or not species.follows(model, "simulate", "species_from_normals"):
@@ -183,7 +186,7 @@ def _drawer(
     cut = correction.cut.moved(of.offsets)
 
     def beyond_the_cut(key: Array, kinds: Array) -> Columns:
-        """Directly, so a cut may lie however far out."""
+        """Draws detected objects directly, so a cut may lie however far out."""
 
         def at(level: float) -> Array:
             normals = dict.fromkeys(cut.roles, jnp.full(kinds.shape, level))
@@ -202,7 +205,8 @@ def _drawer(
 def _from_injections(
     key: Array, injections: Injections, correction: Correction, of: Integrand
 ) -> Columns:
-    """Injections, resampled by the model's density: nothing else tells what would be detected."""
+    """Resamples the injections by the model's density: nothing else tells what would be
+    detected."""
     model, parameters, count = of.model, of.parameters, of.data.n_objects
     species_key, first_key, walk_key = jax.random.split(key, 3)
     log_shares = injections.log_shares(of, injections.sums(of))
@@ -229,7 +233,8 @@ def _from_injections(
         return own - mean
 
     def step(indices: Array, key: Array) -> tuple[Array, None]:
-        """Metropolis, from the distribution at the mean offset to that at each object's own."""
+        """Takes a Metropolis step from the distribution at the mean offset to that at each
+        object's."""
         trial_key, test_key = jax.random.split(key)
         trial, slack = proposed(trial_key), jax.random.exponential(test_key, (count,))
         return jnp.where(log_ratio(trial) + slack > log_ratio(indices), trial, indices), None

@@ -22,7 +22,7 @@ def measured_roles(model: Model) -> tuple[str, ...]:
 
 
 def response_of(columns: Sequence[Column]) -> Column | None:
-    """The only measured column, or the one that is marked."""
+    """Returns the only measured column, or the one that is marked."""
     measured = [column for column in columns if column.shiftable]
     return measured[0] if len(measured) == 1 else next((c for c in measured if c.response), None)
 
@@ -32,7 +32,8 @@ def normal_names(model: Model) -> tuple[str, ...]:
 
 
 def follows(model: Model, method: str, source: str) -> bool:
-    """False if a subclass has redefined `method` and not `source`, so that they may disagree."""
+    """Says whether `method` still follows `source`, as it may not if a subclass redefines only
+    it."""
     first, second = (
         next(kind for kind in type(model).__mro__ if name in vars(kind))
         for name in (method, source)
@@ -49,7 +50,7 @@ def quadrature_size(model: Model, data: Data) -> int:
 
 
 def log_weights(model: Model, parameters: Parameters, data: Data) -> list[Array]:
-    """Zeros for a model that leaves its weights in its densities."""
+    """Returns each species' log-weight, or zeros for a model that leaves them in its densities."""
     if isinstance(model, Weighted):
         return model.species_log_weights(parameters, data)
     return [jnp.zeros(())] * jax.eval_shape(model.log_terms, parameters, data).shape[-1]
@@ -92,14 +93,14 @@ def as_terms(log_weights: Iterable[Array], log_densities: Iterable[Array]) -> Ar
 
 
 def draw_species(key: Array, weights: Sequence[Array], count: int) -> Array:
-    """An index for each object, from the logarithms of the weights."""
+    """Returns an index for each object, from the logarithms of the weights."""
     return jax.random.categorical(key, jnp.stack([jnp.broadcast_to(w, count) for w in weights], -1))
 
 
 def draw_as(
     key: Array, species: Array, model: Model, parameters: Parameters, data: Data
 ) -> dict[str, Array]:
-    """Measured columns for objects of the given species, and those as `true_species`."""
+    """Returns measured columns for objects of the given species, and those as `true_species`."""
     names = normal_names(model)
     normals = dict(zip(names, jax.random.normal(key, (len(names), *species.shape)), strict=True))
     drawn = from_normals(model, parameters, normals, data)

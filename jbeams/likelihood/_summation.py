@@ -69,7 +69,7 @@ class Summation:
         return Summation.of(n_objects, self.float32, devices, self.nodes)
 
     def placed(self, terms: Summed) -> Summed:
-        """With the objects' arrays in this precision, and each device holding only its own."""
+        """Puts the objects' arrays into this precision, with each device holding only its own."""
         xp = namespace(terms)
         rows = jax.tree.map(lambda v: xp.asarray(v).astype(self._dtype(v)), terms.rows())
         if self.mesh is None:

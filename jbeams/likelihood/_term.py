@@ -29,11 +29,11 @@ class Term(abc.ABC):
         return type(self).__name__
 
     def measurements(self) -> Mapping[str, ArrayLike]:
-        """The measured values, which a study replaces with simulated ones."""
+        """Returns the measured values, which a study replaces with simulated ones."""
         return {}
 
     def priors(self) -> Priors:
-        """Of any parameters that the term adds to the model's."""
+        """Returns the priors of any parameters that the term adds to the model's."""
         return {}
 
     def needed_quantities(self) -> Collection[str]:
@@ -42,10 +42,11 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def log_likelihood(self, parameters: Parameters, measurements: Mapping[str, Array]) -> Array:
-        """In pure JAX: one number. `parameters` include the model's derived quantities."""
+        """Returns one number. `parameters` include the model's derived quantities. It must be pure
+        JAX."""
 
     def simulate(self, key: Array, parameters: Parameters) -> Mapping[str, Array]:
-        """In pure JAX: new `measurements`."""
+        """Draws new `measurements` at the given parameters, for a study. It must be pure JAX."""
         raise InputError(
             f"The term {self.name} cannot simulate its measurements, so every run would have the "
             "same ones. Subclass jbeams.Term, and define measurements and simulate."

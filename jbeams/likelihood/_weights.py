@@ -198,8 +198,8 @@ def confirmed(catalogue: Catalogue) -> np.ndarray:
 def _given_weights(
     catalogue: Catalogue, species: Sequence[str], uncertain: bool
 ) -> dict[str, Floats]:
-    """By species, with what the columns leave over as the one species that has none, as `REST`,
-    or as `CATCH_ALL`."""
+    """Returns the weights by species. What the columns leave over goes to the one species that has
+    none, to `REST`, or to `CATCH_ALL`."""
     roles = {name: f"prob_{name}" for name in species if f"prob_{name}" in catalogue}
     first = species[0]
     if "prob" in catalogue and roles.setdefault(first, "prob") != "prob":
@@ -251,7 +251,7 @@ def _normalised(weights: dict[str, Floats]) -> dict[str, Floats]:
 
 
 def _typical_chi2(catalogue: Catalogue, species: Sequence[str]) -> tuple[float, ...]:
-    """For each template, the median over the objects that it fits best. For the first, over the
+    """Returns each template's median χ² over the objects that it fits best. For the first, over the
     confirmed objects if there are any."""
     chi2, sure = _chi2(catalogue, species), confirmed(catalogue)
     own = chi2.argmin(axis=1)[:, None] == np.arange(len(species))

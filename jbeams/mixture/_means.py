@@ -10,21 +10,22 @@ from jax.typing import ArrayLike
 
 
 def confirmed_mean(y: ArrayLike, y_err: ArrayLike, confirmed: ArrayLike) -> tuple[Array, Array]:
-    """From the confirmed objects alone: unbiased, but it wastes the rest."""
+    """Returns the mean of the confirmed objects alone, which is unbiased but wastes the rest."""
     return _weighted_mean(y, y_err, confirmed)
 
 
 def cut_mean(
     y: ArrayLike, y_err: ArrayLike, prob: ArrayLike, cut: ArrayLike
 ) -> tuple[Array, Array]:
-    """From the objects whose probability is at least `cut`. NaN if there are none."""
+    """Returns the mean of the objects whose probability is at least `cut`. It is NaN if there are
+    none."""
     return _weighted_mean(y, y_err, jnp.greater_equal(prob, cut))
 
 
 def scaled_mean(
     y: ArrayLike, y_err: ArrayLike, prob: ArrayLike, power: ArrayLike
 ) -> tuple[Array, Array]:
-    """With each error divided by prob^(power / 2)."""
+    """Returns the mean with each error divided by prob^(power / 2)."""
     return _weighted_mean(y, y_err, jnp.power(prob, power))
 
 

@@ -11,7 +11,8 @@ from jbeams._arrays import Floats
 
 
 def mean_probability(prob: Floats, error: Floats) -> Floats:
-    """The mean of N(prob, error) truncated to [0, 1] (eq. 19); ½ where prob is NaN (eq. 18)."""
+    """Returns the mean of N(prob, error) truncated to [0, 1] (eq. 19); ½ where prob is NaN (eq.
+    18)."""
     scale = np.sqrt(2) * np.maximum(error, 1e-100)
     below, above = prob / scale, (1 - prob) / scale
     pull = (np.expm1(-(below**2)) - np.expm1(-(above**2))) / (erf(below) + erf(above))
@@ -19,7 +20,7 @@ def mean_probability(prob: Floats, error: Floats) -> Floats:
 
 
 def from_chi2(excess: Floats) -> Floats:
-    """Weights from objects × templates of χ² above its typical value (§IV D).
+    """Returns weights from objects × templates of χ² above its typical value (§IV D).
 
     They are normalised only where they add up to more than 1.
     """

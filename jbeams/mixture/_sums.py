@@ -18,7 +18,7 @@ _FACTORS = 16
 
 
 def log_weight(weight: ArrayLike) -> Array:
-    """log(weight), whose derivative at a weight of zero is 0 where `jnp.log` leads to NaN.
+    """Returns log(weight), whose derivative at a weight of zero is 0 where `jnp.log` leads to NaN.
 
     That is right for a weight that stays zero nearby, as a given or a clipped one does. For the
     derivative with respect to the weight itself, pass `weights` to `log_likelihoods`.
@@ -28,7 +28,7 @@ def log_weight(weight: ArrayLike) -> Array:
 
 
 def log_likelihoods(log_terms: Terms, weights: ArrayLike | None = None) -> PerObject:
-    """log Σ_k weights_k exp(log_terms_k) for each object (Kunz et al. 2007, eq. 13).
+    """Returns log Σ_k weights_k exp(log_terms_k) for each object (Kunz et al. 2007, eq. 13).
 
     Without `weights`, the terms are taken to include them. Terms may be −∞ and weights zero.
     """
@@ -48,12 +48,12 @@ def log_likelihoods(log_terms: Terms, weights: ArrayLike | None = None) -> PerOb
 def total_log_likelihood(
     log_terms: Terms, counted: Array | None = None, dtype: Any = None
 ) -> Array:
-    """The sum of `log_likelihoods` over the `counted` objects, added up in `dtype`."""
+    """Returns the sum of `log_likelihoods` over the `counted` objects, added up in `dtype`."""
     return _total(_columns(log_terms), counted, dtype or log_terms.dtype)
 
 
 def membership(log_terms: Terms) -> Terms:
-    """Each object's probability of belonging to each species, given the parameters."""
+    """Returns each object's probability of belonging to each species, given the parameters."""
     return jnp.stack(_total_and_shares(_columns(jnp.asarray(log_terms)))[1], axis=-1)
 
 
@@ -131,7 +131,8 @@ _DEEPEST = 150.0  # below the peak: products of smaller numbers are subnormal, a
 
 
 def log_weighted_sum(log_terms: Array, weights: Array) -> Array:
-    """log Σ weights × exp(log_terms), along the first axis. Terms may be −∞, even all of them."""
+    """Returns log Σ weights × exp(log_terms), along the first axis. Terms may be −∞, even all of
+    them."""
     peak = jax.lax.stop_gradient(jnp.max(log_terms, axis=0))
     empty = jnp.isneginf(peak)
     scaled = jnp.exp(jnp.maximum(log_terms - jnp.where(empty, 0, peak)[None], -_DEEPEST))

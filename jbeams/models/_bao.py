@@ -44,7 +44,6 @@ def headers_of(table: Table) -> dict[str, str]:
 
 
 def kinds_of(catalogue: Catalogue) -> NDArray[np.int_]:
-    """Each row's place in `KINDS`."""
     matches = [_LABEL.fullmatch(label.upper()) for label in catalogue["quantity"]]
     known = ", ".join(f"{kind}_over_rs" for kind in KINDS)
     unknown = np.array([match is None for match in matches])
@@ -53,7 +52,7 @@ def kinds_of(catalogue: Catalogue) -> NDArray[np.int_]:
 
 
 def covariance_beside(mean: Path) -> Path | None:
-    """By DESI's names, or by those of SDSS."""
+    """Finds a covariance beside the file of means, by DESI's names or by those of SDSS."""
     stem = Path(mean.name.removesuffix(".gz")).stem
     names = [f"{stem}_covtot.txt", f"{stem}_cov.txt"]
     if "mean" in mean.name:
@@ -84,7 +83,7 @@ def doubts_about_errors(values: np.ndarray, errors: np.ndarray, source: str) -> 
 
 
 def scaled_distances(background: Background, z: ArrayLike, kinds: ArrayLike) -> Array:
-    """h D, with D_V = (z D_M² D_H)^⅓."""
+    """Returns h D, with D_V = (z D_M² D_H)^⅓."""
     across, along = background.transverse_distance(z), background.hubble_distance(z)
     average = jnp.cbrt(z * across**2 * along)
     return jnp.choose(kinds, [across, along, average], mode="clip") * background.h
@@ -136,7 +135,8 @@ class Bao(NormalSpecies, Composite):
         return [(distances / ruler, data["value_err"] ** 2)]
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """As shares of the fitted values, since the three kinds lie on different curves."""
+        """Returns them as shares of the fitted values, since the three kinds lie on different
+        curves."""
         own = super().residuals(parameters, data)
         return {name: v / own["fitted"] for name, v in own.items()} | {"kind": data["kind"]}
 

@@ -75,7 +75,8 @@ class Beams(NormalSpecies, Exchangeable):
         )
 
     def priors(self, data: Data) -> Priors:
-        """Flat in the means and in the logarithms of the widths, on the scale of the data."""
+        """The priors are flat in the means and in the logarithms of the widths, on the data's
+        scale."""
         y, span, floor = data["y"], _span(data), self._least_width(data)
         each_bin = np.ones(len(data.labels["mu_a"])) if "bin" in data else 1.0
         priors: dict[str, dist.Distribution | Floats | float] = {}
@@ -128,7 +129,6 @@ class Beams(NormalSpecies, Exchangeable):
         return self.model_copy(update={"species": max([2, *listed])}).for_catalogue(catalogue)
 
     def _samples(self, data: Data) -> dict[str, WeightedSample]:
-        """For each species, the objects that most surely belong to it."""
         listed, samples = self._weighting.given(data), {}
         for species in self.species_names():
             weights = np.ones_like(data["y"])

@@ -31,5 +31,5 @@ class WeightedSample:
         return np.reshape(found, self._shape)
 
     def spread(self) -> Floats:
-        """The standard deviation of a normal with the same quartiles."""
+        """Returns the standard deviation of a normal with the same quartiles."""
         return (self.quantile(0.75) - self.quantile(0.25)) / 1.35

@@ -66,8 +66,8 @@ class Line(NormalSpecies):
         return super().prepare(catalogue)
 
     def priors(self, data: Data) -> Priors:
-        """Ten times as wide as the data. Normal, so that the ridge of slope against intercept
-        stays straight when x lies far from zero."""
+        """The priors are ten times as wide as the data. They are normal, so that the ridge of slope
+        against intercept stays straight when x lies far from zero."""
         x, y = data["x"], data["y"]
         scale = np.hypot(y.std(), np.median(data["y_err"]))
         return {
@@ -81,7 +81,7 @@ class Line(NormalSpecies):
         }
 
     def guess(self, data: Data) -> Sequence[Guess]:
-        """The line of repeated medians, then lines through random pairs of points."""
+        """Returns the line of repeated medians, then lines through random pairs of points."""
         x, y, rng = data["x"], data["y"], np.random.default_rng(0)
         pairs = [pair for pair in rng.integers(x.size, size=(_PAIRS, 2)) if np.ptp(x[pair])]
         rest = {"shift": 0.0, "outlier_mean": y.mean(), "outlier_log_var": np.log(y.var() or 1)}
@@ -143,7 +143,7 @@ def _flattened_slope(slope: float, sd: float, data: Data) -> list[str]:
 
 
 def _unexplained_scatter(lines: Sequence[Mapping[str, float]], data: Data) -> list[str]:
-    """By a likelihood-ratio test of the same mixture with a scatter, started from those lines."""
+    """Tests the same mixture with a scatter, by a likelihood ratio, starting from those lines."""
     rows = np.random.default_rng(0).permutation(data.n_objects)[:_SAMPLE]
     x, y = ((data[role][rows] - np.mean(data[role])) / np.std(data[role]) for role in "xy")
     unit = np.std(data["y"])

@@ -70,7 +70,7 @@ class Selected(OptionalMixture, NormalSpecies):
         return Data(data.objects, labels={**data.labels, **dict.fromkeys(names, self.y)})
 
     def priors(self, data: Data) -> Priors:
-        """Flat, as in the paper."""
+        """The priors are flat, as in the paper."""
         low, high = self._of_each(np.min, data), self._of_each(np.max, data)
         reach, priors = _REACH * (high - low), {}
         for suffix in self._suffixes:

@@ -50,7 +50,7 @@ _GROUPS = {"outlier": "out", "non_ia": r"non\,Ia", "wrong_host": r"wrong\,host"}
 
 
 def usual_label(name: str) -> dict[str, str]:
-    """Any `symbol` and `unit`. Words such as slope and intercept need none."""
+    """Returns any `symbol` and `unit`. Words such as slope and intercept need none."""
     if name in _IN_MAGNITUDES:
         return {"symbol": _IN_MAGNITUDES[name], "unit": "mag"}
     if name in _OTHERS:
@@ -61,7 +61,6 @@ def usual_label(name: str) -> dict[str, str]:
 
 
 def _of_a_population(name: str) -> dict[str, str]:
-    """Of names such as x1_mean_fast, outlier_sd_c, c_break and corr_mB_x1."""
     group = next((key for key in _GROUPS if name.startswith(key)), "")
     words = name.removeprefix(group).strip("_").split("_")
     variables = [_VARIABLES[word] for word in words if word in _VARIABLES]

@@ -241,19 +241,19 @@ def moduli_at(cosmology: Cosmology, parameters: Parameters, data: Data) -> Array
 
 
 def rough_moduli(grid: DistanceGrid) -> Floats:
-    """To centre priors and guesses on."""
     return moduli_in_numpy(grid, COSMOLOGY_GUESS["omega_m"])
 
 
 def _interpolation(z: Floats, nodes: tuple[float, ...]) -> Floats:
-    """Objects × nodes, linear in log(1 + z). At z = 0 the departure from the rough moduli is zero,
-    which ties the distances to H0 = 70."""
+    """Returns weights by object and node, linear in log(1 + z). At z = 0 the departure from the
+    rough moduli is zero, which ties the distances to H0 = 70."""
     places = np.log1p([0, *nodes])
     return np.transpose([np.interp(np.log1p(z), places, one) for one in np.eye(places.size)[1:]])
 
 
 def _spaced_nodes(z: Floats) -> tuple[float, ...]:
-    """Multiples of the bin width with enough objects between them, and the table's far end."""
+    """Returns multiples of the bin width with enough objects between them, and the table's far
+    end."""
     last = math.ceil(z.max() * 1000 + 1e-6) / 1000
     nodes = [0.0]
     for node in np.round(np.arange(_BIN_WIDTH, last - _BIN_WIDTH / 2, _BIN_WIDTH), 2):

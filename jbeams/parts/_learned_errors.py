@@ -190,7 +190,8 @@ def for_the_samples(
 
 
 def _true_moduli(catalogue: Catalogue) -> Floats:
-    """At the measured redshifts, so that velocities scatter them as they do the data's."""
+    """Moves them to the measured redshifts, so that velocities scatter them as they do the
+    data's."""
     measured, true = (
         rough_moduli(distance_grid(z))
         for z in (catalogue["z"], catalogue.get("true_z", catalogue["z"]))
@@ -227,7 +228,7 @@ def _check_against(learned: SampleEstimates, catalogue: Catalogue) -> None:
 
 
 def _root_of(cov: Floats) -> Floats:
-    """From the symmetric root of the correlations. Some variances may be zero."""
+    """Returns a root from the symmetric root of the correlations. Some variances may be zero."""
     sd = np.sqrt(np.diag(cov).clip(0))
     scales = np.where(sd > 0, sd, 1)
     values, axes = np.linalg.eigh(cov / np.outer(scales, scales))

@@ -59,7 +59,6 @@ _MB_ERR = Formula(
 
 
 def _covariance_column(first: str, second: str, *more: str) -> Column:
-    """In either order, and as ZTF and sncosmo write it."""
     names = (f"cov_{second}_{first}", f"{first}_{second}_cov", f"{second}_{first}_cov")
     return Column(f"cov_{first}_{second}", required=False, blanks=True, aliases=(*more, *names))
 
@@ -170,13 +169,13 @@ def _added_variance(
 
 
 def _is_bare(catalogue: Catalogue) -> bool:
-    """Whether the errors of mB are known to be those of the light-curve fit alone."""
+    """Says whether the errors of mB are known to be those of the light-curve fit alone."""
     return "x0_err" in catalogue or catalogue.headers.get("mB_err", "").lower() == "mberr"
 
 
 def _measurements(catalogue: Catalogue, extra_variance: Floats) -> Columns:
-    """Values, errors and covariances, and `log_unknown`, which undoes the density's share of each
-    `UNKNOWN` error. `extra_variance` adds to that of mB."""
+    """Returns values, errors and covariances, and `log_unknown`, which undoes the density's share
+    of each `UNKNOWN` error. `extra_variance` adds to that of mB."""
     lacks = {role: np.isnan(catalogue[role]) for role in MEASURED}
     found: Columns = {}
     for role, lacking in lacks.items():
@@ -227,7 +226,7 @@ def measured_covariance(data: Data | Columns) -> Covariance:
 
 
 def unknown_variance(data: Data, role: str) -> Array:
-    """For a covariance that takes the place of the measured one: zero where `role` is known."""
+    """Returns what a stand-in for the measured variance must add: zero where `role` is known."""
     return (data[f"{role}_err"] >= UNKNOWN) * UNKNOWN**2
 
 
@@ -288,7 +287,8 @@ def _has_placeholder_masses(catalogue: Catalogue) -> bool:
 
 
 def hosts(catalogue: Catalogue, least_error: float) -> Columns:
-    """`p_high_mass`, which is zero without any column on hosts; and any `mass` with its error."""
+    """Returns `p_high_mass`, which is zero without any column on hosts; and any `mass` with its
+    error."""
     if "mass" not in catalogue:
         return {"p_high_mass": catalogue.get("p_high_mass", np.zeros_like(catalogue["z"]))}
     if "p_high_mass" in catalogue:

@@ -26,7 +26,7 @@ SAMPLE = Column("sample", kind="text", required=False, aliases=("IDSURVEY", "set
 
 
 def samples_of(catalogue: Catalogue) -> tuple[NDArray[np.int_], tuple[str, ...]]:
-    """Each object's index, and the names."""
+    """Returns each object's index, and the names."""
     index, names = pd.factorize(
         catalogue.get("sample", np.full(catalogue.rows.size, "all")), sort=True
     )
@@ -128,7 +128,6 @@ class Limit(NamedTuple):
         return point[0] + self.x1_slope * point[1] + self.c_slope * point[2]
 
     def variance(self, cov: Covariance) -> Array:
-        """Of the value of a point with this covariance, with the noise."""
         a, b = self.x1_slope, self.c_slope
         return (
             cov.xx
@@ -148,7 +147,8 @@ class Limit(NamedTuple):
 def until_detected(
     key: Array, draw: Callable[[Array], Array], limit: Limit | None, exempt: Array, attempts: Any
 ) -> Array:
-    """The first draw of (mB, x1, c) for each object that is detected, or `exempt` from the limit.
+    """Returns the first draw of (mB, x1, c) for each object that is detected, or `exempt` from the
+    limit.
 
     One that never is comes back as NaN, which a fit refuses.
     """
@@ -187,7 +187,6 @@ def warn_of_unequal_depths(catalogue: Catalogue) -> None:
 
 
 def _selected_magnitudes(catalogue: Catalogue) -> Floats:
-    """What each sample's limit applies to."""
     selected = catalogue["mB"] + catalogue.get("cut_offset", 0.0)
     for role, column in (("x1", "cut_x1"), ("c", "cut_color")):
         slope = catalogue.get(column, 0.0)

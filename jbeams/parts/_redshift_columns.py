@@ -79,14 +79,14 @@ def warn_of_errors_counted_twice(catalogue: Catalogue) -> None:
 
 
 def scatter_of(catalogue: Catalogue, slopes: Mapping[str, Floats]) -> Floats:
-    """What the errors of the redshifts add to a Hubble diagram's, to first order."""
+    """Returns what the errors of the redshifts add to a Hubble diagram's, to first order."""
     z, step = catalogue["z"], 1e-3
     near, far = np.split(rough_moduli(distance_grid(np.r_[z, z * (1 + step)])), 2)
     return np.abs((far - near) / (step * z) - of_distances(slopes)) * errors_of(catalogue)
 
 
 def of_distances(slopes: Mapping[str, Floats]) -> Floats:
-    """The slope of a standardised magnitude."""
+    """Returns the slope of a standardised magnitude."""
     return np.sum([_STANDARDISING[role] * slope for role, slope in slopes.items()], axis=0)
 
 

@@ -76,7 +76,7 @@ def needed_range(catalogue: Catalogue, slopes: Mapping[str, Floats]) -> tuple[fl
 def needed_nodes(
     catalogue: Catalogue, slopes: Mapping[str, Floats], ends: tuple[float, float]
 ) -> int:
-    """Rounded up, so that similar tables share compiled programs."""
+    """Rounds the number up, so that similar tables share compiled programs."""
     z, sharpness = _sharpness(catalogue, slopes, ends)
     return 4 * math.ceil((1 + np.trapezoid(sharpness, np.log(z)) / _STEP) / 4)
 
@@ -94,7 +94,7 @@ def grid_for(
 def _sharpness(
     catalogue: Catalogue, slopes: Mapping[str, Floats], ends: tuple[float, float]
 ) -> tuple[Floats, Floats]:
-    """Redshifts, and at each the inverse of a typical integrand's width in ln z."""
+    """Returns redshifts, and at each the inverse of a typical integrand's width in ln z."""
     z, chosen = np.geomspace(*ends, _POINTS), is_photometric(catalogue)
     rise = np.gradient(rough_moduli(distance_grid(z)), np.log(z))
     followed, widths = of_distances(slopes)[chosen], dict(_WIDTHS)
@@ -172,7 +172,8 @@ def _by_node(catalogue: Catalogue, shared: Mapping[str, Any]) -> dict[str, Float
 
 
 def _shapes(z: Floats, errors: Floats, nodes: Floats) -> tuple[Floats, Floats]:
-    """A rough log n, whose tails fall; and by node and knot, natural splines to add to it."""
+    """Returns a rough log n, whose tails fall; and by node and knot, natural splines to add to
+    it."""
     centre = np.median(z)
     width = max(scipy.stats.iqr(z, scale="normal"), np.median(errors))
     place = (nodes - centre) / width
@@ -194,7 +195,7 @@ def priors(data: Data) -> dict[str, dist.Distribution]:
 
 
 def weights(p: Parameters, data: Data) -> Array:
-    """By node and object. Those of an exact redshift add up to 1."""
+    """Returns each node's weight for each object. Those of an exact redshift add up to 1."""
     splines, members = data["z_splines"], data["z_sample"]
     bends = jnp.einsum("sqk,sk->sq", splines, p[SHAPE].reshape(len(splines), -1))
     density = jax.nn.softmax(data["z_log_rough"] + bends, axis=1).T
@@ -312,7 +313,7 @@ def adjusted_columns(catalogue: Catalogue, known: bool) -> dict[str, Floats]:
 def at_true_redshifts(
     parameters: Parameters, data: Data, moduli: Callable[[Data], Array]
 ) -> Quadrature:
-    """`moduli` gives the distance moduli for a cosmology's arrays."""
+    """Returns the quadrature. `moduli` gives the distance moduli for a cosmology's arrays."""
     uncertain, measured = data["z_is_photometric"][None], data["z"][None]
     distances = jnp.where(
         uncertain, moduli(Data({}, data["z_distances"]))[:, None], moduli(data)[None]
@@ -324,7 +325,7 @@ def at_true_redshifts(
 
 
 def at_measured_redshifts(data: Data) -> Data:
-    """For what varies slowly with redshift, and does not read the measured columns."""
+    """Drops the node, for what varies slowly with redshift and reads no measured column."""
     objects = {key: v for key, v in data.objects.items() if key not in {NODE_Z, NODE_MODULUS}}
     return Data(objects, data.shared, data.labels)
 

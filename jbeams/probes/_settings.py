@@ -57,7 +57,8 @@ def terms_of(given: Mapping[str, Any]) -> tuple[Term, ...]:
 
 
 def as_settings(terms: Sequence[Term]) -> dict[str, Any]:
-    """The settings that make these terms again. `terms` names those that only Python can make."""
+    """Returns the settings that make these terms again. `terms` names those that only Python can
+    make."""
     found: dict[str, Any] = {}
     for term in terms:
         if type(term) in SWITCHES.values():
@@ -101,7 +102,7 @@ class _Survey(NamedTuple):
 
 
 def check_together(terms: Sequence[Term], catalogue: Catalogue) -> None:
-    """The catalogue gets any warnings. It may hold BAO itself."""
+    """Checks that the probes and any BAO in the catalogue are independent."""
     early = [term for term in terms if isinstance(term, CMB | BBN)]
     if len({term.name for term in early}) > 1:
         raise InputError("The CMB and BBN both set omega_b_h2, and go one at a time. Drop bbn.")

@@ -44,7 +44,8 @@ class NormalProbe(Term):
 
     @abc.abstractmethod
     def predicted(self, parameters: Parameters) -> Array:
-        """In pure JAX: the values under a fit's parameters and derived quantities."""
+        """Returns the values under a fit's parameters and derived quantities. It must be pure
+        JAX."""
 
     @property
     def title(self) -> str:
@@ -166,7 +167,7 @@ class BBN(_OfQuantities):
 
 
 def doubts_about_horizons(draws: Mapping[str, Floats]) -> list[str]:
-    """Where a posterior leaves the range in which the sound horizons follow CAMB's."""
+    """Returns where a posterior leaves the range in which the sound horizons follow CAMB's."""
     if not {"omega_m", "h0", "omega_b_h2", "r_d"} <= draws.keys():
         return []
     background, faults = Background.of(draws), []

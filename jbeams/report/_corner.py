@@ -63,7 +63,7 @@ def draw_regions(
 
 
 def _smoothed(pair: Floats, ranges: Floats, bounds: Floats) -> tuple[Floats, Floats, Floats]:
-    """The cells' x and y, and their density.
+    """Returns the cells' x and y, and their density.
 
     The kernel follows the draws' correlation, and they shrink so as to keep their spread. Only its
     part within the priors' bounds counts, or a region would close short of a bound that it reaches.
@@ -155,7 +155,6 @@ def moving_draws(fit: FitNumbers) -> dict[str, Floats]:
 
 
 def legend_of(fits: Mapping[str, FitNumbers]) -> list[Patch]:
-    """Nothing for a single fit."""
     patches = []
     for place, (name, fit) in enumerate(fits.items()):
         doubts = f" ({', '.join(found)})" if (found := doubts_about(fit)) else ""
@@ -185,7 +184,7 @@ def _joint_range(
 def _panel(
     ax: Axes, x: str, y: str, fits: Mapping[str, FitNumbers], draws: Sequence[Draws]
 ) -> None:
-    """The widest fit first, so that it hides no other."""
+    """Draws the widest fit first, so that it hides no other."""
     present = [
         (i, fit, own)
         for i, (fit, own) in enumerate(zip(fits.values(), draws, strict=True))

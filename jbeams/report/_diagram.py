@@ -122,7 +122,7 @@ def _about_bins(result: FitNumbers, shown: xr.Dataset, species: str) -> list[str
 
 
 def _vague(shown: xr.Dataset) -> NDArray[np.bool_]:
-    """The objects whose bars would fill the residuals' panel, and so hide the others."""
+    """Returns the objects whose bars would fill the residuals' panel, and so hide the others."""
     if "error" not in shown or shown["x"].size <= _WITH_ALL_BARS:
         return np.zeros(shown["x"].size, bool)
     tall = shown["error"] > np.ptp(_frame(shown, "residual")) / 2
@@ -156,8 +156,8 @@ def _by_redshift(ax: Axes, z: Floats) -> None:
 
 
 def _binned(shown: xr.Dataset) -> Floats | None:
-    """The place, the mean residual and its error, for bins of equally many objects. None with
-    limits, since the other objects alone would be biased."""
+    """Returns the place, the mean residual and its error, for bins of equally many objects. It is
+    None with limits, since the other objects alone would be biased."""
     if not shown.attrs["x_role"] or "residual" not in shown or "limit" in shown:
         return None
     fair = shown.isel(object=shown["typical"].values == 1).sortby("x")

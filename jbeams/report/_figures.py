@@ -66,7 +66,6 @@ def settled(subject: Subject) -> FitNumbers | Study | dict[str, FitNumbers]:
 
 
 def gallery(subject: Subject, **saving: Any) -> Gallery:
-    """`saving` are the options of `savefig`."""
     subject, found = settled(subject), Gallery([], [], [])
     kinds = OF_A_FIT if isinstance(subject, FitNumbers) else OF_SEVERAL
     for title, draw in (OF_A_STUDY if isinstance(subject, Study) else kinds).items():

@@ -55,8 +55,8 @@ def colour_of(place: int) -> str:
 def shared_parameters(
     fits: Mapping[str, FitNumbers], rows: Sequence[Sequence[str]], chosen: Sequence[str] | None
 ) -> list[str]:
-    """Of each fit's `rows`: the `chosen`; by default the cosmology of any, and the main ones that
-    all have."""
+    """Returns the `chosen` rows, or by default the cosmology of any fit and the main ones of
+    all."""
     records = [fit._record for fit in fits.values()]
     every = list(dict.fromkeys(name for own in rows for name in own))
     if chosen is not None:
@@ -69,7 +69,6 @@ def shared_parameters(
 
 
 def record_with(name: str, fits: Mapping[str, FitNumbers]) -> Mapping[str, object]:
-    """That of the first fit with this parameter, to label it by."""
     return next(fit._record for fit in fits.values() if name in fit._record["parameters"])
 
 
@@ -85,7 +84,7 @@ def doubts_about(fit: FitNumbers) -> list[str]:
 def labelled(
     result: Shown, symbols: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
 ) -> Shown:
-    """A copy of a fit or a study, whose figures and tables use your own symbols and units.
+    """Returns a copy of a fit or a study, whose figures and tables use your own symbols and units.
 
     Args:
         result: From `jbeams.fit`, `jbeams.study.run` or `jbeams.load`.

@@ -46,7 +46,7 @@ _DECIMALS = range(-3, 7)  # beyond which a power of ten is taken out
 
 
 def latex(result: Fits, parameters: Sequence[str] | None = None) -> str:
-    """A table of medians and 68 % intervals, each rounded to two digits of its error.
+    """Returns a table of medians and 68 % intervals, each rounded to two digits of its error.
 
     The text compiles on its own, and can be `\\input` in a document.
 
@@ -116,7 +116,7 @@ def _label(row: str, record: Mapping[str, Any]) -> str:
 
 
 def _interval(row: pd.Series) -> str:
-    """With one error if the two differ by under a tenth."""
+    """Gives one error if the two differ by under a tenth."""
     median, above, below = row["median"], row["q84"] - row["median"], row["median"] - row["q16"]
     if not (least := min(above, below)) > 0:
         return f"${median:.6g}$"

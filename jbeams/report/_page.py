@@ -46,12 +46,13 @@ class _Table(NamedTuple):
 
 
 def page(result: Subject, path: str | os.PathLike[str] | None = None) -> str:
-    """The report of a fit, a study or several fits as HTML, which is also written to any `path`."""
+    """Returns the report of a fit, a study or several fits as HTML, which is also written to any
+    `path`."""
     return written_page(result, path)[0]
 
 
 def write_or_explain(result: Subject, path: Path) -> list[str]:
-    """What went wrong. Nothing is raised, since the result is saved already."""
+    """Returns what went wrong. Nothing is raised, since the result is saved already."""
     try:
         return written_page(result, path)[1]
     except Exception as error:
@@ -61,7 +62,6 @@ def write_or_explain(result: Subject, path: Path) -> list[str]:
 
 
 def written_page(subject: Subject, path: str | os.PathLike[str] | None) -> tuple[str, list[str]]:
-    """With what went wrong in its figures."""
     found = gallery(result := settled(subject), format="png", dpi=_DPI, metadata={"Software": None})
     if isinstance(result, dict):
         about = _about_several(result)

@@ -43,7 +43,6 @@ def _names(study: Study, parameters: Sequence[str] | None) -> list[str]:
 
 
 def _variants(study: Study) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
-    """The runs of each, and how to draw them."""
     for index, part in enumerate(study._parts):
         name = f"{study._record['sweep']['key']} = {part['value']}" if "value" in part else "runs"
         style = {"color": COLOURS[index % len(COLOURS)], "label": plain(name)}

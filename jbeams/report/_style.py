@@ -69,18 +69,17 @@ def panels(count: int, height: float = 2.2) -> tuple[Figure, list[Axes]]:
 
 
 def captioned(figure: Figure, *sentences: str) -> Figure:
-    """For a figure whose parts vary. The others take their function's docstring."""
+    """Sets the caption of a figure whose parts vary. The others take their function's docstring."""
     figure.set_label(" ".join(filter(None, sentences)))
     return figure
 
 
 def from_zero(ax: Axes) -> None:
-    """With room above, which steps do not leave by themselves."""
     ax.set_ylim(0, 1.08 * ax.dataLim.y1)
 
 
 def plain(text: object) -> str:
-    """A user's text, which matplotlib must not take for mathematics."""
+    """Returns a user's text, which matplotlib must not take for mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -95,7 +94,7 @@ def label(parameter: str, record: Mapping[str, Any], with_unit: bool = True) -> 
 def main_parameters(
     record: Mapping[str, Any], names: Iterable[str], chosen: Sequence[str] | None = None
 ) -> list[str]:
-    """The `chosen` ones; by default the model's headline, and then its most telling."""
+    """Returns the `chosen` ones; by default the model's headline, and then its most telling."""
     names = list(names)
     if chosen is not None:
         for name in set(chosen) - set(names):
@@ -131,7 +130,7 @@ def column_label(name: str) -> str:
 
 
 def axis_label(result: FitNumbers, shown: xr.Dataset, axis: str) -> str:
-    """Of `x`, `y` or the `residual`: the user's own, or else the model's."""
+    """Returns the label of `x`, `y` or the `residual`: the user's own, or else the model's."""
     if axis == "residual":
         return f"residual{unit_of(result, shown)}"
     own, usual = label_of(axis, result._record), shown.attrs.get(f"{axis}_label", axis)
@@ -140,7 +139,6 @@ def axis_label(result: FitNumbers, shown: xr.Dataset, axis: str) -> str:
 
 
 def unit_of(result: FitNumbers, shown: xr.Dataset, axis: str = "y") -> str:
-    """With its brackets, or nothing."""
     usual = "mag" * (shown.attrs.get(f"{axis}_label") in _IN_MAGNITUDES)
     unit = label_of(axis, result._record).get("unit", usual)
     return f" [{plain(unit)}]" * bool(unit)

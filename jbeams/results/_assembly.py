@@ -21,7 +21,7 @@ from jbeams.results._folder import CATALOGUE, FORMAT, Stored
 
 
 def config_of(analysis: Analysis) -> dict[str, Any]:
-    """With the same catalogue, it repeats the fit."""
+    """Returns the settings that repeat the fit, given the same catalogue."""
     settings = settings_of(analysis)
     first = {key: settings[key] for key in ("model", "method")}
     inputs = analysis.inputs

@@ -47,7 +47,6 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Settings]:
-    """From settings without the keys of files."""
     kind = model_named(name)
     if (stated := config.pop("model", name)) != name:
         raise InputError(f"The settings are for the model '{stated}', not '{name}'.")
@@ -60,7 +59,8 @@ def model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Settin
 def overruled(
     config: Mapping[str, Any], assignments: Iterable[str], flags: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """A file's settings under those of the command line. Other BAO have other covariances."""
+    """Returns a file's settings under those of the command line. Other BAO have other
+    covariances."""
     found = copy.deepcopy({key: value for key, value in config.items() if key != "loo"})
     apply_assignments(found, assignments)
     found |= {key: value for key, value in flags.items() if value is not None}

@@ -17,7 +17,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def rounded(value: float, sd: float) -> str:
-    """To the second digit of the standard deviation."""
+    """Rounds a value to the second digit of its standard deviation."""
     if not (sd > 0 and math.isfinite(value) and math.isfinite(sd)):
         return f"{value:.6g}"
     decimals = 1 - math.floor(math.log10(sd))
@@ -27,7 +27,7 @@ def rounded(value: float, sd: float) -> str:
 
 
 def html_table(title: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:
-    """For a notebook, which would also typeset what stands between dollar signs."""
+    """Returns a table for a notebook, which must not typeset what stands between dollar signs."""
     notes = "".join(f"<li>{html.escape(warning)}</li>" for warning in warnings)
     body = table.to_html(float_format="{:.4g}".format, na_rep="", escape=True)
     return (
@@ -57,7 +57,7 @@ def labels_in(record: Mapping[str, Any]) -> Labels:
 
 
 def label_of(row: str, record: Mapping[str, Any]) -> dict[str, str]:
-    """Of a summary's row: its `name`, and any `element`, `symbol`, `unit` and `rank`."""
+    """Returns a summary row's `name`, and any `element`, `symbol`, `unit` and `rank`."""
     name, _, element = row.partition("[")
     known = labels_in(record)
     if row in known and "symbol" in known[row]:
@@ -69,6 +69,6 @@ def label_of(row: str, record: Mapping[str, Any]) -> dict[str, str]:
 
 
 def ranked(record: Mapping[str, Any], names: Collection[str], rank: str) -> list[str]:
-    """Those of a summary's `names` that have this rank, a vector's elements too."""
+    """Returns those of a summary's `names` that have this rank, a vector's elements too."""
     chosen = (name for name, own in labels_in(record).items() if own.get("rank") == rank)
     return [name for quantity in chosen for name in names if name.partition("[")[0] == quantity]

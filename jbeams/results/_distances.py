@@ -17,7 +17,7 @@ _UNUSED = "x1 dx1 color dcolor 3rdvar d3rdvar cov_m_s cov_m_c cov_s_c set ra dec
 
 
 def binned_distances(draws: xr.DataTree) -> tuple[pd.DataFrame, Floats] | None:
-    """The posterior's mean at each node that was free, and their covariance.
+    """Returns the posterior's mean at each node that was free, and their covariance.
 
     A first row near z = 0 keeps what the nearest objects say, for readers that fit an offset.
     """
@@ -51,7 +51,6 @@ def distance_texts(table: pd.DataFrame, cov: Floats) -> dict[str, str]:
 
 
 def _dataset() -> list[str]:
-    """What names the other two files, and says that nothing is to be added to the errors."""
     settings = {"name": "jbeams", "data_file": DISTANCE_FILES[0], "pecz": 0, "intrinsicdisp": 0}
     settings |= {"twoscriptmfit": "F", "has_mag_covmat": "T", "mag_covmat_file": DISTANCE_FILES[1]}
     return [f"{key} = {value}" for key, value in settings.items()]

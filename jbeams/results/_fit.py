@@ -38,7 +38,7 @@ class FitNumbers:
     """What was fitted, while it is in memory; or the folder that this was read from."""
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter: mean, sd, q16, median, q84, ess and rhat."""
+        """Returns a row for each parameter: mean, sd, q16, median, q84, ess and rhat."""
         return pd.DataFrame.from_dict(self._record["parameters"], orient="index", dtype=float)
 
     @property
@@ -79,13 +79,14 @@ class FitNumbers:
         return as_inference_data(self._tree.copy(deep=True))
 
     def distances(self) -> tuple[pd.DataFrame, Floats]:
-        """Of the cosmology "binned": a table of z, mu and mu_err, and its `cov`, for `Hubble`."""
+        """Returns a table of z, mu and mu_err, and its `cov`, after a fit with the cosmology
+        "binned"."""
         if (found := binned_distances(self._tree)) is None:
             raise InputError("Only a fit with the setting cosmology=binned has distances.")
         return found
 
     def predict(self, x: Any, level: float = 0.6827) -> pd.DataFrame:
-        """Of a regression: the true y of an inlier at each true `x`, with a central interval.
+        """Predicts a regression's true y for an inlier at each true `x`, with a central interval.
 
         Args:
             x: Numbers; or for several predictors, rows of them or a table with their names.

@@ -65,7 +65,7 @@ def claim_folder(
 
 
 def _stale(folder: Path) -> list[str]:
-    """What an earlier result in the folder has left beside its own four files."""
+    """Returns what an earlier result in the folder has left beside its own four files."""
     if not (folder / "summary.json").exists():
         return [REPORT]
     chains = [p for p in (folder / "getdist").glob("*") if _CHAINS.fullmatch(p.name)]
@@ -111,8 +111,9 @@ def write_result(folder: Path, result: Stored) -> None:
 def written_aside(
     folder: Path, names: Sequence[str], stale: Sequence[str] = ()
 ) -> Iterator[list[Path]]:
-    """Paths to write to, which move into `folder` once all are whole. A failure leaves it as it
-    was, and the last file is never there beside an old and a new one. `stale` files go then."""
+    """Returns paths to write to, which move into `folder` once all are whole. A failure leaves it
+    as it was, and the last file is never there beside an old and a new one. `stale` files go
+    then."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
         paths = [Path(aside, name) for name in names]
         yield paths
@@ -126,7 +127,6 @@ def written_aside(
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """Of a fit or a study."""
     path = folder / "summary.json"
     if not path.exists():
         raise InputError(f"{folder} holds no result: it lacks {path.name}.")

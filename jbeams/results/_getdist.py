@@ -17,7 +17,7 @@ from jbeams.results._folder import written_aside
 
 
 def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, Floats]:
-    """Chain × draw, for each of the summary's parameters."""
+    """Returns an array of chain × draw for each of the summary's parameters."""
     found: dict[str, Floats] = {}
     for name, array in tree["posterior"].to_dataset().items():
         labels = (

@@ -37,7 +37,8 @@ def origin_of(
     folder: Path | None,
     hints: Mapping[str, Any],
 ) -> Origin:
-    """Of a saved fit. `hints` are settings, which may name the files' new places."""
+    """Finds a saved fit's inputs again. `hints` are settings, which may name the files' new
+    places."""
     config = {key: v for key, v in config.items() if key not in {"format", "blind"}}
     if config["model"] not in MODELS or config.keys() & {"terms", CLASSES}:
         raise InputError(f"This fit has a model or terms that no file can hold. {_IN_PYTHON}")
@@ -68,7 +69,7 @@ def _located(
     hints: Mapping[str, Any],
     folder: Path | None,
 ) -> tuple[dict[str, Any], list[str]]:
-    """By the keys of the settings. Those of BAO have lists."""
+    """Returns the files' paths by the keys of the settings. Those of BAO have lists."""
     places = [Path(), *([folder, folder.absolute().parent] if folder else [])]
     found: dict[str, Any] = {}
     warnings, problems = [], []

@@ -17,7 +17,6 @@ from jbeams.results._getdist import draws_by_name
 def predicted(
     record: Mapping[str, Any], tree: xr.DataTree, config: Mapping[str, Any], x: Any, level: float
 ) -> pd.DataFrame:
-    """See `Result.predict`."""
     if not {"x", "components"} <= config.keys():
         raise InputError(f"Only the model regression predicts, and this is {record['model']}.")
     if not 0 < level < 1:
@@ -56,7 +55,6 @@ def _points(x: Any, predictors: list[str]) -> pd.DataFrame:
 
 
 def _quantile(means: Floats, widths: Floats, level: float) -> float:
-    """Of an even mixture of normals."""
     if not widths.all():
         return float(np.quantile(means, level))
     reach = 40 * widths.max()

@@ -29,7 +29,7 @@ class Study:
     _config: dict[str, Any]
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter, and in a sweep for each value too."""
+        """Returns a row for each parameter, and in a sweep for each value too."""
         tables = [
             pd.DataFrame.from_dict(part["parameters"], orient="index", dtype=float)
             for part in self._parts

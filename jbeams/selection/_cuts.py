@@ -26,7 +26,8 @@ def log_detection(
     upper: ArrayLike = jnp.inf,
     width: ArrayLike = 0.0,
 ) -> Array:
-    """log[Φ((value − lower) / width) − Φ((value − upper) / width)]. A step keeps its edges."""
+    """Returns log[Φ((value − lower) / width) − Φ((value − upper) / width)]. A step keeps its
+    edges."""
     value, step = as_float(value), jnp.equal(width, 0)
     smooth = log_interval_mass(lower, upper, value, jnp.where(step, 1, width))
     return jnp.where(step, jnp.where((value < lower) | (value > upper), -jnp.inf, 0), smooth)
@@ -39,7 +40,8 @@ def log_detected_share(
     upper: ArrayLike = jnp.inf,
     width: ArrayLike = 0.0,
 ) -> Array:
-    """The log of the share of N(mean, sd) that is detected (Hinton et al. 2017, eqs. 8 and 17).
+    """Returns the log of the share of N(mean, sd) that is detected (Hinton et al. 2017, eqs. 8 and
+    17).
 
     `sd` includes any measurement error, since a survey selects on what it measures.
     """
@@ -47,7 +49,8 @@ def log_detected_share(
 
 
 def detected_unit_normal(key: Array, lower: Array, upper: Array) -> Array:
-    """A unit normal between each pair of bounds, by inverting log Φ: that works in any tail."""
+    """Returns a unit normal between each pair of bounds, by inverting log Φ: that works in any
+    tail."""
     mirrored = lower > -upper
     far, near = jnp.where(mirrored, -upper, lower), jnp.where(mirrored, -lower, upper)
     precision = jnp.finfo(far.dtype)
@@ -169,7 +172,8 @@ class SelectedMultivariateNormal(Distribution):
         )
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """A draw of the parent population, moved along its regression on the selected quantity."""
+        """Returns a draw of the parent population, moved along its regression on the selected
+        quantity."""
         (along, slopes), keys = self._along_cut(), jax.random.split(key)
         free = self._parent().sample(keys[0], sample_shape)
         return (

@@ -14,7 +14,7 @@ LogTerm = Callable[[Any, Any, Any], Array]
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_sum(log_term: LogTerm, parameters: Any, blocks: Any, shared: Any) -> Array:
-    """log Σ exp(log_term) over all blocks, which run along the first axis of `blocks`.
+    """Returns log Σ exp(log_term) over all blocks, which run along the first axis of `blocks`.
 
     Its derivative is with respect to the parameters only. Each block adds its part while it is in
     the cache, so nothing is kept for a backward pass.

@@ -44,7 +44,7 @@ FAILURE = "failure"
 
 
 def patient_run(plan: Plan, key: Array, rng: np.random.Generator) -> Outcome:
-    """It fits the same catalogue as the compiled run of that key and that generator's design."""
+    """Fits, by way of its table, the catalogue that the compiled run of that key would draw."""
     stop_if_cancelled()
     design, truth = plan.drawn(rng)
     source = plan.designer.source.for_design(design)

@@ -26,7 +26,7 @@ _QUEUED = 2000  # batches that the scheduler knows of at once
 
 @contextmanager
 def executor(scheduler: str | None) -> Iterator[Executor]:
-    """It hands each batch's rows to `keep` as they come, one at a time."""
+    """Yields what runs the batches. It hands their rows to `keep` as they come, one at a time."""
     if scheduler is None:
         yield _on_threads
         return

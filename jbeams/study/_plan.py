@@ -196,7 +196,6 @@ class Plan:
         return pilot.n_objects * max(quadrature_size(pilot.model, pilot.data), 1) + (injected or 0)
 
     def warnings(self) -> list[str]:
-        """About the pilot."""
         pilot, mode, rng = self.pilot, self.mode, np.random.default_rng(0)
         messages = [*pilot.catalogue.warnings, *doubts_about_mode(pilot, target_of(pilot), mode)]
         if pilot.selection is None:
@@ -208,8 +207,8 @@ class Plan:
         return messages + assess_selection(pilot, near, precision_at(pilot, near))[1]
 
     def fingerprint(self) -> dict[str, Any]:
-        """The pilot's. Its simulated values are rounded, since another processor may differ in
-        their last digits; the design and the truth are not."""
+        """Returns the pilot's fingerprint. Its simulated values are rounded, since another
+        processor may differ in their last digits; the design and the truth are not."""
         design, truth = self.variant.simulation._drawn(
             np.random.default_rng(self.variant.settings.seed)
         )
@@ -259,7 +258,7 @@ def _as_from(source: Source, measured: Design, truth: Truth, pilot: Analysis) ->
 
 
 def _after_a_fit(pilot: Analysis, replica: Replica, source: Source, truth: Truth) -> Analysis:
-    """Checked, and without what blinding has hidden."""
+    """Checks the pilot against the fit, and leaves out what blinding has hidden."""
     if not np.isin(pilot.catalogue.rows, source.prepared.catalogue.rows).all():
         raise InputError(
             "These settings take in rows that the fit left out, and which are not simulated. Fit "

@@ -36,7 +36,7 @@ Truth = dict[str, Floats]
 
 
 def posterior_means(analysis: Analysis, means: pd.Series) -> tuple[Truth, frozenset[str]]:
-    """With the fixed parameters; and the quantities that `means` lack, as blinding hides them.
+    """Returns the fit's means and fixed values, and the names of those that blinding hides.
 
     Those get the model's first guess, which owes nothing to the fit.
     """
@@ -52,7 +52,7 @@ def posterior_means(analysis: Analysis, means: pd.Series) -> tuple[Truth, frozen
 
 
 def with_changes(model: Model, means: Truth, changes: Mapping[str, Any], labels: Labels) -> Truth:
-    """Under the settings `truth.*`. What the fit's cosmology lacks is as in flat ΛCDM."""
+    """Applies the settings `truth.*`. What the fit's cosmology lacks is as in flat ΛCDM."""
     truth = {name: np.array(value) for name, value in {**_implied(model), **means}.items()}
     elements = elements_of({name: values.shape for name, values in truth.items()}, labels)
     for key, value in changes.items():
@@ -74,7 +74,7 @@ def with_changes(model: Model, means: Truth, changes: Mapping[str, Any], labels:
 
 
 def able_to_simulate(model: Model, changes: Mapping[str, Any]) -> Model:
-    """The model itself, unless the truth leaves its family of cosmologies."""
+    """Returns the model itself, unless the truth leaves its family of cosmologies."""
     if (cosmology := part_of(model, Cosmology)) is None:
         return model
     beyond = (changes.keys() & _implied(model).keys()) - {*cosmology.names}
@@ -165,7 +165,8 @@ class Replica:
         return self.origin.inputs.systematics
 
     def fit_settings(self, kind: type[Model]) -> dict[str, Any]:
-        """The fit's own. Another `kind` of model takes those that mean the same to it."""
+        """Returns the fit's own settings. Another `kind` of model takes those that mean the same to
+        it."""
         settings, own = self.origin.settings, type(self.model)
         found = settings.model_dump(include=_CARRIED_OVER, exclude_defaults=True)
         found |= arguments_of(self.origin.inputs) | {"columns": self.columns}

@@ -94,7 +94,8 @@ class Simulated(NamedTuple):
 
 @compiled
 def run(key: Array, design: PreparedDesign, experiment: Experiment) -> Outcome:
-    """Its field `ok` is False if the fit needs more patience, or if no fit takes the catalogue."""
+    """Simulates and fits one catalogue. `ok` is False if that needs a fit's remedies, or is
+    refused."""
     simulated = simulate(key, design.truth, experiment.observer.survey_of(design), experiment)
     likelihood, is_valid = experiment.observer.observed(design, simulated.measured)
     posterior = replace(experiment.posterior, likelihood=likelihood, terms=simulated.terms)

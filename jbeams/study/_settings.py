@@ -66,8 +66,8 @@ class StudySettings(Settings):
         return self.model_copy(update={"warmup": self.warmup or 100})
 
     def first_draws(self, n_coordinates: int) -> int:
-        """Of NUTS. Where they are costly, enough for a bias: an ESS of 100 adds 1 % to its
-        variance."""
+        """Returns the first number of NUTS draws. Where they are costly, enough for a bias: an ESS
+        of 100 adds 1 % to its variance."""
         costly = n_coordinates > MANY_COORDINATES and not self.calibrate
         return self.draws or (250 if costly else 1000)
 
@@ -131,7 +131,7 @@ class Variant:
         return found
 
     def config(self, changes_only: bool) -> dict[str, Any]:
-        """The settings as a TOML file holds them, with the paths of any files."""
+        """Returns the settings as a TOML file holds them, with the paths of any files."""
         settings = self.settings.model_dump(
             exclude_none=True, exclude_defaults=changes_only, exclude={*_OF_ONE_FIT, "selection"}
         )
@@ -162,7 +162,8 @@ def subject_of(
 def variants(
     source: Subject, config: Mapping[str, Any]
 ) -> tuple[str | None, list[Any], list[Variant]]:
-    """The key that is swept, its values, and a variant for each; without a sweep, just one."""
+    """Returns the key that is swept, its values, and a variant for each; without a sweep, just
+    one."""
     config = dict(config)
     sweep = config.pop("sweep", None)
     if not sweep:
@@ -192,7 +193,7 @@ def _made(source: Subject, sim: Any, truth: Any) -> Scenario | Simulation | Repl
 
 
 def _after_a_fit(replica: Replica, model: Model, chosen: Mapping[str, Any]) -> dict[str, Any]:
-    """The fit's settings under the study's, but for those that the latter make void."""
+    """Returns the fit's settings under the study's, but for those that the latter make void."""
     usual = replica.fit_settings(type(model))
     if model is not replica.model:
         usual = {key: v for key, v in usual.items() if key not in model.model_fields_set}

@@ -209,7 +209,8 @@ def _biases(design: Design, prepared: Prepared) -> Design:
 
 
 def _absent_columns(model: Model, design: Design) -> list[Column]:
-    """The measured ones. Where none is marked as shiftable, any that is needed may be one."""
+    """Returns the measured columns that the design lacks. Where none is marked as shiftable, any
+    that is needed may be one."""
     columns = {column.role: column for column in model.columns()}
     if any(column.shiftable for column in columns.values()):
         return [c for c in columns.values() if c.shiftable and c.role not in design]
@@ -226,7 +227,6 @@ def _true_table(model: Model, design: Design, absent: Sequence[Column]) -> Table
 
 
 def _stand_in(column: Column, count: int) -> np.ndarray:
-    """Values that differ, and that the column may hold."""
     low, high = max(column.above, column.within[0]), column.within[1]
     if low == -np.inf:
         low = min(high - 1, 0)
@@ -258,7 +258,7 @@ class Simulation:
     systematics: Any = None
 
     def catalogue(self, seed: int = 0) -> pd.DataFrame:
-        """One catalogue, with `true_species` if the model tells it."""
+        """Returns one catalogue, with `true_species` if the model tells it."""
         design, truth = self._drawn(np.random.default_rng(seed))
         with jax.enable_x64():
             source = self._source(design, Settings(), {})

@@ -197,7 +197,7 @@ def _batches(indices: list[int], width: int, at_once: int) -> list[list[int]]:
 def _config_of(
     source: Subject, variant: Variant, swept: str | None, values: list[Any]
 ) -> dict[str, Any]:
-    """It repeats a scenario's or a fit's study. Where the model is swept, so are its defaults."""
+    """Returns the settings that repeat the study. Where the model is swept, so are its defaults."""
     config = {"format": FORMAT, "model": name_of(variant.model), "method": variant.settings.method}
     config |= users_classes(variant.model, variant.settings.selection)
     config |= fields_of(variant.model, exclude_defaults=swept == "model")
@@ -212,7 +212,7 @@ def _config_of(
 
 
 def _identity(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, Any]:
-    """What must stay the same for a study to be resumed. Its files may have moved."""
+    """Returns what must stay the same for a study to be resumed. Its files may have moved."""
     prints = [plan.fingerprint() for plan in plans]
     found: dict[str, Any] = {
         key: repr(config[key]) for key in ("scenario", "sim", "truth", "sweep") if key in config

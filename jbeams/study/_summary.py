@@ -58,7 +58,6 @@ def summarise(rows: pd.DataFrame, names: Sequence[str], calibrate: bool) -> dict
 
 
 def _contraction(rows: pd.DataFrame, name: str) -> float:
-    """The share of the prior's variance that the data remove."""
     return 1 - (rows[f"{name}.sd"] ** 2).mean() / rows[f"{name}.truth"].var()
 
 
@@ -85,7 +84,8 @@ def _figures(rows: pd.DataFrame, name: str) -> dict[str, float]:
 
 
 def uniformity(ranks: Floats) -> float:
-    """The p-value of Neyman's smooth test. Its first terms answer to a bias and a wrong width."""
+    """Returns the p-value of Neyman's smooth test. Its first terms answer to a bias and a wrong
+    width."""
     if not len(ranks):
         return 0.0
     grid = np.linspace(-1, 1, RANKED_DRAWS + 1)
@@ -95,7 +95,6 @@ def uniformity(ranks: Floats) -> float:
 
 
 def verdicts(summary: dict[str, Any]) -> list[str]:
-    """Warnings."""
     messages = [
         f"{len(runs)} of {summary['runs']} runs failed, with {reason}, and are left out of the "
         f"bias and coverage: {listing(list(map(str, runs)), limit=10)}."

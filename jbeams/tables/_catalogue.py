@@ -128,7 +128,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self._correlated.append((self.rows[rows], otherwise))
 
     def with_errors(self, role: str, errors: Floats, replaced: bool) -> "Catalogue":
-        """A copy with other errors, which either replace the table's or include them."""
+        """Returns a copy with other errors, which either replace the table's or include them."""
         other = self.with_values(role, errors)
         other.replaced = self.replaced | ({role} if replaced else set())
         other._given_errors = {role: self.get(role, np.full(errors.size, np.nan))}
@@ -145,13 +145,13 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         return scaled
 
     def with_values(self, role: str, values: Floats) -> "Catalogue":
-        """A copy with other values in one column."""
+        """Returns a copy with other values in one column."""
         other = copy.copy(self)
         other._values = self._values | {role: values}
         return other
 
     def note(self, rows: NDArray[np.bool_], fate: str) -> None:
-        """A warning that counts and names some rows, if there are any."""
+        """Adds a warning that counts and names some rows, if there are any."""
         if rows.any():
             places = [
                 f"{row + 1} ({shortened(self.all_names[row])})"
@@ -163,7 +163,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             self.warn(f"{rows.sum()} of {rows.size} rows {fate}: {', '.join(places)}{more}.")
 
     def has_sentinel(self, role: str) -> NDArray[np.bool_]:
-        """Where SNANA marks the value as missing. The catalogue has NaN there.
+        """Returns where SNANA marks the value as missing. The catalogue has NaN there.
 
         A role that has not been read is looked for as ROLE or ROLE_*. Of several such columns, all
         that use the mark must agree.
@@ -204,7 +204,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             del self.headers[role], self._values[role]
 
     def require(self, roles: Sequence[str]) -> None:
-        """For columns whose need shows only once the table is known."""
+        """Raises an `InputError` if one of these columns is absent."""
         needed = {role: Column(role) for role in roles if role not in self}
         refuse(find_headers(self.table, needed, {})[1])
 
@@ -245,7 +245,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
                 yield from self.describe(bad & ~self.has_sentinel(role), [role], problem)
 
     def describe(self, bad: NDArray[np.bool_], roles: Sequence[str], problem: str) -> list[str]:
-        """Messages that name the `bad` rows and their columns, for an error."""
+        """Returns messages that name the `bad` rows and their columns, for an error."""
         sources = (s.role for r in roles if r in self._formulas for s in self._formulas[r].sources)
         headers = [self.headers[role] for role in (*roles, *sources) if role in self.headers]
         label = f"column{'s' * (len(headers) > 1)} {', '.join(headers)}"

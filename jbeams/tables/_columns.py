@@ -60,7 +60,7 @@ NAME = Column("name", kind="text", required=False, aliases=("CID", "ztfname"))
 def with_formulas(
     table: Table, declared: Mapping[str, Column], chosen: Mapping[str, Any]
 ) -> tuple[dict[str, Column], dict[str, Formula]]:
-    """The columns to read, and the formulas for those that must be computed from them."""
+    """Returns the columns to read, and the formulas for those that must be computed from them."""
 
     def is_there(column: Column) -> bool:
         return column.role in chosen or bool(_matching(table, [column.role, *column.aliases]))
@@ -75,7 +75,7 @@ def with_formulas(
 
 
 def by_name(table: Table, chosen: Mapping[str, Any]) -> dict[str, Any]:
-    """The setting `columns`, with headers in place of any numbers. They count from 1."""
+    """Returns the setting `columns`, with headers in place of any numbers. They count from 1."""
     return {role: _named(table, role, choice) for role, choice in chosen.items()}
 
 
@@ -116,7 +116,7 @@ def several_columns(
 def find_headers(
     table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str | int]
 ) -> tuple[dict[str, str], list[str]]:
-    """The table's header for each role that it fills, and what is wrong."""
+    """Returns the table's header for each role that it fills, and what is wrong."""
     return _find_headers(table, declared, by_name(table, chosen))
 
 
@@ -164,7 +164,8 @@ def _find_headers(
 
 
 def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
-    """The headers of the first candidate that has any. Its exact spelling goes before others."""
+    """Returns the headers of the first candidate that has any. Its exact spelling goes before
+    others."""
     for wanted in candidates:
         if wanted.endswith("*") and table._is_snana:
             return [header for header in table if header.upper().startswith(wanted[:-1])]
@@ -190,7 +191,7 @@ _HIGH_SENTINELS = (99, 999, 9999)
 
 
 def lacks_value(column: Column, values: Floats, table: Table, header: str) -> NDArray[np.bool_]:
-    """Where a cell of the whole table is blank, or has a mark for a missing value."""
+    """Returns where a cell of the whole table is blank, or has a mark for a missing value."""
     blank = np.isnan(values)
     blank[blank] = table._is_blank(header, np.flatnonzero(blank))
     return blank | _sentinels(column, values, table)
@@ -204,7 +205,8 @@ def broken_rules(
     rows: NDArray[np.int_],
     may_drop: bool,
 ) -> dict[str, NDArray[np.bool_]]:
-    """For a column of numbers: each complaint, and where it holds among the table's `rows`.
+    """Returns each complaint about a column of numbers, and where it holds among the table's
+    `rows`.
 
     `may_drop` if the setting `drop_incomplete` applies to this table.
     """
@@ -246,7 +248,7 @@ def _is_clean(column: Column, values: Floats) -> bool:
 
 
 def _sentinels(column: Column, values: Floats, table: Table) -> NDArray[np.bool_]:
-    """Outside SNANA's tables, only those that stand apart from the other values."""
+    """Outside SNANA's tables, only marks that stand apart from the other values count."""
     low = np.isin(values, SENTINELS)
     high = np.isin(values, _HIGH_SENTINELS) & column.shiftable
     if table._is_snana:

@@ -87,7 +87,7 @@ def read_matrix(source: str) -> MatrixFile:
 
 
 def inverted(matrix: Floats) -> Floats | None:
-    """None unless it is positive definite."""
+    """Returns the inverse, or None unless the matrix is positive definite."""
     try:
         root = scipy.linalg.cho_factor(matrix)
     except (ValueError, np.linalg.LinAlgError):
@@ -96,7 +96,8 @@ def inverted(matrix: Floats) -> Floats | None:
 
 
 def is_bordered(image: Floats) -> bool:
-    """Union3's layout: redshifts along the top, moduli down the side, and an inverse inside."""
+    """Says whether it has Union3's layout: redshifts on top, moduli beside, and an inverse
+    inside."""
     if image.ndim != 2 or len(image) != image.shape[1] or len(image) < 3:
         return False
     return bool(np.all(image[0, 1:] > 0)) and not np.allclose(image[0], image[:, 0], rtol=0.1)

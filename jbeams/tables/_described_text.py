@@ -23,7 +23,7 @@ _IPAC = re.compile(rb"(?:(?:\\.*+|[ \t]*+)\n)*+(?:\|.*\n){1,4}+\s*+[^|\n]++(?:\n
 
 
 def parse_described(data: bytes, source: str) -> Table | None:
-    """None if the text is in none of these formats, nor in LaTeX."""
+    """Returns None if the text is in none of these formats."""
     head = data[:HEAD]
     formats = (
         (head.startswith(b"# %ECSV"), "ECSV", _ecsv),
@@ -74,7 +74,7 @@ def _machine_readable(data: bytes, source: str) -> Table:
 
 
 def _readme_of(source: str) -> list[str] | None:
-    """The lines of a CDS ReadMe beside the table, if it describes a file of that name."""
+    """Returns the lines of a CDS ReadMe beside the table, if it describes a file of that name."""
     readme = Path(source).parent / "ReadMe"
     try:
         text = readme.read_bytes() if readme.is_file() else b""
@@ -188,7 +188,6 @@ def parse_latex(data: bytes, source: str) -> Table:
 
 
 def _content(text: str, source: str) -> str:
-    """The head and the body of the first table."""
     begin = re.search(_BEGIN + _ARGUMENTS, text)
     assert begin is not None
     text, kind = text[begin.end() :], begin[1]
@@ -202,7 +201,6 @@ def _content(text: str, source: str) -> str:
 
 
 def _rows(content: str) -> list[list[str]]:
-    """Without those that are empty, or one title across the table."""
     lines = re.split(_ROW_END, " ".join(re.sub(_LAYOUT, "", content).split()))
     titles = re.compile(r"\s*\\multicolumn[^&]*")
     rows = [re.split(_SEPARATOR, line) for line in lines if not titles.fullmatch(line)]

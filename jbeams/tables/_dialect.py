@@ -48,7 +48,6 @@ class _Line(NamedTuple):
 
 
 def dialect_of(text: str, source: str, delimiter: str | None = None) -> Dialect:
-    """`text` is whole lines from the start of the file."""
     # SNANA's header may come after any number of other lines.
     if _SNANA_HEADER in text and (keyed := _snana(list(_lines(text)), source)):
         return keyed
@@ -201,7 +200,7 @@ class _Reading:
         return sum(map(is_number, cells)) / max(len(cells), 1)
 
     def _commas(self) -> bool:
-        """Whether they mark decimals."""
+        """Says whether they mark decimals."""
         cells = [cell for row in self._rows for cell in row if is_number(cell)]
         commas = [cell for cell in cells if "," in cell]
         points = sum("." in cell for cell in cells)
@@ -253,7 +252,6 @@ def _snana(lines: Sequence[_Line], source: str) -> Dialect | None:
 
 
 def _filled(cells: Sequence[str]) -> int:
-    """How many are left without the blank ones at the end."""
     return next((len(cells) - index for index, cell in enumerate(reversed(cells)) if cell), 0)
 
 

@@ -71,7 +71,7 @@ _MARKS = {
 
 
 def content_of(source: str) -> tuple[bytes, bytes]:
-    """Unpacked, and as stored."""
+    """Returns the file's bytes unpacked, and as they are stored."""
     try:
         with Path(source).open("rb") as file:
             require(source, size := os.fstat(file.fileno()).st_size, BYTES, "bytes")
@@ -90,7 +90,7 @@ def _piped(file: io.BufferedReader, source: str) -> bytes:
 
 
 def _unpacked(data: bytes, source: str) -> bytes:
-    """Measured first and kept second, since gzip's own record of the size can be wrong."""
+    """Measures the size first, since gzip's own record of it can be wrong."""
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
             while stream.read(_PIECE):
@@ -106,7 +106,7 @@ def require_small_archive(data: bytes, source: str) -> None:
 
 
 def as_utf8(data: bytes, source: str) -> tuple[bytes, bool]:
-    """With Unix line ends and no byte-order mark; and whether the encoding was a guess."""
+    """Returns UTF-8 with Unix line ends and no byte-order mark, and whether that took a guess."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     start, guessed = data[:200], False
     for zeros, name in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):

@@ -54,7 +54,7 @@ def _read(source: str) -> Table:
 
 
 def parse_binary(data: bytes, source: str) -> Table | None:
-    """None if the data are in none of these formats."""
+    """Returns None if the data are in none of these formats."""
     formats = (
         (FITS_MAGIC, "FITS", _fits),
         (b"PAR1\x15", "Parquet", _parquet),
@@ -114,7 +114,7 @@ def _parquet(data: bytes, source: str) -> Table:
 
 
 def _xlsx(data: bytes, source: str) -> Table:
-    """By way of text, so that titles and typed numbers are dealt with once."""
+    """Reads it by way of text, so that titles and typed numbers are dealt with once."""
     import openpyxl
 
     require_small_archive(data, source)

@@ -157,7 +157,7 @@ def release_named(name: str) -> Release:
 
 
 def fetched(release: Release, folder: Path) -> list[Path]:
-    """The files to fit. Any from which they are built stay in the subfolder `release`."""
+    """Returns the files to fit. Any from which they are built stay in the subfolder `release`."""
     if release.build is None:
         return download(release, folder)
     download(release, folder / "release")

@@ -44,7 +44,7 @@ class Converted:
 
 
 def as_numbers(cells: Strings, decimal_comma: bool = False) -> Floats:
-    """NaN where a cell holds no number, or one that could be read in two ways."""
+    """Converts cells to floats, with NaN where one holds no number, or an ambiguous one."""
     if not decimal_comma:
         try:
             return _floats(cells)
@@ -136,7 +136,7 @@ class Table(Mapping[str, NDArray[Any]]):
         return None if stored is None else hashlib.sha256(stored).hexdigest()
 
     def sha256(self) -> str:
-        """SHA-256 of the file, or else of the cells."""
+        """Returns SHA-256 of the file, or else of the cells."""
         if self.file_hash is not None:
             return self.file_hash
         digest = hashlib.sha256()
@@ -149,7 +149,7 @@ class Table(Mapping[str, NDArray[Any]]):
         return digest.hexdigest()
 
     def text(self, column: str, rows: Any = slice(None)) -> NDArray[np.object_]:
-        """Cells as stripped strings; an empty one where the value is missing."""
+        """Returns cells as stripped strings; an empty one where the value is missing."""
         cells = self._cells[column]
         cells = cells.text if isinstance(cells, Converted) else cells
         if not isinstance(cells, np.ndarray):
@@ -164,7 +164,7 @@ class Table(Mapping[str, NDArray[Any]]):
         return np.array([cell.lower() in MISSING for cell in cells], bool)
 
     def numbers(self, column: str) -> Floats:
-        """Cells as floats; NaN where one holds no number."""
+        """Returns cells as floats; NaN where one holds no number."""
         cells = self._cells[column]
         if isinstance(cells, Converted):
             return np.require(cells.numbers, requirements="W")
@@ -175,7 +175,8 @@ class Table(Mapping[str, NDArray[Any]]):
         return as_numbers(pa.array(self.text(column), pa.large_string()))
 
     def _with_cells(self, rows: NDArray[np.int_], new: Mapping[str, Any], source: str) -> "Table":
-        """A copy with other values in some rows. A column that it lacks is zero in the others."""
+        """Returns a copy with other values in some rows. A column that it lacks is zero in the
+        others."""
         other = copy.copy(self)
         other._cells, other.source = dict(self._cells), source
         vars(other).update(file_hash=None, _unhashed_file=None)
@@ -194,7 +195,7 @@ class Table(Mapping[str, NDArray[Any]]):
 
 
 def as_table(columns: Any, source: str) -> Table:
-    """A `Table` from a mapping of columns, a DataFrame or an astropy Table."""
+    """Returns a `Table` from a mapping of columns, a DataFrame or an astropy Table."""
     if isinstance(columns, Table):
         return columns
     if not hasattr(columns, "keys"):

@@ -34,7 +34,6 @@ class _Piece(NamedTuple):
 
 
 def parse_text(data: bytes, source: str, delimiter: str | None = None) -> Table:
-    """`data` is UTF-8 with Unix line ends."""
     if len(data) > _opening.ROWS:
         _opening.require(source, _count_lines(data) - 1, _opening.ROWS, "rows")
     end = len(data) if len(data) <= _SAMPLE else data.rfind(b"\n", 0, _SAMPLE)
@@ -75,7 +74,7 @@ def _table(data: bytes, dialect: Dialect, header: list[str], source: str) -> Tab
 
 
 def _count_lines(data: bytes) -> int:
-    """Several times faster than `bytes.count`."""
+    """Counts several times faster than `bytes.count`."""
     pieces = np.array_split(np.frombuffer(data, np.uint8), len(data) // 2**18 + 1)
     return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
 
@@ -221,7 +220,8 @@ class _CleanBody(NamedTuple):
 def clean_table(
     data: bytes, start: int, dialect: Dialect, header: list[str], source: str
 ) -> Table | None:
-    """The rows from `start`, which hold no quote. None if they need the general reader."""
+    """Reads the rows from `start` quickly, if they hold no quote. It is None if they need the
+    general reader."""
     delimiter = dialect.delimiter
     if delimiter == SPACES or not delimiter.isascii() or data.find(b"#", start) >= 0:
         return None
@@ -274,7 +274,8 @@ _MOST_PADDING = 4  # times the size of the text
 def fixed_width_table(
     data: bytes, start: int, dialect: Dialect, header: list[str], source: str
 ) -> Table | None:
-    """For rows from `start` that spaces do not split evenly. None if they are not lined up."""
+    """Reads rows that spaces do not split evenly by their positions. It is None if they are not
+    lined up."""
     above = reversed(data[:start].decode().split("\n"))
     blanked = (re.sub(r"^\s*#+", lambda mark: " " * len(mark[0]), line) for line in above)
     named = [name for name in dialect.header if name]
@@ -308,8 +309,8 @@ def fixed_width_table(
 
 
 def _spans(title: str, rows: list[str]) -> list[Span]:
-    """The stretches in which any line has something. One without a name joins a neighbour, if
-    just that one is a single space away."""
+    """Returns the stretches in which any line has something. One without a name joins a neighbour,
+    if just that one is a single space away."""
     letters = np.array([title, *rows]).view(np.uint32).reshape(len(rows) + 1, -1)
     filled = np.any((letters > ord(" ")) & (letters != ord("\xa0")), axis=0)
     edges = np.flatnonzero(np.diff(np.r_[False, filled, False])).tolist()

@@ -40,7 +40,8 @@ def warn_of_unused(catalogue: Catalogue, columns: Sequence[Column]) -> None:
 
 
 def _errors(catalogue: Catalogue, names: dict[str, str]) -> list[str]:
-    """Those of values that are used. In SNANA's and JLA's tables, the rest go into those taken."""
+    """Lists unread errors of values that are used. SNANA's and JLA's tables have them in those
+    read."""
     if catalogue.table._is_snana or "dmb" in catalogue.headers.values():
         return []
     values = [
@@ -58,7 +59,7 @@ def _errors(catalogue: Catalogue, names: dict[str, str]) -> list[str]:
 
 
 def _covariances(catalogue: Catalogue, names: dict[str, str], measured: int) -> list[str]:
-    """Unless those of all measured columns have been found."""
+    """Lists unread covariances, unless those of all measured columns have been found."""
     found = sum(bool(_COVARIANCE.search(role.lower())) for role in catalogue)
     if found >= max(math.comb(measured, 2), int(not catalogue.table._is_snana)):
         return []

@@ -71,7 +71,7 @@ class Noise(NamedTuple):
         return cls(bias, [[entry(a, b) for b in variables] for a in variables])
 
     def of_residual(self, relation: Relation) -> tuple[list[Any], Any]:
-        """The covariances of y less the line with each measured x, and its variance.
+        """Returns the covariances of y less the line with each measured x, and its variance.
 
         T does not enter them, so nothing cancels however tight the relation is.
         """
@@ -83,7 +83,7 @@ class Noise(NamedTuple):
 def conditional(
     population: Population, relation: Relation, noise: Noise, x: Sequence[Array]
 ) -> Conditional:
-    """The density of the measured x, and the normal of the measured y given that."""
+    """Returns the density of the measured x, and the normal of the measured y given that."""
     slopes, variances = _factors(population, relation, noise)
     x = [value - bias for value, bias in zip(x, noise.bias, strict=False)]
     surprises = _surprises(slopes, [v - mean for v, mean in zip(x, population.mean, strict=True)])
@@ -95,7 +95,7 @@ def conditional(
 def measured(
     population: Population, relation: Relation, noise: Noise, normals: Sequence[Array]
 ) -> list[Array]:
-    """The predictors and y, from a standard normal number for each."""
+    """Returns the predictors and y, from a standard normal number for each."""
     *offsets, residual = _correlated(*_factors(population, relation, noise), normals)
     x = [mean + offset for mean, offset in zip(population.mean, offsets, strict=True)]
     return [v + bias for v, bias in zip([*x, relation.at(x) + residual], noise.bias, strict=True)]
@@ -104,7 +104,8 @@ def measured(
 def true_values(
     key: Array, population: Population, relation: Relation, noise: Noise, values: Sequence[Array]
 ) -> list[Array]:
-    """The predictors and y: a draw from the prior, moved by the regression on what it misses."""
+    """Returns the predictors and y: a draw from the prior, moved by the regression on what it
+    misses."""
     latent, normals = jax.random.normal(key, (2, len(values), *values[0].shape))
     x = population.mean[:, None] + population.root @ latent[:-1]
     offset = jnp.sqrt(relation.variance) * latent[-1]
@@ -120,7 +121,6 @@ def true_values(
 
 
 def _factors(population: Population, relation: Relation, noise: Noise) -> tuple[Entries, list[Any]]:
-    """Of the covariance of the measured predictors and then the residual."""
     spread = population.root @ population.root.T
     rows = [[spread[i, j] + noise.cov[i][j] for j in range(i + 1)] for i in range(len(spread))]
     with_x, variance = noise.of_residual(relation)
@@ -128,7 +128,8 @@ def _factors(population: Population, relation: Relation, noise: Noise) -> tuple[
 
 
 def _decomposed(lower: Entries) -> tuple[Entries, list[Any]]:
-    """L and D of L D Lᵀ, from a lower triangle. A variable may have no variance of its own."""
+    """Returns L and D of L D Lᵀ, from a lower triangle. A variable may have no variance of its
+    own."""
     slopes: Entries = []
     variances: list[Any] = []
     for row in lower:
@@ -141,7 +142,6 @@ def _decomposed(lower: Entries) -> tuple[Entries, list[Any]]:
 
 
 def _surprises(slopes: Entries, offsets: Sequence[Array]) -> list[Array]:
-    """What each has beyond its regression on those before it."""
     found: list[Array] = []
     for offset, row in zip(offsets, slopes, strict=False):
         found.append(offset - _dot(row, found))
@@ -154,6 +154,5 @@ def _correlated(slopes: Entries, variances: Sequence[Any], normals: Any) -> list
 
 
 def _dot(first: Sequence[Any], second: Sequence[Any]) -> Any:
-    """Over the shorter of the two. Entries that are plain zeros cost nothing."""
     pairs = zip(first, second, strict=False)
     return sum((a * b for a, b in pairs if not (isinstance(a, float) and a == 0)), 0.0)

@@ -43,7 +43,7 @@ def columns(predictors: Sequence[str]) -> list[Column]:
 def predictors_in(
     table: Table, headers: Headers, usual: tuple[str, ...]
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """From columns.x = [...], or as x1, x2, … in a table without x; and the rest of `headers`."""
+    """Returns the predictors, and `headers` with the errors and correlations that go with them."""
     names, rest = several_columns("x", usual, 0, table, headers)
     own = {role: rest.get(role, role) for role in (*names, "y")}
     followers = {f"{r}_err": [f"{h}_err", f"e_{h}"] for r, h in own.items()}
@@ -57,7 +57,8 @@ def predictors_in(
 
 
 def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, Floats]:
-    """The values; and where the table has them, errors, correlations and each error's mean."""
+    """Returns the values; and where the table has them, errors, correlations and each error's
+    mean."""
     variables = [*predictors, "y"]
     found = {role: catalogue[role] for role in variables}
     for role in variables:
@@ -84,8 +85,8 @@ def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, F
 
 
 def _two_piece(catalogue: Catalogue, role: str) -> tuple[Floats, Floats]:
-    """The mean and standard deviation of the measured less the true value, if the truth follows
-    two halves of normals that meet at the measured one."""
+    """Returns the mean and standard deviation of the measured less the true value, if the truth
+    follows two halves of normals that meet at the measured one."""
     catalogue.require([role + side for side in _SIDES])
     low, high = (catalogue[role + side] for side in _SIDES)
     if f"{role}_err" in catalogue._given_errors:

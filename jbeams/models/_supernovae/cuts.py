@@ -70,12 +70,12 @@ def _cut(
 
 @jax.custom_jvp
 def _truncated(low: Array | None, high: Array | None) -> tuple[Array, ...]:
-    """A unit normal's mass in a range; its mean there; and 1 less its variance there."""
+    """Returns a unit normal's mass in a range; its mean there; and 1 less its variance there."""
     return _with_ends(low, high)[0]
 
 
 def _with_ends(low: Array | None, high: Array | None) -> tuple[tuple[Array, ...], list[Any]]:
-    """Also each end, and the signed density there over the mass."""
+    """Also returns each end, and the signed density there over the mass."""
     beyond = 0 if low is None else jnp.maximum(low - _FAR, 0)
     beyond += 0 if high is None else jnp.minimum(high + (_NEVER if low is None else _FAR), 0)
     ends = [(sign, end - beyond) for sign, end in ((-1, low), (1, high)) if end is not None]

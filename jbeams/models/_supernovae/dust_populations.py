@@ -139,7 +139,8 @@ class DustyPopulations(Populations):
 
 
 def _host_effect(p: Parameters, data: Data) -> Array:
-    """The probability of a high-mass host, faded with redshift (after Rubin et al. 2015, eq. 5)."""
+    """Returns the probability of a high-mass host, faded with redshift (after Rubin et al. 2015,
+    eq. 5)."""
     if "mass" in data:
         high_mass = cdf((data["mass"] - p["step_mass"]) / data["mass_err"])
     else:
@@ -149,7 +150,6 @@ def _host_effect(p: Parameters, data: Data) -> Array:
 
 
 def _normal_supernovae(p: Parameters, data: Data, place: Surroundings) -> Population:
-    """The fast and the slow population, along a leading axis of length 2."""
 
     def both(name: str) -> Array:
         return jnp.stack([p[f"{name}_{population}"] for population in _POPULATIONS])[:, None]
@@ -173,7 +173,6 @@ def _normal_supernovae(p: Parameters, data: Data, place: Surroundings) -> Popula
 
 
 def _outliers(p: Parameters, place: Surroundings) -> Population:
-    """Wide and centred on zero, on the mean of the two populations' relations."""
     at_zero_x1 = sum(p[f"alpha_{name}"] * p[f"x1_mean_{name}"] for name in _POPULATIONS)
     zero = jnp.zeros_like(p["outlier_sd_mB"])
     return Population(
@@ -202,7 +201,8 @@ def _log_normal_term(
 def detection_probability(
     population: Population, place: Surroundings, limit: Limit, data: Data
 ) -> Array:
-    """The share of a population, at each object's redshift and errors, that passes its limit."""
+    """Returns the share of a population, at each object's redshift and errors, that passes its
+    limit."""
     return normal_exponential_cdf(
         limit.edge,
         mean=limit.value(_dust_free_mean(population, place)),
@@ -212,7 +212,6 @@ def detection_probability(
 
 
 def _reddening(place: Surroundings) -> Vector:
-    """What the mean amount of dust adds to (mB, x1, c)."""
     return place.beta_red * place.dust_mean, jnp.zeros_like(place.dust_mean), place.dust_mean
 
 
@@ -244,7 +243,8 @@ def _with_color_spread(cov: Covariance, beta: Array, sd: Array) -> Covariance:
 def _draw_true_values(
     key: Array, weights: Array, both: Population, data: Data, place: Surroundings
 ) -> dict[str, Array]:
-    """The true x1, colour and dust of each object, given its measurements, as a normal one."""
+    """Returns the true x1, colour and dust of each object, given its measurements, as a normal
+    one."""
     population_key, dust_key, latent_key = jax.random.split(key, 3)
     terms = _log_normal_term(weights, both, place, data)
     own = _chosen(both, jax.random.categorical(population_key, terms, axis=0) == 0)
@@ -270,7 +270,8 @@ def _draw_true_values(
 
 
 def _excess(key: Array, cut: Array) -> Array:
-    """Z − cut for a unit normal Z above `cut`. Far out, where JAX's sampler fails, by Rayleigh."""
+    """Returns Z − cut for a unit normal Z above `cut`. Far out, where JAX's sampler fails, by
+    Rayleigh."""
     near = jax.random.truncated_normal(key, jnp.minimum(cut, _FAR_TAIL), jnp.inf)
     far = jnp.sqrt(cut**2 + 2 * jax.random.exponential(key, cut.shape))
     return jnp.where(cut < _FAR_TAIL, near, far) - cut
@@ -283,7 +284,7 @@ def _chosen(both: Population, is_fast: Array) -> Population:
 def _measure(
     key: Array, population: Population, place: Surroundings, data: Data, unit_dust: Array
 ) -> Array:
-    """One draw of (mB, x1, c) for each object, before selection."""
+    """Returns one draw of (mB, x1, c) for each object, before selection."""
     latent, scatter, noise = jax.random.normal(key, (3, 3, *unit_dust.shape))
     x1_offset = population.x1_sd * latent[0]
     blue, dust = population.c_mean + population.c_sd * latent[1], place.dust_mean * unit_dust

@@ -175,7 +175,7 @@ class PopulationModel(
         return [dict(zip(MEASURED, values, strict=True)) for values in drawn]
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """Also gives `true_species`, as the index of a column of `log_terms`."""
+        """Draws detected objects, with `true_species` as the index of a column of `log_terms`."""
         ia_key, class_key, draw_key = jax.random.split(key, 3)
         ia, names = self.ia_populations(parameters, data), list(self.species_names() or ())
         species, draw_ia = ia.sampler(ia_key)

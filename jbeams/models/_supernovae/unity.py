@@ -249,7 +249,8 @@ class SkewedPopulations(Populations):
 
 
 def _lkj() -> Priors:
-    """LKJ(1) in three dimensions, as two correlations and a partial one, which are independent."""
+    """Returns LKJ(1) in three dimensions, as two correlations and a partial one, which are
+    independent."""
     onto = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
     semicircle = dist.TransformedDistribution(dist.Beta(1.5, 1.5), onto)
     return dict(zip(_CORRELATIONS, (semicircle, semicircle, dist.Uniform(-1.0, 1.0)), strict=True))

@@ -41,14 +41,14 @@ class BrokenLine(NamedTuple):
         return self.slope * x + self.change / 2 * jnp.abs(x - self.knee)
 
     def straightened(self, mean: Array, sd: Array) -> tuple[Array, Array]:
-        """Roughly, its mean value and mean slope over a normal."""
+        """Returns roughly its mean value and mean slope over a normal."""
         away, bend = mean - self.knee, self.change / 2
         folded = jnp.sqrt(away**2 + 2 / math.pi * sd**2)
         return self.slope * mean + bend * folded, self.slope + bend * away / folded
 
     def moments(self, mean: Array, sd: Array, sign: float | None = None) -> tuple[Array, Array]:
-        """Its mean and variance over a normal: exact, or with the `sign` with which it enters mB,
-        as in the paper.
+        """Returns its mean and variance over a normal: exact, or with the `sign` with which it
+        enters mB, as in the paper.
 
         Eqs. B8 and B9 expand these about the knee. If the bend makes supernovae far from it
         brighter, they understate the detected share so much that a false mode outweighs the true
@@ -68,7 +68,7 @@ class BrokenLine(NamedTuple):
 
 
 def standardisation(p: Parameters, broken: bool) -> tuple[BrokenLine, BrokenLine]:
-    """What x1 takes from mB, and what colour adds to it."""
+    """Returns what x1 takes from mB, and what colour adds to it."""
 
     def line(name: str, below: str, above: str, knee: str) -> BrokenLine:
         if not broken:
@@ -129,7 +129,7 @@ class Population(NamedTuple):
         return self.c_mean - scale * lean, scale, self.skew * jax.lax.rsqrt(1 - self.skew**2)
 
     def detected_share(self, limit: Limit) -> Array:
-        """Eq. B10, which takes the magnitudes for normal."""
+        """Returns the detected share by eq. B10, which takes the magnitudes for normal."""
         alpha = self.alpha._replace(slope=self.alpha.slope - limit.x1_slope)
         beta = self.beta._replace(slope=self.beta.slope + limit.c_slope)
         (brighter, by_shape) = alpha.moments(self.x1_mean, self.x1_sd, sign=-1)
@@ -139,8 +139,8 @@ class Population(NamedTuple):
         return cdf((limit.edge - mean) * jax.lax.rsqrt(limit.variance(self.cov) + spread))
 
     def exact_share(self, limit: Limit) -> Array:
-        """With the colours' own skew and bend, by an integral on each side of the knee. What x1
-        adds is small, and is taken for normal."""
+        """Returns the detected share with the colours' own skew and bend, by an integral on each
+        side of the knee. What x1 adds is small, and is taken for normal."""
         alpha = self.alpha._replace(slope=self.alpha.slope - limit.x1_slope)
         brighter, by_shape = alpha.moments(self.x1_mean, self.x1_sd)
         sharpness = jax.lax.rsqrt(limit.variance(self.cov) + by_shape)
@@ -160,7 +160,7 @@ class Population(NamedTuple):
         return 2 * (blue + red)
 
     def straightened(self, cov: Covariance) -> Cloud:
-        """The measurements as one normal, without the skew and the knees."""
+        """Returns the measurements as one normal, without the skew and the knees."""
         brighter, alpha = self.alpha.straightened(self.x1_mean, self.x1_sd)
         fainter, beta = self.beta.straightened(self.c_mean, self.c_sd)
         x, c = self.x1_sd**2, self.c_sd**2
@@ -204,7 +204,7 @@ def _total_covariance(p: Parameters, data: Data) -> Covariance:
 
 
 def splines(data: Data, survey: Data, drift: bool) -> Data:
-    """Where each object lies among its sample's evenly spaced nodes (§2.5, footnote 19)."""
+    """Returns where each object lies among its sample's evenly spaced nodes (§2.5, footnote 19)."""
     sample, by_sample = data["sample"], pd.Series(survey["z"]).groupby(survey["sample"])
     low, span = by_sample.min().to_numpy(), (by_sample.max() - by_sample.min()).to_numpy()
     counts = np.where(drift & (span > 0), 2 + np.digitize(by_sample.size(), [30, 40]), 1)
@@ -248,7 +248,6 @@ class _Residuals(NamedTuple):
 
     @classmethod
     def of(cls, seen: Vector, p: Population, cov: Covariance) -> "_Residuals":
-        """For the mean slopes."""
         (location, scale, _), zero = p.c_form, jnp.zeros(())
         factors = Factors.of(Covariance(cov.yy, cov.zz, cov.xx, cov.yz, cov.xy, cov.xz))
         centre = p.host_magnitude - p.alpha.slope * p.x1_mean + p.beta.slope * location
@@ -312,12 +311,11 @@ def log_density(seen: Vector, population: Population, cov: Covariance, broken: b
 
 
 def rough_log_density(seen: Vector, population: Population) -> Array:
-    """For broken lines, without quadrature."""
     return _Quadrants.of(seen, population, population.cov).log_total(rough_log_orthant)
 
 
 def blurred_log_density(seen: Vector, p: Population, cov: Covariance) -> Array:
-    """A normal, which is close if `cov` is wide enough to hide the skew and the knees."""
+    """Returns a normal, which is close if `cov` is wide enough to hide the skew and the knees."""
     (m, x, c), whole = p.straightened(cov)
     return normal3_logpdf((seen[0] - m, seen[1] - x, seen[2] - c), whole)
 
@@ -364,7 +362,7 @@ class _Quadrants(NamedTuple):
 
 
 def draw_true_values(key: Array, seen: Vector, population: Population) -> dict[str, Array]:
-    """The true x1 and c of each object, given its measurements, as a normal supernova."""
+    """Returns the true x1 and c of each object, given its measurements, as a normal supernova."""
     quadrant_key, node_key, jitter_key, shape_key = jax.random.split(key, 4)
     quadrants = _Quadrants.of(seen, population, population.cov)
     chosen = jax.random.categorical(quadrant_key, quadrants.log_masses(), axis=0)

@@ -106,7 +106,7 @@ class UnityDust(PopulationModel):
 
 
 def _environments(data: Data, survey: Data) -> Floats:
-    """Each object's share in each pairing of a group of samples with a class of host."""
+    """Returns each object's share in each pairing of a group of samples with a class of host."""
     sample, high_mass = data["sample"], data["p_high_mass"]
     mean_z = np.bincount(survey["sample"], survey["z"]) / np.bincount(survey["sample"])
     nearest = np.abs(np.subtract.outer(mean_z, list(_GROUP_REDSHIFTS.values()))).argmin(axis=1)

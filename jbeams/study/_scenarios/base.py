@@ -52,15 +52,14 @@ class Scenario(pydantic.BaseModel, abc.ABC):
         return self.model_dump(exclude_none=True)
 
     def for_terms(self, needed: Collection[str]) -> Self:
-        """With true values for the quantities that further terms need."""
         return self
 
     def source(self) -> Model:
-        """What simulates, unless a model is being calibrated: that one does so itself."""
+        """Returns what simulates, unless a model is being calibrated: that one does so itself."""
         return self.model
 
     def fit_settings(self) -> dict[str, Any]:
-        """What a fit needs beyond its defaults."""
+        """Returns what a fit needs beyond its defaults."""
         return {}
 
     def systematics(self) -> pd.DataFrame | None:
@@ -76,7 +75,7 @@ class Scenario(pydantic.BaseModel, abc.ABC):
         )
 
     def settled(self, seed: int) -> dict[str, Any]:
-        """The fields, with any that `catalogue` draws for this seed."""
+        """Returns the fields, with any that `catalogue` draws for this seed."""
         truth = self.simulation()._drawn(np.random.default_rng(seed))[1]
         drawn = {key: values.tolist() for key, values in truth.items()}
         given = {key: drawn.get(key) if value is None else value for key, value in self}
@@ -89,7 +88,8 @@ class Scenario(pydantic.BaseModel, abc.ABC):
 def classified(
     mean: float, shift: float, confirmed: np.ndarray, rng: np.random.Generator
 ) -> Design:
-    """Probabilities from a power law on [0, 1], of which a mean of ⅔ gives the density 2P."""
+    """Returns probabilities from a power law on [0, 1], of which a mean of ⅔ gives the density
+    2P."""
     true = np.where(confirmed, 1.0, rng.power(mean / (1 - mean), confirmed.size))
     return {"true_prob": true, "prob": np.where(confirmed, 1.0, (true + shift).clip(0, 1))}
 
@@ -132,7 +132,8 @@ class CosmicScenario(Scenario):
         return (LCDM if self._is_general else {}) | super().truth(rng)
 
     def catalogue(self, seed: int) -> pd.DataFrame:
-        """With `true_mu` and any `true_z`, so that it can serve as the simulations of another."""
+        """Adds `true_mu` and any `true_z`, so that the table can serve as the simulations of
+        another."""
         table, truth = super().catalogue(seed), LCDM | self.model_dump(exclude_none=True)
         omega_m, shape = truth["omega_m"], {name: truth[name] for name in ("w0", "wa")}
         if "true_z" in (design := self.design(np.random.default_rng(seed))):

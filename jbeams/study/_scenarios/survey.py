@@ -74,7 +74,7 @@ _NON_IA = {"non_ia_mean_x1": -0.3, "non_ia_mean_c": 0.08, "non_ia_sd_x1": 1.5, "
 
 
 def simulate_survey(n_objects: int, seed: int) -> pd.DataFrame:
-    """A table for `UnityDust`, drawn from that model at `TRUTH`."""
+    """Returns a table for `UnityDust`, drawn from that model at `TRUTH`."""
     return Simulation(
         UnityDust(), lambda rng: pd.DataFrame(survey_design(n_objects, rng)), TRUTH
     ).catalogue(seed)
@@ -116,7 +116,7 @@ class PhotometricScenario(RedshiftScenario):
 
 
 def survey_design(n_objects: int, rng: np.random.Generator) -> Design:
-    """Everything about the detected supernovae but their light curves."""
+    """Returns everything about the detected supernovae but their light curves."""
     shares, z_ranges, m_cuts = map(np.array, zip(*_TIERS.values(), strict=True))
     tier = np.searchsorted(np.cumsum(shares), (np.arange(n_objects) + 0.5) / n_objects)
     depth = rng.beta(2, 2, n_objects)  # counts rise with volume, then fall to the limit

@@ -141,7 +141,7 @@ class UnityScenario(RedshiftScenario):
     def _detected(
         self, sample: _Sample, limit: float, count: int, rng: np.random.Generator
     ) -> Floats:
-        """The redshifts and classes of host of the supernovae that pass the limit.
+        """Returns the redshifts and classes of host of the supernovae that pass the limit.
 
         Their light curves are drawn later, given these and the detection. The step fades here as
         for the middle of its range, which matters only to the share of high-mass hosts.

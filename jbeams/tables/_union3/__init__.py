@@ -17,7 +17,7 @@ FILES = {
 
 
 def tables(folder: Path) -> dict[str, bytes]:
-    """As CSV, by the names of their files. `folder` has the published ones."""
+    """Returns the tables as CSV, by the names of their files. `folder` has the published ones."""
     import pandas as pd  # listing the releases needs none of these
 
     from jbeams.tables._union3.conversion import Survey, light_curves, systematics

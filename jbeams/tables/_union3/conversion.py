@@ -40,7 +40,6 @@ class Survey:
         return cls(folder, rows[rows["lcfit_passed"] & plain].reset_index(drop=True))
 
     def __getitem__(self, column: str) -> Floats:
-        """NaN if the survey lacks it."""
         if column not in self.rows:
             return np.full(len(self.rows), np.nan)
         return self.rows[column].to_numpy(float, na_value=np.nan)
@@ -50,12 +49,14 @@ class Survey:
         return (self.rows["survey"] + "_" + self.rows["name"]).to_numpy(object)
 
     def derivative(self, quantity: str, part: str) -> Floats:
-        """From the model's light curve, or from the measured one if that fails its check."""
+        """Takes it from the model's light curve, or from the measured one if that fails its
+        check."""
         column = f"deriv_{quantity}_All_{part}"
         return np.where(self._passes_check, self[f"model_{column}"], self[f"result_{column}"])
 
     def response(self, quantity: str) -> Floats:
-        """Supernovae × 3. It is NaN for those that the quantity does not touch."""
+        """Returns an array of supernovae × 3. It is NaN for those that the quantity does not
+        touch."""
         return np.column_stack([self.derivative(quantity, f"d{of}/dP") for of in ("mB", "s", "c")])
 
     @property
@@ -216,7 +217,8 @@ def _of_bands(survey: Survey) -> Iterator[Shift]:
 
 
 def _calibration(survey: Survey) -> tuple[dict[str, float], dict[str, str]]:
-    """By systematic: its standard deviation, and the letter of any system of standard stars."""
+    """Returns each systematic's standard deviation, and the letter of any system of standard
+    stars."""
     path = survey.folder / "calibration/calibration_uncertainties.csv"
     table = pd.read_csv(path, keep_default_na=False)
     table.index = (table["type"] + "_" + table["subtype"]).str.removesuffix("_")
