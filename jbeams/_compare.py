@@ -54,7 +54,7 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
     stored = {name: _contents(fit) for name, fit in fits.items()}
     records = {name: fit.summary for name, fit in stored.items()}
     _require_same_data(records)
-    nested, doubts = ratio_tests({n: Candidate(f.summary, f.config) for n, f in stored.items()})
+    nested, caveats = ratio_tests({n: Candidate(f.summary, f.config) for n, f in stored.items()})
 
     evidence = pd.DataFrame(
         [record.get("log_evidence", {}) for record in records.values()],
@@ -114,7 +114,7 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
             "The order is that of PSIS-LOO, which scores the catalogue's objects and not the "
             "further terms. To rank by all the data, fit with --evidence."
         )
-    return table.rename_axis("fit"), messages + doubts
+    return table.rename_axis("fit"), messages + caveats
 
 
 def _contents(fit: Fit) -> Stored:
@@ -178,7 +178,7 @@ def ratio_tests(fits: Mapping[str, Candidate]) -> tuple[pd.DataFrame, list[str]]
             fit.maximum[k] - known[base].maximum[k] for k in ("log_likelihood", "parameters")
         )
         rows[name], rows[base] = (base, extra, -2 * gain, sigmas(2 * gain, extra)), (base, 0, 0, 0)
-        messages += _doubts(name, fit, base, known[base], -2 * gain)
+        messages += _warnings_about(name, fit, base, known[base], -2 * gain)
     columns = ["against", "extra_parameters", "delta_chi2", "sigma"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns), messages
 
@@ -194,7 +194,9 @@ def sigmas(chi2: float, extra: float) -> float:
     return float(-special.ndtri_exp(log_chance - math.log(2)))
 
 
-def _doubts(name: str, fit: Candidate, base: str, simpler: Candidate, change: float) -> list[str]:
+def _warnings_about(
+    name: str, fit: Candidate, base: str, simpler: Candidate, change: float
+) -> list[str]:
     messages = [
         f"{base} fixes {parameter} at the end of its range in {name}. The sigma is then too low."
         for parameter, value in simpler.held.items()

@@ -157,7 +157,7 @@ def build_posterior(model: Model, table: Any, **settings: Any) -> Posterior:
         InputError: For bad data or settings.
 
     Warns:
-        FitWarning: For each doubt about the data.
+        FitWarning: For each warning about the data.
     """
     return Posterior(_analysed(model, table, settings))
 
@@ -191,7 +191,7 @@ def numpyro_model(
     approximated here, whatever `reweight` says.
 
     Warns:
-        FitWarning: If JAX is in float32, and for each doubt about the data.
+        FitWarning: If JAX is in float32, and for each warning about the data.
     """
     given = {key: v for key, v in locals().items() if key in {*_OF_THE_POSTERIOR, *INPUT_KEYS}}
     analysis = _analysed(model, table, given)

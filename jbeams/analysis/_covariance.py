@@ -1,6 +1,7 @@
 """A covariance between objects: checked against the table, and split into own and shared errors.
 
-inverse, and are its rows in the table's order?
+The table's errors show whether a matrix is the whole covariance, a systematic part or an inverse,
+and whether its rows are in the table's order.
 """
 
 import dataclasses
@@ -214,7 +215,7 @@ def own_variances(covariance: Floats) -> Floats:
 
 
 def _newton_step(correlation: Floats, shares: Floats, barrier: float) -> Floats | None:
-    height, root = _objective(correlation, shares, barrier)
+    value, root = _objective(correlation, shares, barrier)
     lower = np.tril(scipy.linalg.lapack.dpotri(root, lower=True)[0])
     inverse = lower + np.tril(lower, -1).T
     slope = 1 / shares - barrier * np.diag(inverse)
@@ -222,7 +223,7 @@ def _newton_step(correlation: Floats, shares: Floats, barrier: float) -> Floats 
     if failed or slope @ step < 0.1 * barrier:
         return None
     trials = (shares + step / 2**halvings for halvings in range(_MOST_STEPS))
-    return next((t for t in trials if _objective(correlation, t, barrier)[0] > height), None)
+    return next((t for t in trials if _objective(correlation, t, barrier)[0] > value), None)
 
 
 def _objective(correlation: Floats, shares: Floats, barrier: float) -> tuple[float, Floats]:
@@ -299,7 +300,7 @@ def matched(
     given: Covariance, catalogue: Catalogue, columns: Sequence[Column], form: CovForm | None
 ) -> Covariance:
     """Checks a matrix against the table's errors, and inverts it if it is an inverse. With a
-    `form`, doubts are only warnings."""
+    `form`, caveats are only warnings."""
     matrix, source = whole_matrix(given, catalogue), given.source
     header = catalogue.headers.get(f"{measured_role(columns, given)}_err")
     errors = np.zeros(len(matrix)) if header is None else catalogue.table.numbers(header)

@@ -10,7 +10,7 @@ from jbeams._result import Result, load
 from jbeams.cli._output import say
 from jbeams.fitting._estimation import LOG_POSTERIOR
 from jbeams.report._figures import written_figures
-from jbeams.report._fits import doubts_about, labelled, nameable, named
+from jbeams.report._fits import caveats_of, labelled, nameable, named
 from jbeams.report._latex import latex
 from jbeams.report._page import written_page
 from jbeams.results._folder import REPORT, read_result, written_aside
@@ -54,8 +54,8 @@ def run_latex(
     fits = named(_opened(folders, symbols, units))
     text = latex(fits, parameters)
     for name, fit in fits.items():
-        if doubts := doubts_about(fit):
-            say(f"warning: {name}: {', '.join(doubts)}. The table's caption says so.")
+        if caveats := caveats_of(fit):
+            say(f"warning: {name}: {', '.join(caveats)}. The table's caption says so.")
     if out is None:
         sys.stdout.write(text)
         return 0

@@ -26,19 +26,19 @@ from jbeams.fitting._goodness import (
 from jbeams.fitting._maximum import MAXIMUM, best_fit, compile_maximum, likeliest
 from jbeams.fitting._objects import Objects, assess_objects, compile_objects, draw_latents
 from jbeams.fitting._search import (
-    doubts_about_mode,
     for_nuts,
     search,
     target_of,
     undefined_everywhere,
+    warnings_about_mode,
     weighted_about_mode,
 )
 from jbeams.fitting._selection import (
     assess_selection,
     describe_weights,
-    doubts_about,
     precision_at,
     tuned,
+    warnings_about_weights,
 )
 from jbeams.inference._convergence import Criteria, rhat
 from jbeams.inference._density import compiled_potential, mapped
@@ -55,7 +55,7 @@ from jbeams.likelihood._capabilities import HasLatents
 from jbeams.likelihood._species import name_of
 from jbeams.likelihood._summation import FEW_OBJECTS
 from jbeams.likelihood._systematics import COEFFICIENTS
-from jbeams.probes._terms import doubts_about_horizons
+from jbeams.probes._terms import warnings_about_horizons
 
 _FEW_STARTS = 4
 _CURVED, _CURVED_IF_COSTLY = 50.0, 5.0  # see Effort
@@ -120,14 +120,14 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
         found = replace(found, best_fit=best_fit(analysis, modes[0], maximum))
         goodness = goodness_of_fit(analysis, found.best_fit, found.catalogues)
     found.diagnostics[GOODNESS] = goodness
-    if np.isfinite(height := maximum.log_likelihood):
+    if np.isfinite(log_value := maximum.log_likelihood):
         found.diagnostics[MAXIMUM] = {
-            "log_likelihood": height,
+            "log_likelihood": log_value,
             "parameters": analysis.n_free,
             **maximum.notes,
         }
-    found.warnings.extend(doubts_about_information(analysis, found.positions, found.membership))
-    found.warnings.extend(doubts_about_horizons(found.values))
+    found.warnings.extend(warnings_about_information(analysis, found.positions, found.membership))
+    found.warnings.extend(warnings_about_horizons(found.values))
     if not analysis.model.is_density:
         found.diagnostics["chi2"] = chi2_at(analysis, found.best_fit)
     return found
@@ -178,7 +178,7 @@ def explored(
 def _at_mode(analysis: Analysis, modes: list[Mode], rng: np.random.Generator) -> Findings:
     target = target_of(analysis)
     found = estimate_at_mode(target, modes, rng)
-    found.warnings.extend(doubts_about_mode(analysis, target, modes[0]))
+    found.warnings.extend(warnings_about_mode(analysis, target, modes[0]))
     if analysis.selection is not None:
         some = found.positions[:, :_CHECKED_DRAWS]
         _assess_selection(analysis, replace(found, positions=some), precision_at(analysis, some))
@@ -219,7 +219,7 @@ def _by_nuts(
     curved = _CURVED_IF_COSTLY if analysis.n_objects > FEW_OBJECTS else _CURVED
     effort = Effort(settings.chains, settings.warmup or 0, first, most, curved)
     found = estimate_by_nuts(target, modes, effort, rng, progress, checkpoint)
-    found.warnings[:0] = doubts_about(found.weights)
+    found.warnings[:0] = warnings_about_weights(found.weights)
     evidence = None
     if settings.evidence:
         progress.begin("Computing the evidence")
@@ -264,9 +264,9 @@ def _from_draws(
 
 
 def _assess_selection(analysis: Analysis, found: Estimate, precision: Arrays) -> None:
-    figures, doubts = assess_selection(analysis, found.positions, precision)
+    figures, caveats = assess_selection(analysis, found.positions, precision)
     found.diagnostics["selection"] = figures | describe_weights(analysis, found.weights)
-    found.warnings.extend(doubts)
+    found.warnings.extend(caveats)
 
 
 def _findings(
@@ -296,10 +296,10 @@ def _findings(
 
 def log_posterior(analysis: Analysis, mode: Mode, found: Estimate) -> Positions:
     """Returns the log-posterior of the parameters at each draw, up to the evidence."""
-    heights = found.statistics.get("lp")
-    if heights is None:
-        heights = _about_the_mode(analysis, mode, found.positions)
-    return heights - mapped(_log_jacobian, analysis.posterior.transform)(found.positions)
+    log_values = found.statistics.get("lp")
+    if log_values is None:
+        log_values = _about_the_mode(analysis, mode, found.positions)
+    return log_values - mapped(_log_jacobian, analysis.posterior.transform)(found.positions)
 
 
 def _about_the_mode(analysis: Analysis, mode: Mode, positions: Positions) -> Positions:
@@ -318,7 +318,7 @@ def _log_jacobian(position: Array, transform: Transform) -> Array:
     return transform.log_jacobian(position)
 
 
-def doubts_about_information(
+def warnings_about_information(
     analysis: Analysis, positions: Positions, membership: pd.DataFrame
 ) -> list[str]:
     return [*_only_the_prior(analysis, positions), *_empty_species(analysis, membership)]

@@ -130,16 +130,16 @@ def predicted(analysis: Analysis, catalogues: Catalogues) -> Prediction | None:
 
     def assessed(index: int, likelihood: Likelihood) -> tuple[Vector, Vector]:
         at = per_object(analysis, replace(posterior, likelihood=likelihood))
-        shares, heights = at(positions[index : index + 1])
-        return shares[0, :count, :first].sum(axis=-1), heights[0, :count]
+        shares, log_values = at(positions[index : index + 1])
+        return shares[0, :count, :first].sum(axis=-1), log_values[0, :count]
 
     def compared(index: int) -> tuple[Any, ...]:
         whole, drawn = catalogues[index]
         other = _with_columns(whole, drawn, roles)
-        shares, heights = assessed(index, other)
+        shares, log_values = assessed(index, other)
         columns = np.array([drawn[role][:count] for role in roles], float)
-        heights = np.where(np.isnan(columns).all(axis=0), np.nan, heights)
-        return shares, heights, *assessed(index, whole), ranked(other, columns)
+        log_values = np.where(np.isnan(columns).all(axis=0), np.nan, log_values)
+        return shares, log_values, *assessed(index, whole), ranked(other, columns)
 
     def ranked(likelihood: Likelihood, columns: Matrix) -> Matrix:
         """A response is ranked by its residual, whatever the predictors' distribution."""
@@ -154,14 +154,14 @@ def predicted(analysis: Analysis, catalogues: Catalogues) -> Prediction | None:
     roles.sort(key=lambda role: response is not None and role == response.role)
     first = len(components_of(part.model, centre)) or 1
     found = in_parallel(compared, range(len(positions)))
-    shares, heights, own_shares, own, columns = map(np.array, zip(*found, strict=True))
-    gains = own - heights
+    shares, log_values, own_shares, own, columns = map(np.array, zip(*found, strict=True))
+    gains = own - log_values
     gains[~np.isfinite(gains)] = np.nan
     if not (kept := np.mean(~np.isnan(gains), axis=0) >= _DETECTED).any():
         return None
     means = np.nanmean(gains[:, kept], axis=1)
     gain = means.mean() - overfit / analysis.n_objects
-    pairs = np.where(np.isnan(gains) | ~kept, 0, [[own_shares, shares], [own, heights]])
+    pairs = np.where(np.isnan(gains) | ~kept, 0, [[own_shares, shares], [own, log_values]])
     shapes = {"": 1.0}
     fitted = analysis.posterior.transform.size - len(analysis.labels.get(COEFFICIENTS, ()))
     if analysis.n_objects >= max(_PER_PARAMETER * fitted, _FEWEST):
@@ -204,10 +204,10 @@ def _with_columns(part: Likelihood, drawn: Arrays, roles: list[str]) -> Likeliho
     return replace(part, data=data, correction=correction and correction.for_data(data))
 
 
-def _within(shares: Matrix, heights: Matrix) -> float:
+def _within(shares: Matrix, log_values: Matrix) -> float:
     """A fitted share of outliers can hide errors that are too small from the whole likelihood, but
     not from the objects that stay. Both arguments go by (data, simulation), draw and object."""
-    terms = special.xlogy(shares, shares) + shares * heights
+    terms = special.xlogy(shares, shares) + shares * log_values
     usual = terms[1].sum(axis=0) / np.maximum(shares[1].sum(axis=0), 1e-300)
     # An object that the simulations never make a member has no usual value.
     known = shares[1].sum(axis=0) >= 1

@@ -1,8 +1,8 @@
 """An analysis as a target for `jbeams.inference`, and the search for its modes.
 
-Those can soak up the objects' scatter, so the joint mode of all parameters may lie far from the
-mode with the coefficients integrated out. The latter is found where that is cheap. Elsewhere the
-distance between the two is estimated, and told.
+Many coefficients of systematics can soak up the objects' scatter. The joint mode of all parameters
+may then lie far from the mode with the coefficients integrated out. The latter is found where that
+is cheap. Elsewhere the distance between the two is estimated, and told.
 """
 
 import functools
@@ -267,7 +267,7 @@ def misleading_rows(analysis: Analysis, target: Target, mode: Mode) -> list[str]
     return [name for name, offset in zip(target.names, sure, strict=True) if offset > TELLING]
 
 
-def doubts_about_mode(analysis: Analysis, target: Target, mode: Mode) -> list[str]:
+def warnings_about_mode(analysis: Analysis, target: Target, mode: Mode) -> list[str]:
     if not (_matters(analysis) and mode.settled) or can_integrate(analysis):
         return []
     if not (far := misleading_rows(analysis, target, mode)):

@@ -172,7 +172,7 @@ def log_weights(cut: Cut, posterior: Posterior, positions: Positions) -> Arrays:
     return {LOG_WEIGHT: true - sampled}
 
 
-def doubts_about(weights: Weights | None) -> list[str]:
+def warnings_about_weights(weights: Weights | None) -> list[str]:
     if weights is None:
         return []
     poor = not weights.pareto_k <= MAX_PARETO_K

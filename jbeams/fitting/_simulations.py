@@ -78,10 +78,10 @@ def _with_simulations(
         headers = {c.role: headers[c.role] for c in first.columns() if c.role in headers}
         others.append("there are no probabilities, so one share of contaminants is fitted to all.")
     own = _settings_for(first, table, settings, headers)
-    lessons, doubts = _learn(_Task(first, (table.sha256(), repr(own)), table, own))
+    lessons, caveats = _learn(_Task(first, (table.sha256(), repr(own)), table, own))
     analysis = analyse(model.taught(lessons), inputs, settings, phrase)
-    for doubt in (*others, *doubts):
-        analysis.catalogue.warn(f"In the simulations: {doubt}")
+    for caveat in (*others, *caveats):
+        analysis.catalogue.warn(f"In the simulations: {caveat}")
     return analysis
 
 

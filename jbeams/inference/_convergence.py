@@ -1,7 +1,7 @@
 """Whether draws can be trusted, by R-hat and the effective sample size (Vehtari et al. 2021).
 
-They give ArviZ's numbers, but for all quantities at once, and inside a compiled run too. A stuck
-chain gives NaN.
+Both take chain × draw × quantity. They give ArviZ's numbers, but for all quantities at once, and
+inside a compiled run too. A stuck chain gives NaN.
 """
 
 import math

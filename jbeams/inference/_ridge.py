@@ -120,11 +120,11 @@ def find_ridge(
     objective = compiled_potential(target.density)
     (directions, widths, _) = np.linalg.svd(mode.basis)
     axes = directions * widths
-    heights = in_parallel(
+    potentials = in_parallel(
         lambda axis: min(objective(mode.position + s * axis)[0] for s in (-2, 2)), list(axes.T)
     )
-    worst = int(np.argmax(heights))
-    if not curved < heights[worst] - mode.potential < np.inf:
+    worst = int(np.argmax(potentials))
+    if not curved < potentials[worst] - mode.potential < np.inf:
         return None
     progress.begin("Following a curved ridge")
     axes = np.roll(axes, -worst, axis=1)

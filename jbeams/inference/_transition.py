@@ -1,6 +1,6 @@
 """NumPyro's NUTS in whitened coordinates: its transitions, and the warm-up that tunes them.
 
-The chains settle, measure the posterior's shape, and then tune the step for the corrected shape.
+In the warm-up the chains settle, measure the posterior's shape, and then tune the step for that.
 In many dimensions all trajectories turn alike, after 3, 7 or 15 steps, so a step that is just too
 short for seven doubles the cost. That step is therefore kept for as long as it serves.
 """

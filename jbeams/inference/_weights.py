@@ -1,6 +1,6 @@
 """Importance weights with Pareto smoothing (Vehtari et al. 2024), for many sets of them at once.
 
-It gives ArviZ's numbers. That takes one set at a time, and cannot be compiled into a run.
+It gives the numbers of ArviZ, which takes one set at a time and cannot be compiled into a run.
 """
 
 import math

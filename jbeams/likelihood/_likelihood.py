@@ -53,8 +53,8 @@ class DenseNormal:
     def held_out(self, model: Model, parameters: Parameters, data: Data) -> Array:
         """Returns each object's log-density given the others."""
         variance = 1 / jnp.diag(self.precision)
-        surprise = variance * (self.precision @ _residual(model, parameters, data))
-        return normal_logpdf(surprise, 0.0, jnp.sqrt(variance))
+        innovation = variance * (self.precision @ _residual(model, parameters, data))
+        return normal_logpdf(innovation, 0.0, jnp.sqrt(variance))
 
     def simulate(
         self, key: Array, model: Model, parameters: Parameters, data: Data

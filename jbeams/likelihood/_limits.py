@@ -99,12 +99,12 @@ def conditionals(model: Model, parameters: Parameters, data: Data) -> Sequence[C
     def at(values: Array) -> list[Array]:
         return species.log_densities(model, parameters, data.with_objects({role: values}))
 
-    (heights, slopes), (_, bends) = _with_slopes(functools.partial(_with_slopes, at), data[role])
+    (log_values, slopes), (_, bends) = _with_slopes(functools.partial(_with_slopes, at), data[role])
     found = []
-    for height, slope, bend in zip(heights, slopes, bends, strict=True):
-        variance = -1 / jnp.where(jnp.isneginf(height), -1, bend)
-        offset = variance * jnp.where(jnp.isneginf(height), 0, slope)
-        rest = height - log_normal_by_variance(offset, variance)
+    for log_value, slope, bend in zip(log_values, slopes, bends, strict=True):
+        variance = -1 / jnp.where(jnp.isneginf(log_value), -1, bend)
+        offset = variance * jnp.where(jnp.isneginf(log_value), 0, slope)
+        rest = log_value - log_normal_by_variance(offset, variance)
         found.append(Conditional(rest, data[role] + offset, variance))
     return found
 

@@ -102,18 +102,18 @@ def _by_way_of_nodes(
     cuts = correction.kept if correction else ()
     detects = correction is not None and (correction.cut or correction.function) is not None
     uncut = replace(likelihood, correction=replace(correction, kept=()) if detects else None)  # type: ignore[type-var]
-    patience = jnp.minimum(attempts, _AT_ONE_NODE)
+    most = jnp.minimum(attempts, _AT_ONE_NODE)
     first = species.measured_roles(likelihood.model)[0]
 
     def attempt(number: Array, _: None) -> tuple[Columns, Array, None]:
         node_key, own_key = jax.random.split(jax.random.fold_in(key, number))
         at = uncut.at_drawn_nodes(node_key, parameters, given_data=False)
-        drawn = simulate(own_key, parameters, patience, at)
+        drawn = simulate(own_key, parameters, most, at)
         trial = {r: v - (at.data[r] - data[r]) if r in data else v for r, v in drawn.items()}
-        kept = jnp.where(jnp.isnan(trial[first]), attempts == patience, _passes(cuts, trial))
+        kept = jnp.where(jnp.isnan(trial[first]), attempts == most, _passes(cuts, trial))
         return trial, kept, None
 
-    return first_accepted(attempt, None, patience)
+    return first_accepted(attempt, None, most)
 
 
 def first_accepted(attempt: Callable[[Array, Any], Any], carried: Any, most: Any) -> Columns:

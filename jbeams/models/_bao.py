@@ -73,7 +73,7 @@ def covariance_file(table: Table) -> Path | None:
 
 
 @np.errstate(over="ignore")
-def doubts_about_errors(values: np.ndarray, errors: np.ndarray, source: str) -> list[str]:
+def warnings_about_errors(values: np.ndarray, errors: np.ndarray, source: str) -> list[str]:
     if not np.any(errors > _LOOSEST * values):
         return []
     return [
@@ -120,7 +120,7 @@ class Bao(NormalSpecies, Composite):
 
     def prepare(self, catalogue: Catalogue) -> Data:
         values, errors = catalogue["value"], catalogue["value_err"]
-        for message in doubts_about_errors(values, errors, catalogue.source):
+        for message in warnings_about_errors(values, errors, catalogue.source):
             catalogue.warn(message)
         kinds = Data({"kind": kinds_of(catalogue)}, labels={"kind": KINDS})
         return merged(super().prepare(catalogue), kinds)

@@ -120,7 +120,9 @@ class BAO(NormalProbe):
         if inverted(matrix := whole_matrix(given, catalogue)) is None:
             raise InputError(f"{given.source} is no covariance: it must be positive definite.")
         errors = np.sqrt(np.diag(matrix))
-        self._warnings += acoustic.doubts_about_errors(catalogue["value"], errors, catalogue.source)
+        self._warnings += acoustic.warnings_about_errors(
+            catalogue["value"], errors, catalogue.source
+        )
         return matrix
 
 
@@ -166,7 +168,7 @@ class BBN(_OfQuantities):
         super().__init__(["omega_b_h2"], [0.02218], [[0.00055**2]])
 
 
-def doubts_about_horizons(draws: Mapping[str, Floats]) -> list[str]:
+def warnings_about_horizons(draws: Mapping[str, Floats]) -> list[str]:
     """Returns where a posterior leaves the range in which the sound horizons follow CAMB's."""
     if not {"omega_m", "h0", "omega_b_h2", "r_d"} <= draws.keys():
         return []

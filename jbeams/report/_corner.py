@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from jbeams._arrays import Floats
-from jbeams.report._fits import Fits, colour_of, doubts_about, named, record_with, shared_parameters
+from jbeams.report._fits import Fits, caveats_of, colour_of, named, record_with, shared_parameters
 from jbeams.report._style import WIDTH, NotApplicable, captioned, label, new_figure, plain, styled
 from jbeams.results._fit import FitNumbers
 from jbeams.results._getdist import draws_by_name
@@ -157,9 +157,9 @@ def moving_draws(fit: FitNumbers) -> dict[str, Floats]:
 def legend_of(fits: Mapping[str, FitNumbers]) -> list[Patch]:
     patches = []
     for place, (name, fit) in enumerate(fits.items()):
-        doubts = f" ({', '.join(found)})" if (found := doubts_about(fit)) else ""
+        caveats = f" ({', '.join(found)})" if (found := caveats_of(fit)) else ""
         # Matplotlib takes a leading underscore for a wish to stay out of the legend.
-        text = " " * name.startswith("_") + plain(name) + doubts
+        text = " " * name.startswith("_") + plain(name) + caveats
         patches.append(Patch(color=colour_of(place), alpha=0.7, label=text))
     return patches if len(patches) > 1 else []
 

@@ -72,13 +72,13 @@ def record_with(name: str, fits: Mapping[str, FitNumbers]) -> Mapping[str, objec
     return next(fit._record for fit in fits.values() if name in fit._record["parameters"])
 
 
-def doubts_about(fit: FitNumbers) -> list[str]:
+def caveats_of(fit: FitNumbers) -> list[str]:
     found = {
         "not converged": not fit.converged,
         "does not fit its data": fit.fits_data is False,
         "Laplace approximation": fit._record["method"] == "map",
     }
-    return [doubt for doubt, holds in found.items() if holds]
+    return [caveat for caveat, holds in found.items() if holds]
 
 
 def labelled(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jbeams.report._fits import Fits, doubts_about, named, record_with, shared_parameters
+from jbeams.report._fits import Fits, caveats_of, named, record_with, shared_parameters
 from jbeams.results._display import label_of
 
 # LaTeX makes \@nodocument equal to \relax once a document has begun.
@@ -65,7 +65,7 @@ def latex(result: Fits, parameters: Sequence[str] | None = None) -> str:
         for name in names
     ]
     caption = [r"Medians and 68\,\% intervals."]
-    caption += [f"{as_text(n)}: {', '.join(d)}." for n, f in fits.items() if (d := doubts_about(f))]
+    caption += [f"{as_text(n)}: {', '.join(d)}." for n, f in fits.items() if (d := caveats_of(f))]
     if next(iter(fits.values()))._record.get("blinded"):
         caption.append("The cosmological parameters are blinded.")
     header = ["Parameter", *map(as_text, fits)]

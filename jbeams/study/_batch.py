@@ -43,7 +43,7 @@ FAILURE = "failure"
 """The field that says in a few words why a run has failed. It is empty if it has not."""
 
 
-def patient_run(plan: Plan, key: Array, rng: np.random.Generator) -> Outcome:
+def host_run(plan: Plan, key: Array, rng: np.random.Generator) -> Outcome:
     """Fits, by way of its table, the catalogue that the compiled run of that key would draw."""
     stop_if_cancelled()
     design, truth = plan.drawn(rng)
@@ -122,7 +122,7 @@ def run_batch(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
         on_host[some], start = ~found["ok"], some.stop
     for place in np.flatnonzero(on_host).tolist():
         key = _key_of(settings.seed, indices[place])
-        keep(place, found := patient_run(plan, key, plan.generator_of(indices[place])))
+        keep(place, found := host_run(plan, key, plan.generator_of(indices[place])))
         failures[place] = found[FAILURE]
 
     columns = {

@@ -1,7 +1,7 @@
 """A run's arrays: the host prepares each design, and the run puts its measurements in.
 
-The model then sees stand-ins for the measured columns, which the run replaces. That is right only
-if it computes nothing from them for its likelihood, so that is checked here too.
+`prepare` is NumPy, so it sees only stand-ins for the measured columns. That is right only if the
+model computes nothing from them for its likelihood, which is checked here too.
 """
 
 import contextlib

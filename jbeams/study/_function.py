@@ -17,7 +17,7 @@ from jbeams.inference._progress import Silent
 from jbeams.inference._tracing import is_traced
 from jbeams.likelihood._contract import Model
 from jbeams.results._fit import FitNumbers
-from jbeams.study._batch import FAILURE, patient_run
+from jbeams.study._batch import FAILURE, host_run
 from jbeams.study._designer import PreparedDesign
 from jbeams.study._plan import Plan
 from jbeams.study._run import Experiment, Outcome, run
@@ -39,7 +39,7 @@ def build_run(
 
     The function simulates a catalogue and fits it, in float64. It gives a mapping with `truth`,
     `mean`, `sd` and `ess`, each by parameter, and `ok`. Where `ok` is False the other numbers
-    cannot be trusted: `jbeams.study.run` would fit that catalogue again, with more patience. On
+    cannot be trusted: `jbeams.study.run` would fit that catalogue again, as a fit would. On
     a CPU, `jax.vmap` takes the keys in turn, so that no run waits for a slower one.
 
     A design or a truth that is a function of a NumPy generator cannot be compiled. Up to 100 of
@@ -59,7 +59,7 @@ def build_run(
         InputError: For a bad source or settings.
 
     Warns:
-        FitWarning: For each doubt about the pilot.
+        FitWarning: For each warning about the pilot.
     """
     given = settings | {"model": model, "method": method}
     subject, config = subject_of(source, {k: v for k, v in given.items() if v is not None})
@@ -109,7 +109,7 @@ def _on_the_host(plan: Plan) -> Callable[[Array], Outcome]:
         with jax.enable_x64():
             key_data = np.asarray(key_data)
             rng = np.random.default_rng(key_data)
-            found = patient_run(plan, jax.random.wrap_key_data(key_data), rng)
+            found = host_run(plan, jax.random.wrap_key_data(key_data), rng)
         return _published(found, np.bool_(not found[FAILURE]))
 
     def as_words(key_data: Any) -> Outcome:

@@ -20,11 +20,11 @@ from jbeams.fitting._estimation import explored
 from jbeams.fitting._fingerprint import digest, fingerprint, flattened
 from jbeams.fitting._search import (
     Scheme,
-    doubts_about_mode,
     draws_for,
     modes_from,
     starts_of,
     target_of,
+    warnings_about_mode,
 )
 from jbeams.fitting._selection import assess_selection, precision_at
 from jbeams.fitting._simulations import analysed
@@ -197,7 +197,7 @@ class Plan:
 
     def warnings(self) -> list[str]:
         pilot, mode, rng = self.pilot, self.mode, np.random.default_rng(0)
-        messages = [*pilot.catalogue.warnings, *doubts_about_mode(pilot, target_of(pilot), mode)]
+        messages = [*pilot.catalogue.warnings, *warnings_about_mode(pilot, target_of(pilot), mode)]
         if pilot.selection is None:
             return messages
         near = (

@@ -128,13 +128,13 @@ class Replica:
             if origin is not result._source:
                 _require_same_fit(analysis, record)
             means, hidden = posterior_means(analysis, result.summary()["mean"])
-        doubts = {
+        caveats = {
             "has not converged": not result.converged,
             "does not fit its data": result.fits_data is False,
         }
         warnings = [
-            f"The fit {doubt}, so these catalogues may be unlike the real one."
-            for doubt, holds in doubts.items()
+            f"The fit {caveat}, so these catalogues may be unlike the real one."
+            for caveat, holds in caveats.items()
             if holds
         ]
         if (

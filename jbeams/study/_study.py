@@ -119,7 +119,7 @@ def conduct(
         if folder is not None:
             _claim(folder, resume, overwrite)
         plans = [Plan.of(variant, bar) for variant in all_variants]
-        doubts = [plan.warnings() for plan in plans]
+        caveats = [plan.warnings() for plan in plans]
         record = _config_of(source, all_variants[0], swept, values)
         identity = _identity(record, plans)
         store = None if folder is None else _checkpoint(folder, identity, resume)
@@ -146,7 +146,7 @@ def conduct(
     rows = pd.concat(parts).sort_values(["variant", "run"], ignore_index=True)
     pilot = plans[0].pilot
     inputs = {key: each for key, each in hashes_of(pilot.inputs).items() if key != "data"}
-    summary: dict[str, Any] = _summary_of(rows, plans, doubts, record, swept, values) | {
+    summary: dict[str, Any] = _summary_of(rows, plans, caveats, record, swept, values) | {
         "quantities": {
             n: v for p in plans for n, v in labels_for(p.pilot.described, p.pilot.described).items()
         },
@@ -225,7 +225,7 @@ def _identity(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, Any
 def _summary_of(
     rows: pd.DataFrame,
     plans: Sequence[Plan],
-    doubts: Sequence[Sequence[str]],
+    caveats: Sequence[Sequence[str]],
     config: Mapping[str, Any],
     swept: str | None,
     values: list[Any],
@@ -239,7 +239,7 @@ def _summary_of(
         )
         results.append(result)
         where = f"At {swept} = {values[number]}: " if swept else ""
-        messages += [where + message for message in (*doubts[number], *verdicts(result))]
+        messages += [where + message for message in (*caveats[number], *verdicts(result))]
     header = {
         key: config[key] for key in ("format", "scenario", "model", "method") if key in config
     }

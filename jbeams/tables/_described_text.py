@@ -1,7 +1,7 @@
 """Text that describes its own columns, which astropy reads: ECSV, VOTable, CDS, IPAC and LaTeX.
 
-astropy's reader wants one bare row on each line, and drops a row that shares its line with a
-rule. So the table is put into that form first.
+astropy's LaTeX reader wants one bare row on each line, and drops a row that shares its line with a
+rule. So a tabular, longtable or deluxetable is put into that form first.
 """
 
 import fnmatch

@@ -30,7 +30,7 @@ class Dialect:
         header: A name is blank if the file gives none.
         header_line: The number of lines before the rows.
         keyed: Whether each row starts with one of SNANA's words.
-        doubt: A warning about anything here that is only likely.
+        warning: A warning about anything here that is only likely.
     """
 
     delimiter: str
@@ -38,7 +38,7 @@ class Dialect:
     header_line: int
     decimal_comma: bool = False
     keyed: bool = False
-    doubt: str | None = None
+    warning: str | None = None
 
 
 class _Line(NamedTuple):
@@ -162,11 +162,11 @@ class _Reading:
         plain = Dialect(self.delimiter, [""] * self.width, first.number - 1, self._commas())
         if self.width == 1 or numbers != list(map(str, range(len(numbers)))):
             return plain
-        doubt = (
+        warning = (
             f"Line {first.number} counts the columns from 0, so it is taken for a header and left "
             "out. If it is a row, put a line of names above it."
         )
-        return replace(plain, header_line=first.number, doubt=doubt)
+        return replace(plain, header_line=first.number, warning=warning)
 
     def with_index(self, source: str) -> Dialect | None:
         """R and pandas start each row with a label, for which the header has no name."""
@@ -181,18 +181,18 @@ class _Reading:
         ):
             return None
         indented, counts = header.text[0] == " ", list(map(str, range(len(rows) + 1)))
-        doubt = None
+        warning = None
         by_r = all(line.text[0] == '"' for line in (header, *rest))
         if not (by_r or (indented and labels == counts[:-1])):
             if not (labels[1:] and all(map(str.isdigit, labels))):
                 return None
             if not (indented or labels == counts[1:]):
                 return None
-            doubt = (
+            warning = (
                 f"{source} has one name fewer than columns, so its first column is taken for row "
                 "numbers. If another name is the one that is missing, add it."
             )
-        return replace(self.dialect(header), header=["", *names], doubt=doubt)
+        return replace(self.dialect(header), header=["", *names], warning=warning)
 
     @property
     def numeric_share(self) -> float:

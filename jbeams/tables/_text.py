@@ -49,7 +49,7 @@ def parse_text(data: bytes, source: str, delimiter: str | None = None) -> Table:
     )
     table = _table(data, dialect, header, source)
     table._is_keyed = dialect.keyed
-    table.warnings += [dialect.doubt] if dialect.doubt else []
+    table.warnings += [dialect.warning] if dialect.warning else []
     return table
 
 

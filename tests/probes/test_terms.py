@@ -11,7 +11,7 @@ from jbeams.analysis._transform import Transform
 from jbeams.cosmology import Background
 from jbeams.models import Bao, Beams, Hubble
 from jbeams.probes import BAO, BBN, CMB
-from jbeams.probes._terms import doubts_about_horizons
+from jbeams.probes._terms import warnings_about_horizons
 from tests.cosmology import reference
 from tests.probes.made_up import COV, MEAN, SUPERNOVAE, TRUTH, write
 from tests.support import SIGMAS, analysed, beams_table
@@ -169,4 +169,4 @@ def test_doubtful_inputs_are_warned_of():
 )
 def test_leaving_the_fitting_formulas(changes, words):
     draws = {name: np.full((2, 5), v) for name, v in (TRUTH | {"r_d": 147} | changes).items()}
-    assert [words in message for message in doubts_about_horizons(draws)] == [True] * bool(words)
+    assert [words in message for message in warnings_about_horizons(draws)] == [True] * bool(words)

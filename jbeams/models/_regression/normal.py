@@ -86,9 +86,11 @@ def conditional(
     """Returns the density of the measured x, and the normal of the measured y given that."""
     slopes, variances = _factors(population, relation, noise)
     x = [value - bias for value, bias in zip(x, noise.bias, strict=False)]
-    surprises = _surprises(slopes, [v - mean for v, mean in zip(x, population.mean, strict=True)])
-    log_x = sum(map(log_normal_by_variance, surprises, variances), jnp.zeros(()))
-    mean = relation.at(x) + _dot(slopes[-1], surprises) + noise.bias[-1]
+    innovations = _innovations(
+        slopes, [v - mean for v, mean in zip(x, population.mean, strict=True)]
+    )
+    log_x = sum(map(log_normal_by_variance, innovations, variances), jnp.zeros(()))
+    mean = relation.at(x) + _dot(slopes[-1], innovations) + noise.bias[-1]
     return Conditional(log_x, mean, variances[-1])
 
 
@@ -112,7 +114,7 @@ def true_values(
     errors = _correlated(*_decomposed([row[: i + 1] for i, row in enumerate(noise.cov)]), normals)
     *seen, y = (v - bias - e for v, bias, e in zip(values, noise.bias, errors, strict=True))
     slopes, variances = _factors(population, relation, noise)
-    misses = _surprises(slopes, [*(jnp.stack(seen) - x), y - relation.at(seen) - offset])
+    misses = _innovations(slopes, [*(jnp.stack(seen) - x), y - relation.at(seen) - offset])
     pulls = [miss / variance for miss, variance in zip(misses, variances, strict=True)]
     for i in reversed(range(len(pulls))):
         pulls[i] -= _dot([row[i] for row in slopes[i + 1 :]], pulls[i + 1 :])
@@ -141,7 +143,7 @@ def _decomposed(lower: Entries) -> tuple[Entries, list[Any]]:
     return slopes, variances
 
 
-def _surprises(slopes: Entries, offsets: Sequence[Array]) -> list[Array]:
+def _innovations(slopes: Entries, offsets: Sequence[Array]) -> list[Array]:
     found: list[Array] = []
     for offset, row in zip(offsets, slopes, strict=False):
         found.append(offset - _dot(row, found))
