@@ -63,6 +63,7 @@ nav:
           - publishing.md
       - Extend:
           - own-model.md
+          - parts.md
           - posterior.md
           - development.md
   - Ideas:

@@ -42,6 +42,16 @@ def test_a_model_of_ones_own_gets_every_feature(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_supernova_model_of_public_parts_takes_the_cmb_and_a_study():
+    rows = runpy.run_path(str(EXAMPLES / "own_supernovae.py"), run_name="__main__")[
+        "result"
+    ].summary()
+    assert not re.search(r"[ .]_[a-z]", (EXAMPLES / "own_supernovae.py").read_text())
+    assert abs(rows.loc["abs_mag", "mean"] + 19.3) < SIGMAS * rows.loc["abs_mag", "sd"]
+    assert "h0" in rows.index
+
+
+@pytest.mark.slow
 def test_blackjax_gets_the_posterior_of_a_fit(float64):
     names = run("with_blackjax.py")
     ours = fit_quietly(jbeams.models.Selected(), names["table"], selection={"lower": 95}).summary()

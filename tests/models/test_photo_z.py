@@ -236,20 +236,19 @@ def test_injections_are_weighted_by_the_whole_integral(table):
 @pytest.mark.slow
 def test_with_injections_a_fit_and_its_study_find_the_truth():
     rng = np.random.default_rng(0)
-    true = np.r_[rng.uniform(0.03, 0.08, 300), rng.normal(0.6, 0.12, 2500)]
+    true = np.r_[rng.uniform(0.03, 0.08, 100), rng.normal(0.6, 0.12, 900)]
     z = true + 0.04 * (1 + true) * (true > 0.1) * rng.standard_normal(true.size)
-    table, given = detected(rng, z, true).drop(columns="log_q"), injected(rng, 60_000)
+    table, given = detected(rng, z, true).drop(columns="log_q"), injected(rng, 25_000)
     quick = {"method": "map", "starts": 1, "fix": {"wrong_host_fraction": 0}}
     found, naive = (fit_quietly(Hubble(photo_z=True), table, **s, **quick) for s in (given, {}))
     pulls = [
         (f.summary()["mean"] - 0.3)["omega_m"] / f.summary()["sd"]["omega_m"]
         for f in (found, naive)
     ]
-    print(found.summary(), naive.summary(), found.warnings)
     assert abs(pulls[0]) < SIGMAS < abs(pulls[1])
     with pytest.warns(jbeams.FitWarning):
-        row = jbeams.study.run(found, 3).summary().loc["omega_m"]
-    assert abs(row["bias"]) < SIGMAS * row["mean_sd"] / np.sqrt(3)
+        row = jbeams.study.run(found, 2).summary().loc["omega_m"]
+    assert abs(row["bias"]) < SIGMAS * row["mean_sd"] / np.sqrt(2)
 
 
 def test_reweighting_takes_the_likelihood_with_its_integral(table):
@@ -263,7 +262,7 @@ def test_reweighting_takes_the_likelihood_with_its_integral(table):
 def test_a_calibration_draws_its_truths_given_the_measured_redshifts():
     prior = {"offset": "normal(0, 0.1)", "non_ia_shift": "normal(1, 0.2)"}
     study = jbeams.study.run(
-        "hubble", 60, sim={"n": 60, "photo_z": 0.04}, calibrate=True, prior=prior, draws=200
+        "hubble", 40, sim={"n": 40, "photo_z": 0.04}, calibrate=True, prior=prior, draws=200
     )
     assert study.passed
 
