@@ -30,7 +30,7 @@ if __name__ == "__main__":
     survey = parts.Survey(cosmology=parts.Cosmology(family="flat-wcdm"))
     design = {"z": np.linspace(0.02, 1, 300), "mu_err": np.full(300, 0.15)}
     truth = {"omega_m": 0.31, "w0": -1.0, "abs_mag": -19.3}
-    table = jbeams.study.Simulation(Candles(survey=survey), design, truth).catalogue()
+    table = jbeams.study.Simulation(Candles(survey=survey), design, truth).catalogue(seed=1)
 
     result = jbeams.fit(Candles(survey=survey), table, cmb=True, method="map")
     print(result.summary())

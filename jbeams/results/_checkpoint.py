@@ -35,11 +35,17 @@ class SavedCheckpoint(Checkpoint):
     The steps of a blinded fit hold true values, so with a `key` they are masked.
     """
 
-    def __init__(self, folder: Path, identity: Mapping[str, Any], key: bytes | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        identity: Mapping[str, Any],
+        key: bytes | None = None,
+        earlier: Mapping[str, Any] | None = None,
+    ) -> None:
         self._folder, self._key = folder, key
         self.failure: str | None = None
         if (kept := self.load(_IDENTITY)) is not None:
-            require_same(folder, json.loads(str(kept[_IDENTITY])), identity)
+            require_same(folder, json.loads(str(kept[_IDENTITY])), identity, earlier)
             return
         if has_checkpoint(folder):
             raise InputError(
@@ -95,7 +101,14 @@ class SavedCheckpoint(Checkpoint):
         return (np.frombuffer(content, np.uint8) ^ np.frombuffer(mask, np.uint8)).tobytes()
 
 
-def require_same(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+def require_same(
+    folder: Path,
+    before: Mapping[str, Any],
+    now: Mapping[str, Any],
+    earlier: Mapping[str, Any] | None = None,
+) -> None:
+    """A study of release db9a46c has text for each value, and is held to its `earlier` form."""
+    now = earlier if earlier and isinstance(before.get("model"), str) else now
     if changed := differences(before, now):
         raise InputError(
             f"{folder} holds a run that differs in {', '.join(changed)}, so it cannot be resumed. "

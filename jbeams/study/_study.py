@@ -15,7 +15,7 @@ import pandas as pd
 from jbeams._errors import FitWarning, InputError
 from jbeams.analysis._settings import Method
 from jbeams.fitting._arguments import hashes_of
-from jbeams.fitting._fingerprint import fields_of, users_classes
+from jbeams.fitting._fingerprint import fields_of, fingerprint, settings_of, users_classes
 from jbeams.inference._progress import showing_progress
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._species import name_of
@@ -39,6 +39,7 @@ from jbeams.study._settings import Subject, Variant, subject_of, variants
 from jbeams.study._simulation import Simulation
 from jbeams.study._summary import summarise, verdicts
 
+_OF_THE_SOURCE = ("scenario", "sim", "truth", "sweep")
 _LARGEST_BATCH = 25
 _FEWEST_BATCHES = 32  # so that cores finish together, and a kill loses little
 
@@ -121,8 +122,9 @@ def conduct(
         plans = [Plan.of(variant, bar) for variant in all_variants]
         caveats = [plan.warnings() for plan in plans]
         record = _config_of(source, all_variants[0], swept, values)
-        identity = _identity(record, plans)
-        store = None if folder is None else _checkpoint(folder, identity, resume)
+        identity = _identity(record, [plan.fingerprint() for plan in plans])
+        earlier = _as_db9a46c_had_it(record, plans) if resume else None
+        store = None if folder is None else _checkpoint(folder, identity, earlier)
         parts = [] if store is None else store.load_runs()
         # Runs that an earlier release stored lack this column, and were all fitted there.
         parts = [part if ON_HOST in part else part.assign(**{ON_HOST: 1.0}) for part in parts]
@@ -174,15 +176,17 @@ def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
     claim_folder(folder, overwrite or (resume and resumable), STUDY_FILES)
 
 
-def _checkpoint(folder: Path, identity: Mapping[str, Any], resume: bool) -> SavedCheckpoint:
-    """To add runs to a finished study, its rows go back among the batches."""
+def _checkpoint(
+    folder: Path, identity: Mapping[str, Any], earlier: Mapping[str, Any] | None
+) -> SavedCheckpoint:
+    """Resumes if it gets the `earlier` identity. A finished study's rows go back into batches."""
     finished = None
-    if not resume:
+    if earlier is None:
         discard_checkpoint(folder / BATCHES)
     elif not has_checkpoint(folder / BATCHES) and (folder / STUDY_FILES[-1]).exists():
         finished = read_study(folder, read_summary(folder))
-        require_same(folder, finished._record.get("identity", {}), identity)
-    checkpoint = SavedCheckpoint(folder / BATCHES, identity)
+        require_same(folder, finished._record.get("identity", {}), identity, earlier)
+    checkpoint = SavedCheckpoint(folder / BATCHES, identity, earlier=earlier)
     if finished is not None:
         checkpoint.save_runs(finished.runs)
     return checkpoint
@@ -211,15 +215,24 @@ def _config_of(
     return config | {"sweep": {swept: [name_of(v) if isinstance(v, Model) else v for v in values]}}
 
 
-def _identity(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, Any]:
+def _identity(config: Mapping[str, Any], prints: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Returns what must stay the same for a study to be resumed. Its files may have moved."""
-    prints = [plan.fingerprint() for plan in plans]
-    found: dict[str, Any] = {
-        key: repr(config[key]) for key in ("scenario", "sim", "truth", "sweep") if key in config
-    }
+    found: dict[str, Any] = {key: repr(config[key]) for key in _OF_THE_SOURCE if key in config}
     found |= {key: [each.get(key) for each in prints] for each in prints for key in each}
     found |= {"jbeams": versions()["jbeams"]}
     return {key: value for key, value in found.items() if key != "width"}
+
+
+def _as_db9a46c_had_it(config: Mapping[str, Any], plans: Sequence[Plan]) -> dict[str, Any]:
+    """Returns the identity that this study would have had in that release, for resuming one."""
+    prints = []
+    for plan in plans:
+        own, terms = plan.fingerprint(), fingerprint(plan.pilot)["data"].get("terms")
+        found = settings_of(plan.pilot) | ({"the terms": terms} if terms else {})
+        keys = {*hashes_of(plan.pilot.inputs), "design", "truth"}
+        prints.append(found | {f"the {key}": own[f"the {key}"] for key in keys})
+    found = _identity(config, prints)
+    return {key: v if key in _OF_THE_SOURCE else repr(v) for key, v in found.items()}
 
 
 def _summary_of(

@@ -1,6 +1,7 @@
 """What release 0.1.0 wrote comes out again from its settings. Never make these files again."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -43,6 +44,17 @@ def test_a_study(command):
     )
     assert status == 0, err
     assert_repeated(STORED / "study", out, "mean_sd")
+
+
+@pytest.mark.integration
+def test_a_study_of_db9a46c_takes_more_runs_of_the_same_settings(command):
+    shutil.copytree(STORED.with_name("format_1_identity"), "old")
+    arguments = ("study", "beams", "--runs", 4, "--method", "map", "--out", "old", "--resume")
+    status, _, error = command(*arguments, "--set", "fix.mu_b=2")
+    assert (status, "differs in fix, so" in error) == (2, True)
+    first = pd.read_csv("old/runs.csv")["mu_a.mean"]
+    assert command(*arguments)[0] == 0
+    assert list(pd.read_csv("old/runs.csv")["mu_a.mean"])[:-1] == list(first)
 
 
 @pytest.mark.parametrize(
