@@ -23,7 +23,7 @@ test-data: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.public $(DATA)
 
 # These run each program too little to repay any optimising.
-MOSTLY_COMPILING = tests/pairs tests/study/test_compiled.py tests/study/test_features.py
+MOSTLY_COMPILING = tests/pairs tests/laws tests/study/test_compiled.py tests/study/test_features.py
 INTEGRATION = $(BIN)/pytest -n auto --dist worksteal -m "integration and not slow"
 
 test-integration: $(VENV)/.installed-dev

@@ -26,7 +26,7 @@ from jbeams.likelihood._species import quadrature_size, response_of, species_of
 from jbeams.likelihood._systematics import Directions
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
-from jbeams.tables._covariance import inverted
+from jbeams.tables._covariance import inverted, usually_inverse
 from jbeams.tables._unused import is_for_plots
 
 _ASYMMETRY = 1e-3  # in a correlation: what printing with few digits can leave
@@ -71,7 +71,7 @@ def total_of(
     error = f"{measured_role(columns, covariance)}_err"
     if all(column.role != error for column in columns):
         raise InputError(f"{covariance.source}: this model has no column {error} to go with it.")
-    total = checked_matrix(covariance, catalogue)
+    total = covariance.matrix[np.ix_(catalogue.rows, catalogue.rows)]
     if not covariance.whole:
         if error not in catalogue:
             return None
@@ -101,7 +101,7 @@ def split(total: Floats, errors: Floats | None) -> tuple[Floats, Floats]:
 
 def all_shared(covariance: Covariance, catalogue: Catalogue) -> Floats:
     """Returns A such that A Aᵀ is the matrix, for a table without errors."""
-    matrix = checked_matrix(covariance, catalogue)
+    matrix = covariance.matrix[np.ix_(catalogue.rows, catalogue.rows)]
     shared = _factor(matrix, np.full(len(matrix), np.sqrt(np.abs(matrix).max()) or 1))
     if shared is None:
         raise InputError(f"{covariance.source} is not positive semi-definite. Check its entries.")
@@ -123,11 +123,6 @@ def measured_role(columns: Sequence[Column], covariance: Covariance) -> str:
 
 
 def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
-    """Returns the symmetric matrix of the rows that the cuts have left."""
-    return whole_matrix(covariance, catalogue)[np.ix_(catalogue.rows, catalogue.rows)]
-
-
-def whole_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
     """Returns the symmetric matrix of all the table's rows."""
     source, n_rows = covariance.source, catalogue.table.n_rows
     try:
@@ -301,7 +296,7 @@ def matched(
 ) -> Covariance:
     """Checks a matrix against the table's errors, and inverts it if it is an inverse. With a
     `form`, caveats are only warnings."""
-    matrix, source = whole_matrix(given, catalogue), given.source
+    matrix, source = checked_matrix(given, catalogue), given.source
     header = catalogue.headers.get(f"{measured_role(columns, given)}_err")
     errors = np.zeros(len(matrix)) if header is None else catalogue.table.numbers(header)
     rows = np.flatnonzero(errors > 0)
@@ -312,7 +307,7 @@ def matched(
         is_inverse = form == "inverse" and not given.settled
     else:
         is_inverse = _is_inverse(given, stored if has_errors and not for_plots else None, matrix)
-        if is_inverse != (given.packed and given.inverse is not False):
+        if is_inverse != usually_inverse(given.packed, given.inverse):
             catalogue.warn(
                 f"{source} is taken for {'an inverse' if is_inverse else 'a covariance'}, by its "
                 "name or by the table's errors. The setting cov_form says which it is."
@@ -330,7 +325,8 @@ def matched(
             raise InputError(f"{message} {_OVERRULE}")
         if fault:
             catalogue.warn(message)
-    return given._replace(matrix=reading.covariance, inverse=False, packed=False)
+    matrix = (reading.covariance + reading.covariance.T) / 2
+    return given._replace(matrix=matrix, inverse=False, packed=False)
 
 
 def _is_inverse(given: Covariance, stored: _Reading | None, matrix: Floats) -> bool:

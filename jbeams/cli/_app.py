@@ -14,6 +14,7 @@ import jbeams
 from jbeams._errors import InputError
 from jbeams.cli._cache import keep_compiled_programs
 
+_Method = Literal["nuts", "importance", "map"]
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 app = App(
@@ -36,7 +37,7 @@ def fit(
     config: Path | None = None,
     assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
     json: bool = False,
-    method: Literal["nuts", "importance", "map"] | None = None,
+    method: _Method | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
@@ -136,7 +137,7 @@ def study(
     config: Path | None = None,
     assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
     json: bool = False,
-    method: Literal["nuts", "importance", "map"] | None = None,
+    method: _Method | None = None,
     seed: int | None = None,
     simulations: Path | None = None,
     bao: list[Path] | None = None,

@@ -1,5 +1,6 @@
 """The command `settings`. What each means comes from the docstrings, so it cannot go stale."""
 
+import functools
 import json
 import typing
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,7 @@ from jbeams.parts._cosmology import Cosmology
 from jbeams.probes._settings import SWITCHES
 from jbeams.study._scenarios import SCENARIOS
 
-_HEADER = ("key", "default", "meaning")
+_print = functools.partial(print_rows, ("key", "default", "meaning"), wraps=True)
 
 
 def run_settings(name: str) -> int:
@@ -29,12 +30,12 @@ def run_settings(name: str) -> int:
         model = MODELS[name]()
         roles = [c.role for c in model.columns() if c.required]
         print(f"The model {name}. It needs the columns {', '.join(roles)}.\n")
-        print_rows(_HEADER, rows_of(type(model)))
+        _print(rows_of(type(model)))
         print("\nEvery fit. A blank default follows from the data, or is off.\n")
-        print_rows(_HEADER, common_rows(model.is_density, bool(part_of(model, Cosmology))))
+        _print(common_rows(model.is_density, bool(part_of(model, Cosmology))))
     if name in SCENARIOS:
         print(f"\nThe scenario {name}, for simulate and study.\n")
-        print_rows(_HEADER, rows_of(SCENARIOS[name], "sim."))
+        _print(rows_of(SCENARIOS[name], "sim."))
     return 0
 
 

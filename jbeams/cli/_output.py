@@ -66,7 +66,7 @@ def print_summary(result: Result) -> None:
         )
         for name, row in shown.iterrows()
     ]
-    _print(("parameter", *summary.columns), rows)
+    print_rows(("parameter", *summary.columns), rows)
     _mention_rest(summary, shown)
     if result._record.get("blinded"):
         print("BLINDED: the cosmological parameters are shifted by hidden amounts.")
@@ -112,7 +112,7 @@ def print_study(study: Study) -> None:
             )
             for name, row in shown.iterrows()
         ]
-        _print(("parameter", "truth", "mean", "bias", "mean_sd", *rates, "ess"), rows)
+        print_rows(("parameter", "truth", "mean", "bias", "mean_sd", *rates, "ess"), rows)
         _mention_rest(table, shown)
         if calibration := part.get("calibration"):
             verdict = "passed" if calibration["passed"] else "FAILED"
@@ -151,7 +151,7 @@ def print_comparison(table: pd.DataFrame) -> None:
         )
         for name, row in table.iterrows()
     ]
-    _print(
+    print_rows(
         ("fit", "model", "converged", "log evidence", "difference", "elpd (LOO)", "difference"),
         rows,
     )
@@ -174,18 +174,7 @@ def print_predictions(table: pd.DataFrame, level: float) -> None:
         )
         for _, row in table.iterrows()
     ]
-    _print((*predictors, "y", f"{level:.0%} of new objects", f"{level:.0%} for the line"), rows)
-
-
-def print_rows(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False)
-    for title in header:
-        table.add_column(title, overflow="fold", no_wrap=title == header[0])
-    for row in rows:
-        table.add_row(*row)
-    console = rich.console.Console(markup=False, emoji=False, highlight=False)
-    console.width = console.width if console.is_terminal else 120
-    console.print(table)
+    print_rows((*predictors, "y", f"{level:.0%} of new objects", f"{level:.0%} for the line"), rows)
 
 
 def print_truth(result: Result, truth: Mapping[str, Any]) -> None:
@@ -198,14 +187,17 @@ def print_truth(result: Result, truth: Mapping[str, Any]) -> None:
         for name, row in result.summary().iterrows()
         if name in truth
     ]
-    _print(("parameter", "truth", "mean", "sd", "(mean - truth) / sd"), rows)
+    print_rows(("parameter", "truth", "mean", "sd", "(mean - truth) / sd"), rows)
 
 
-def _print(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def print_rows(header: Sequence[str], rows: Iterable[Sequence[str]], wraps: bool = False) -> None:
+    """Prints numbers, which are never cut short to fit a window, or text that `wraps`."""
     table = rich.table.Table(*header, box=rich.box.SIMPLE_HEAD, show_edge=False)
+    table.columns[0].no_wrap = True
     for column in table.columns[1:]:
-        column.justify = "right"
+        column.justify, column.overflow = "left" if wraps else "right", "fold"
     for row in rows:
         table.add_row(*row)
-    # Wider than any table, so that no number is cut short to fit a window.
-    rich.console.Console(markup=False, emoji=False, highlight=False, width=400).print(table)
+    console = rich.console.Console(markup=False, emoji=False, highlight=False)
+    console.width = 400 if not wraps else console.width if console.is_terminal else 120
+    console.print(table)

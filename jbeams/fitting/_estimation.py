@@ -41,7 +41,7 @@ from jbeams.fitting._selection import (
     warnings_about_weights,
 )
 from jbeams.inference._convergence import Criteria, rhat
-from jbeams.inference._density import compiled_potential, mapped
+from jbeams.inference._density import log_density_at_each, mapped
 from jbeams.inference._evidence import Evidence, log_evidence
 from jbeams.inference._laplace import MANY_COORDINATES, Mode
 from jbeams.inference._map import estimate_at_mode
@@ -50,7 +50,7 @@ from jbeams.inference._nuts import BLOCK, Effort, compile_chains, densities_of, 
 from jbeams.inference._progress import Checkpoint
 from jbeams.inference._target import LEVELS, Estimate
 from jbeams.inference._weights import LOG_WEIGHT
-from jbeams.inference._workers import Progress, in_order, in_parallel, meanwhile
+from jbeams.inference._workers import Progress, in_order, meanwhile
 from jbeams.likelihood._capabilities import HasLatents
 from jbeams.likelihood._species import name_of
 from jbeams.likelihood._summation import FEW_OBJECTS
@@ -66,7 +66,6 @@ _MAX_COEFFICIENT_RHAT = 1.05
 
 LOG_POSTERIOR = "log_posterior"
 
-_TASKS = 32
 
 _NARROWER, _MOVED = 0.85, 0.125  # in widths of the prior's 68 % interval
 _FEW_OBJECTS, _FEW_OF_THE_EXPECTED = 5, 0.05
@@ -306,10 +305,7 @@ def _about_the_mode(analysis: Analysis, mode: Mode, positions: Positions) -> Pos
     """Returns each draw's log-density, or the Laplace approximation's where that would be
     costly."""
     if analysis.n_objects <= FEW_OBJECTS and analysis.injected is None:
-        objective = compiled_potential(target_of(analysis).sampled)
-        parts = np.array_split(np.concatenate(positions), _TASKS)
-        found = in_parallel(lambda part: [objective(row)[0] for row in part], parts)
-        return -np.concatenate(found).reshape(positions.shape[:-1])
+        return log_density_at_each(target_of(analysis).sampled, positions)
     normals = (positions - mode.position) @ np.linalg.inv(mode.basis).T
     return -mode.potential - np.sum(normals**2, axis=-1) / 2
 

@@ -45,17 +45,9 @@ def _of_some_draws(positions: Array, count: Array, posterior: Posterior) -> tupl
 
 
 def per_object(analysis: Analysis, posterior: Posterior) -> Callable[[Matrix], tuple[Matrix, ...]]:
-    """Returns a function from positions to each row's membership and log-likelihood there."""
+    """Returns a function from a few positions to each row's membership and log-likelihood there."""
     at, size = _of_some_draws.bound(posterior), _draws_at_once(analysis)
-
-    def at_some(positions: Matrix) -> tuple[Matrix, ...]:
-        return of_chunk(lambda rows: at(rows, len(positions)), positions, size)
-
-    def at_all(positions: Matrix) -> tuple[Matrix, ...]:
-        parts = [at_some(positions[i : i + size]) for i in range(0, len(positions), size)]
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
-
-    return at_all
+    return lambda positions: of_chunk(lambda rows: at(rows, len(positions)), positions, size)
 
 
 def _draws_at_once(analysis: Analysis) -> int:

@@ -47,7 +47,7 @@ def _value_and_variance(position: Array, posterior: Posterior) -> tuple[Array, A
 def likelihoods_and_precision(analysis: Analysis, positions: Floats) -> tuple[Floats, Arrays]:
     """Returns the catalogue's log-likelihood at each position; and by name, its variance and Z² /
     Var Z."""
-    values, variances = at_each(_value_and_variance, analysis.posterior, positions)
+    values, variances = at_each(_value_and_variance.bound(analysis.posterior), positions)
     if analysis.selection is None or analysis.selection.injected is None:
         return values, {}
     with np.errstate(divide="ignore"):
@@ -160,14 +160,14 @@ def approximated(analysis: Analysis) -> Analysis:
 def weigh(analysis: Analysis, positions: Positions) -> Arrays:
     """Returns the log of true over approximate likelihood, and the precision of the former."""
     true, precision = likelihoods_and_precision(analysis, positions)
-    (sampled,) = at_each(_log_likelihood, approximated(analysis).posterior, positions)
+    (sampled,) = at_each(_log_likelihood.bound(approximated(analysis).posterior), positions)
     return precision | {LOG_WEIGHT: true - sampled}
 
 
 def log_weights(cut: Cut, posterior: Posterior, positions: Positions) -> Arrays:
     """Returns the same without the precision, for a compiled run."""
     true, sampled = (
-        at_each(_log_likelihood, p, positions)[0] for p in (posterior, under(cut, posterior))
+        at_each(_log_likelihood.bound(p), positions)[0] for p in (posterior, under(cut, posterior))
     )
     return {LOG_WEIGHT: true - sampled}
 

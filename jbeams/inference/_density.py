@@ -58,9 +58,9 @@ def compiled_potential(density: Density) -> Objective:
     return objective
 
 
-def at_each(program: Program, last: Any, positions: Positions) -> Positions:
-    """Evaluates a costly program at each position. Each number that it gives becomes an array."""
-    at, rows = program.bound(last), positions.reshape(-1, positions.shape[-1])
+def at_each(at: Callable[[Vector], Any], positions: Positions) -> Positions:
+    """Evaluates a costly function at each position. Each number that it gives becomes an array."""
+    rows = positions.reshape(-1, positions.shape[-1])
 
     def of_one(row: Vector) -> list[float]:
         stop_if_cancelled()
@@ -70,6 +70,12 @@ def at_each(program: Program, last: Any, positions: Positions) -> Positions:
         return jnp.stack(jax.lax.map(at, rows)).reshape(-1, *positions.shape[:-1])  # type: ignore[return-value]
     parts = in_parallel(lambda part: list(map(of_one, part)), np.array_split(rows, _TASKS))
     return np.transpose([row for part in parts for row in part]).reshape(-1, *positions.shape[:-1])
+
+
+def log_density_at_each(density: Density, positions: Positions) -> Positions:
+    """Returns it by way of the gradient's program, which is compiled already."""
+    objective = compiled_potential(density)
+    return -at_each(lambda position: objective(position)[:1], positions)[0]
 
 
 def mapped(function: Callable[[Array, Any], Any], last: Any) -> Callable[[Positions], Any]:

@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jax import Array
 from scipy.special import expit
 
 from jbeams._arrays import Floats, Matrix, Vector
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.inference._convergence import mean_ess
-from jbeams.inference._density import Density, at_each, potential
+from jbeams.inference._density import log_density_at_each
 from jbeams.inference._laplace import Mode
-from jbeams.inference._programs import compiled
 from jbeams.inference._target import Target
 from jbeams.inference._transition import Whitening
 
@@ -85,9 +83,4 @@ def _log_ratios(target: Target, proposal: Whitening, positions: Matrix) -> Vecto
     log_proposal = (
         -(0.5 * whitened**2 + LOG_SQRT_2PI).sum(axis=0) - np.linalg.slogdet(proposal.basis)[1]
     )
-    return -at_each(_potential, target.density, positions)[0] - log_proposal
-
-
-@compiled
-def _potential(position: Array, density: Density) -> tuple[Array]:
-    return (potential(position, density),)
+    return log_density_at_each(target.density, positions) - log_proposal

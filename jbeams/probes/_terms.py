@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jbeams._arrays import Floats
 from jbeams._errors import InputError
-from jbeams.analysis._covariance import Covariance, whole_matrix
+from jbeams.analysis._covariance import Covariance, checked_matrix
 from jbeams.cosmology._background import FITTED_RANGES, Background
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.likelihood._contract import Parameters
@@ -117,7 +117,7 @@ class BAO(NormalProbe):
 
     def _checked(self, cov: Any, catalogue: Catalogue) -> np.ndarray:
         given = Covariance(cov, str(self._cov_file or "bao_cov"), whole=True)
-        if inverted(matrix := whole_matrix(given, catalogue)) is None:
+        if inverted(matrix := checked_matrix(given, catalogue)) is None:
             raise InputError(f"{given.source} is no covariance: it must be positive definite.")
         errors = np.sqrt(np.diag(matrix))
         self._warnings += acoustic.warnings_about_errors(

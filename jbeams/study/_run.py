@@ -195,7 +195,9 @@ def from_draws(reported: Matrix, weights: Weights | None, ranked: Any, truth: Ve
 
 def likelihood_rank(posterior: Posterior, ranked: Matrix, truth: Vector) -> Outcome:
     """Ties count against the model: a likelihood that is the same everywhere ignores its data."""
-    (values,) = at_each(log_likelihood_at, posterior, namespace(ranked).vstack([truth, ranked]))
+    (values,) = at_each(
+        log_likelihood_at.bound(posterior), namespace(ranked).vstack([truth, ranked])
+    )
     return {LIKELIHOOD_RANK: (values[1:] < values[0] - _TIE).sum()}
 
 

@@ -56,7 +56,7 @@ def read_covariance(path: str | os.PathLike[str], *, inverse: bool | None = None
     """
     stored = read_matrix(source := os.fspath(path))
     if inverse is None:
-        inverse = stored.packed and stored.inverse is not False
+        inverse = usually_inverse(stored.packed, stored.inverse)
     if stored.settled or not inverse:
         return stored.matrix
     if (covariance := inverted(stored.matrix)) is None:
@@ -65,6 +65,11 @@ def read_covariance(path: str | os.PathLike[str], *, inverse: bool | None = None
             "read it with inverse=False."
         )
     return covariance
+
+
+def usually_inverse(packed: bool, named_inverse: bool | None) -> bool:
+    """An .npz holds an inverse, unless its name says otherwise."""
+    return packed and named_inverse is not False
 
 
 def read_matrix(source: str) -> MatrixFile:

@@ -5,6 +5,7 @@ rule. So a tabular, longtable or deluxetable is put into that form first.
 """
 
 import fnmatch
+import functools
 import io
 import re
 from pathlib import Path
@@ -24,14 +25,14 @@ _IPAC = re.compile(rb"(?:(?:\\.*+|[ \t]*+)\n)*+(?:\|.*\n){1,4}+\s*+[^|\n]++(?:\n
 
 def parse_described(data: bytes, source: str) -> Table | None:
     """Returns None if the text is in none of these formats."""
-    head = data[:HEAD]
+    head, readme = data[:HEAD], _readme_of(source)
     formats = (
         (head.startswith(b"# %ECSV"), "ECSV", _ecsv),
         (head.lstrip().startswith(b"<") and b"VOTABLE" in head, "VOTable", _votable),
         (_DESCRIPTION.search(head), "a CDS or MRT table", _machine_readable),
         (is_latex(head), "a LaTeX table", parse_latex),
         (_IPAC.match(head), "an IPAC table", _ipac),
-        (_readme_of(source), "a table of its ReadMe", _by_readme),
+        (readme, "a table of its ReadMe", functools.partial(_by_readme, readme)),
     )
     for recognised, name, parse in formats:
         if recognised:
@@ -89,10 +90,10 @@ def _unpacked_name(source: str) -> str:
     return Path(source).name.removesuffix(".gz")
 
 
-def _by_readme(data: bytes, source: str) -> Table:
+def _by_readme(readme: list[str] | None, data: bytes, source: str) -> Table:
     from astropy.io import ascii
 
-    reader = ascii.Cds(readme=_readme_of(source))
+    reader = ascii.Cds(readme=readme)
     reader.data.table_name = _unpacked_name(source)
     return _by_position(reader, data, source)
 
