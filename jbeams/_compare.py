@@ -24,8 +24,7 @@ Fit = Result | str | os.PathLike[str]
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """Returns the evidence and PSIS-LOO of results or saved folders, a row for each, the best
-    first.
+    """Compares results or saved folders by evidence and PSIS-LOO, with a row each, the best first.
 
     The order follows the evidence if every fit has one, and otherwise PSIS-LOO. Nested fits that
     lack that too, or have further terms, go by Akaike's criterion. Differences are from the first

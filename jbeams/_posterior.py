@@ -95,8 +95,7 @@ class Posterior:
 
     @_in_float64
     def log_density(self, position: ArrayLike) -> Array:
-        """Returns the log of prior times likelihood at a position, with the Jacobian of its
-        transform."""
+        """Returns the log of prior times likelihood at a position, with the Jacobian."""
         return _log_density(self._whole, self._vector(position))
 
     @_in_float64

@@ -134,8 +134,7 @@ class Analysis:
         return mapped(quantities, self.posterior.without_data())
 
     def for_table(self, table: Table, terms: tuple[MeasuredTerm, ...]) -> "Analysis":
-        """Returns the same analysis, with the same parameters and priors, of a table like the
-        first."""
+        """Returns this analysis, with the same parameters and priors, of a similar table."""
         likelihood, summation = self.posterior.likelihood, self.summation
         if (prepared := self.prepared.for_table(table)) is None:
             prepared = prepared_for(self.model, replace(self.inputs, table=table), self.settings)
@@ -241,8 +240,7 @@ def _labels_of(prepared: Prepared) -> Labels:
 
 
 def trial_positions(transform: Transform) -> Matrix:
-    """Returns a few positions at which to try the posterior. The first lies near the priors'
-    medians."""
+    """Returns a few positions at which to try the posterior, the first near the prior's median."""
     levels = np.random.default_rng(0).uniform(0.1, 0.9, (_TRIALS, transform.size))
     levels[0] = np.linspace(0.45, 0.55, transform.size)
     return np.array([transform.quantile(row) for row in levels])

@@ -50,8 +50,7 @@ class Covariance(NamedTuple):
 
 
 def relaxed(columns: Sequence[Column], covariance: Covariance) -> list[Column]:
-    """Returns the columns, with errors that may be zero, or even absent beside a whole
-    covariance."""
+    """Returns the columns with errors that may be zero, or absent beside a whole covariance."""
     error = f"{measured_role(columns, covariance)}_err"
     return [
         dataclasses.replace(
@@ -81,8 +80,7 @@ def total_of(
 
 
 def split(total: Floats, errors: Floats | None) -> tuple[Floats, Floats]:
-    """Returns errors of the objects' own, and A such that their squares and A Aᵀ add up to the
-    total.
+    """Splits a covariance into errors of the objects' own and a shared part A Aᵀ.
 
     Given `errors` are kept if they leave a valid remainder, which is then usually of low rank.
     Otherwise as much as possible counts as the objects' own.
@@ -180,8 +178,7 @@ def _factor(matrix: Floats, scale: Floats, lenient: bool = False) -> Floats | No
 
 
 def has_only_errors(model: Model, data: Data, errors: Floats) -> bool:
-    """Says whether it has one normal species, whose variance is that of the errors at any
-    parameters."""
+    """Says whether the model has one normal species, with no variance but that of the errors."""
     is_integral = has_limits(data) or quadrature_size(model, data)
     if is_integral or not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
         return False

@@ -51,8 +51,7 @@ def _flagged(columns: Columns, role: str) -> NDArray[np.bool_]:
 
 
 def arrays(model: Model, catalogue: Catalogue) -> Data:
-    """Returns what the model prepares, with the range of any limit. The model gets no blank
-    response."""
+    """Returns what the model prepares, with the ranges of any limits. It sees no blank response."""
     own = model.columns()
     if {UPPER, LOWER} & {column.role for column in own}:
         return model.prepare(catalogue)

@@ -58,7 +58,7 @@ class Posterior:
         return log_prior + self.log_likelihood(parameters)
 
     def log_densities(self, positions: Array, side_by_side: int | None) -> Array:
-        """Returns it for each row. The priors are too small to fill a vector, so they take all."""
+        """Returns each row's log-density. The priors are cheap, and take all rows at once."""
         parameters, log_priors = jax.vmap(self.transform.constrain)(positions)
         return log_priors + jax.lax.map(self.log_likelihood, parameters, batch_size=side_by_side)
 

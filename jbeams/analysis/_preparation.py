@@ -305,8 +305,7 @@ def warn_of_independence(
 
 
 def _joins(root: scipy.sparse.csr_array, chosen: np.ndarray, contrast: np.ndarray) -> bool:
-    """Says whether the covariance root rootᵀ has entries between chosen rows that move their
-    mean."""
+    """Says whether the covariance links the chosen rows in a way that moves their mean."""
     own = root[chosen]
     between = np.sum(own.sum(axis=0) ** 2) - (own * own).sum()
     moved = np.sum((contrast @ root) ** 2)

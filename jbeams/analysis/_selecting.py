@@ -1,4 +1,4 @@
-"""A table of injections, read beside the catalogue whose survey it describes."""
+"""From the settings of a selection, any cuts and any injections to their `Correction`."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -85,7 +85,7 @@ def read_injections(table: Table, injected: int, prepared: Prepared) -> Injected
 
 
 def _spreads(prepared: Prepared, injections: Catalogue) -> dict[str, float]:
-    """Returns of the offsets of each column that the systematics move unequally."""
+    """Returns the spread of the offsets of each column that the systematics move unequally."""
     spreads = {}
     for role, shifts in prepared.directions.shifts.items():
         matrix = scipy.sparse.csc_array(shifts)
@@ -204,8 +204,7 @@ def correction_for(
     pieces: Pieces,
     seed: int,
 ) -> Correction | None:
-    """Builds the correction for a selection and any cuts. A cut that it cannot correct gets a
-    warning."""
+    """Builds the correction for a selection and cuts, and warns of a cut that it cannot correct."""
     model, catalogue, data = prepared.model, prepared.catalogue, prepared.data
     kept = measured_cuts(model, as_far_as_seen(prepared.catalogue, model))
     if selection is not None and (reason := _obstacle(selection, pieces)):
@@ -379,8 +378,7 @@ def _drawn(
 
 
 def within_the_cuts(correction: Correction, prepared: Prepared) -> tuple[Correction, Catalogue]:
-    """Clips each limit's range to the cuts, and returns a catalogue whose limits lie inside
-    them."""
+    """Clips each limit's range to the cuts, and moves the catalogue's limits inside them."""
     role, data, cut = role_of(prepared.model), prepared.data, correction.cut
     on_it = cut is not None and role in cut.used
     smooth = correction.function is not None or (cut is not None and on_it and bool(cut.width))

@@ -23,8 +23,7 @@ _MOST_ORDERS = math.factorial(6)  # every one is tried at every draw
 
 
 def symmetries(posterior: Posterior, data: Data, trials: Matrix) -> NDArray[np.int_]:
-    """Returns rows of orders of the species that leave the posterior as it is, the plain order
-    first.
+    """Returns the orders of the species that leave the posterior as it is, the plain one first.
 
     The model says which species its table does not tell apart. Each exchange of two is then tried
     at the `trials`, so any prior, fixed value or term that tells them apart is found.

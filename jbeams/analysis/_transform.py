@@ -230,8 +230,7 @@ class Transform:
         return values
 
     def draw(self, key: Array) -> dict[str, Array]:
-        """Returns all parameters, the free ones from their priors. They may exceed their
-        ceilings."""
+        """Draws the free parameters from their priors, without ceilings, and adds the others."""
         values: dict[str, Array] = {}
         for index, family in enumerate(self.families):
             keys = jax.random.split(jax.random.fold_in(key, index), len(family.names))
@@ -241,8 +240,7 @@ class Transform:
 
     @compiled_quickly
     def locate(self, values: Mapping[str, Any]) -> Array:
-        """Returns the position of some values; not finite where one is absent or outside its
-        prior."""
+        """Returns the position of some values. It is not finite for an absent or impossible one."""
         if self.coupling is not None:
             unknown = {n: jnp.full(f.value_shape, jnp.nan) for f in self.families for n in f.names}
             values = self.coupling.undone({**unknown, **values, **self.fixed})
@@ -254,8 +252,7 @@ class Transform:
         return jnp.concatenate(parts)
 
     def quantile(self, levels: Vector) -> Vector:
-        """Returns the position at which each coordinate has the given share of its prior below
-        it."""
+        """Returns the position whose coordinates lie at these levels of their priors."""
         parts = (
             special.ndtri(part) if type(f.priors) is Uniform else _quantiles(part, f.stacked)
             for f, part in self._split(levels)

@@ -59,8 +59,7 @@ class Background(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Mapping[str, Any]) -> "Background":
-        """Builds it from a fit's parameters of these names. `omega_de` may stand in for
-        `omega_k`."""
+        """Builds a universe from a fit's parameters. `omega_de` may stand in for `omega_k`."""
         omega_m = parameters["omega_m"]
         known = {name: parameters[name] for name in cls._fields if name in parameters}
         if "omega_de" in parameters:
@@ -118,8 +117,7 @@ class Background(NamedTuple):
         return _HUBBLE_LENGTH * along * sinh_ratio(self.omega_k * (self.h * along) ** 2)
 
     def sound_horizon(self, z: ArrayLike) -> Array:
-        """Returns the comoving ∫ c_s da / (a² H) up to an early redshift, for c_s = c / √(3 (1 +
-        R))."""
+        """Returns the comoving ∫ c_s da / (a² H) up to an early z, for c_s = c / √(3 + 3 R)."""
         a, weights = _gauss(0.0, 1 / (1 + jnp.asarray(z)), _SOUND_NODES)
         inertia = 3 * (1 + 0.75 * self.omega_b_h2 / _PHOTONS * a)
         return _HUBBLE_LENGTH * jnp.sum(weights / jnp.sqrt(inertia * self._density(a)), axis=0)
@@ -172,8 +170,7 @@ _NEWTON_STEPS = 2
 
 
 def h0_at_acoustic_scale(background: Background) -> Array:
-    """Returns the H0 that, with this dark energy and curvature, keeps the CMB as far away as in
-    ΛCDM."""
+    """Returns the H0 that keeps the CMB as far away as in ΛCDM, for this late universe."""
     w0, wa, flatness = background.w0, background.wa, 1 - background.omega_k
     evolution = jnp.exp(-3 * (w0 + wa) * np.log(_A) - 3 * wa * (1 - _A))
     usual = 2 * _WEIGHTS @ (MATTER + _USUAL_DARK_ENERGY * _A**3) ** -0.5

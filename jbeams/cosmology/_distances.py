@@ -79,8 +79,7 @@ def distance_modulus(
 
 
 def moduli_at_rates(grid: DistanceGrid, slowness: Array, curvature: ArrayLike | None) -> Array:
-    """Returns the distance moduli from H0 / H at the grid's nodes. `curvature` is None in a flat
-    universe."""
+    """Returns the distance moduli from H0 / H at the nodes. A `curvature` of None means flat."""
     # In float32, a GPU would otherwise round the factors to three digits.
     distance = jnp.matmul(grid.weights, slowness, precision="highest")
     if curvature is not None:
@@ -96,8 +95,7 @@ def moduli_in_numpy(grid: DistanceGrid, omega_m: float, w0: float = -1.0) -> Flo
 
 
 def sinh_ratio(square: Array) -> Array:
-    """Returns sinh(x)/x as a series in x², smooth from closed universes (x² < 0) through flat to
-    open."""
+    """Returns sinh(x)/x as a series in x², which holds for closed universes (x² < 0) too."""
     ratio = jnp.ones_like(square)
     for order in range(24, 0, -2):
         ratio = 1 + ratio * square * (1 / (order * (order + 1)))

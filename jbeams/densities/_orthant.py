@@ -38,8 +38,7 @@ Orthant = Callable[[Array, Line, Line], Array]
 
 @jax.custom_jvp
 def log_orthant(start: Array, sharp: Line, gentle: Line) -> Array:
-    """Returns log ∫ φ(t) Φ(sharp(t)) Φ(gentle(t)) dt from `start` to infinity, for arrays of one
-    shape.
+    """Returns log ∫ φ(t) Φ(sharp(t)) Φ(gentle(t)) dt from `start` on, for arrays of one shape.
 
     Its error is relative, however far into a tail the mass lies. It has one derivative.
     """
@@ -55,8 +54,8 @@ def _under_the_integral(
 
 
 def rough_log_orthant(start: Array, sharp: Line, gentle: Line) -> Array:
-    """Returns the same without quadrature: after each factor, t is taken to be normal again, with
-    the mean and variance that it then has (Mendell & Elston 1974)."""
+    """Returns `log_orthant` without quadrature. After each factor, t is taken to be normal again,
+    with the mean and variance that it then has (Mendell & Elston 1974)."""
     total, mean, variance = jnp.zeros_like(start), jnp.zeros_like(start), jnp.ones_like(start)
     for line in (sharp, gentle):
         precision = jax.lax.rsqrt(1 + line.slope**2 * variance)
@@ -116,8 +115,7 @@ def _cubic_root(y: Array) -> Array:
 
 
 def _fall(t: Array, *lines: Line) -> tuple[Array, Array, Array]:
-    """Returns minus the log-integrand, its slope and its curvature, with −min(u, 0)²/2 for log
-    Φ(u)."""
+    """Returns minus the log-integrand and two derivatives, with −min(u, 0)²/2 for log Φ(u)."""
     value, slope, curvature = t * t / 2, t, jnp.ones_like(t)
     for line in lines:
         below = jnp.minimum(line.at(t), 0)
@@ -127,8 +125,7 @@ def _fall(t: Array, *lines: Line) -> tuple[Array, Array, Array]:
 
 
 def _span(start: Array, *lines: Line) -> tuple[Array, Array, Array]:
-    """Returns the ends of the mass, and the least `_fall`. That is convex, in three quadratic
-    pieces."""
+    """Returns the ends of the mass, and the least `_fall`. That is convex, in three pieces."""
 
     def newton(_: Array, t: Array) -> Array:
         _, slope, curvature = _fall(t, *lines)

@@ -180,8 +180,7 @@ def _log_wide_mass(start: Array, end: Array) -> Array:
 
 
 def _log_narrow_mass(middle: Array, width: Array) -> Array:
-    """Integrates by quadrature, since two nearly equal values of Φ have no digits left to
-    subtract."""
+    """Integrates by quadrature, since a difference of nearly equal Φ would have no digits."""
     nodes, weights = np.polynomial.legendre.leggauss(7)
     offsets = [width * node / 2 for node in nodes.tolist()]
     mean_ratio = sum(

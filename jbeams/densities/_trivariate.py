@@ -95,8 +95,7 @@ def normal3_exponential_logpdf(residual: Vector, cov: Covariance, tail: Vector) 
 
 
 def _with_exponential(residual: Vector, factors: Factors, tail: Vector) -> tuple[Array, ...]:
-    """Returns the log-density; and the mean and variance of the exponential's value, given the
-    object."""
+    """Returns the log-density, and the exponential's mean and variance given the object."""
     r, d = factors.decorrelate(residual), factors.decorrelate(tail)
     width = jax.lax.rsqrt(factors.inner(d, d))
     reach = (factors.inner(d, r) - 1) * width

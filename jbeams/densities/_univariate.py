@@ -54,8 +54,7 @@ def truncated_normal_logpdf(
 def normal_exponential_logpdf(
     x: ArrayLike, mean: ArrayLike, sd: ArrayLike, tail: ArrayLike
 ) -> Array:
-    """Returns the density of N(mean, sd) + tail × a unit exponential. `tail` may be negative or
-    zero."""
+    """Returns the log-density of N(mean, sd) + tail × a unit exponential, for any real `tail`."""
     u, tail = (as_float(x) - mean) / sd, _nudged_from_zero(tail, sd)
     return log_scaled_cdf(jnp.sign(tail) * (u - sd / tail)) - 0.5 * u**2 - jnp.log(jnp.abs(tail))
 
@@ -74,8 +73,7 @@ def normal_exponential_logcdf(
 
 
 def normal_exponential_cdf(x: Array, mean: Array, sd: Array, tail: Array) -> Array:
-    """Returns the probability itself, which is far quicker, to 1e-15 of 1 and not of its own
-    size."""
+    """Returns that probability far more quickly, with an absolute error of 1e-15."""
     tail = _nudged_from_zero(tail, sd)
     side = jnp.sign(tail)
     below = lagging_cdf(side * (x - mean) / sd, sd / jnp.abs(tail))

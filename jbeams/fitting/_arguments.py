@@ -44,7 +44,7 @@ def inputs_of(table: Any, **given: Any) -> Inputs:
 
 
 def inputs_for(model: Model, table: Any, **given: Any) -> Inputs:
-    """Returns the same, with any covariance that is published beside the table."""
+    """Returns the inputs, with any covariance that is published beside the table."""
     table = as_table(table, "the table")
     if {"cov", "sys_cov"} & given.keys():
         return inputs_of(table, **given)

@@ -36,8 +36,7 @@ def disclosed(analysis: Analysis, found: Findings) -> Findings:
 
 
 def _as_the_model_sees_it(analysis: Analysis, found: Findings) -> Data:
-    """Applies the systematics' mean shifts and drops limits, since either would pass for
-    scatter."""
+    """Applies the systematics' mean shifts and drops limits, which would pass for scatter."""
     data, shifts = analysis.data, analysis.prepared.directions.shifts
     if COEFFICIENTS in found.values:
         mean = found.values[COEFFICIENTS].mean(axis=(0, 1))

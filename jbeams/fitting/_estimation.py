@@ -302,8 +302,7 @@ def log_posterior(analysis: Analysis, mode: Mode, found: Estimate) -> Positions:
 
 
 def _about_the_mode(analysis: Analysis, mode: Mode, positions: Positions) -> Positions:
-    """Returns each draw's log-density, or the Laplace approximation's where that would be
-    costly."""
+    """Returns each draw's log-density, or if that is costly the Laplace approximation's."""
     if analysis.n_objects <= FEW_OBJECTS and analysis.injected is None:
         return log_density_at_each(target_of(analysis).sampled, positions)
     normals = (positions - mode.position) @ np.linalg.inv(mode.basis).T

@@ -153,8 +153,7 @@ def shown_objects(
 def predictions(
     analysis: Analysis, simulated: Catalogues, objects: Callable[[], xr.Dataset]
 ) -> xr.Dataset | None:
-    """Returns histograms by column and bin: `edges`, `observed`, and `simulated` for each
-    catalogue."""
+    """Returns each column's histograms: `edges`, `observed`, and `simulated` by catalogue."""
     roles, injected, part = drawn_roles(analysis), analysis.injected is not None, simulated.part
     (filled, *_), catalogues = zip(*(simulated[index] for index in SHOWN), strict=True)
     shown = objects()  # only now, since another thread has been compiling it

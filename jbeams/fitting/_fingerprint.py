@@ -111,7 +111,7 @@ def fingerprint(analysis: Analysis) -> Fingerprint:
 
 
 def stored_fingerprints(*fits: tuple[Mapping[str, Any], Mapping[str, Any]]) -> list[Fingerprint]:
-    """Returns those of some fits, each given by its summary and settings, without their `data`.
+    """Returns fingerprints without `data`, from each fit's summary and settings.
 
     Releases up to db9a46c stored none. If any fit is so old, all get one made from their settings.
     """

@@ -353,8 +353,7 @@ def warnings_about(goodness: Mapping[str, Any]) -> list[str]:
 
 
 def log_normaliser(analysis: Analysis) -> float | None:
-    """Returns what the log-likelihood has beside −χ²/2. It is None if that depends on the
-    parameters."""
+    """Returns the log-likelihood less −χ²/2, or None if that depends on the parameters."""
     model, prepared, count = analysis.model, analysis.prepared, analysis.n_objects
     if not model.is_density:
         return 0.0

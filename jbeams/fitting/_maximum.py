@@ -61,8 +61,7 @@ def compile_maximum(analysis: Analysis) -> None:
 
 
 def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
-    """Climbs from the mode to the likelihood's maximum, by the gradient that is compiled
-    already."""
+    """Climbs from the mode to the likelihood's maximum, with the gradient that is compiled."""
     # Under a constant variance the coefficients have a constant volume, which no ratio shows.
     matters = reach_of_coefficients(analysis) > TELLING and log_normaliser(analysis) is None
     integrated = matters and can_integrate(analysis)
@@ -86,8 +85,7 @@ def likeliest(analysis: Analysis, mode: Mode) -> Maximum:
 
 
 def best_fit(analysis: Analysis, mode: Mode, maximum: Maximum) -> Vector:
-    """Returns where to take χ². A prior that is not flat has a say, so that a conflict with it
-    shows."""
+    """Returns where to take χ². A prior that is not flat counts, so that a conflict shows."""
     priors = analysis.parameters.free.items()
     flat = all(isinstance(p, Uniform) for name, p in priors if name not in MEASURED_NORMALS)
     return maximum.position if flat else mode.position

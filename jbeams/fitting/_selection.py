@@ -45,8 +45,7 @@ def _value_and_variance(position: Array, posterior: Posterior) -> tuple[Array, A
 
 
 def likelihoods_and_precision(analysis: Analysis, positions: Floats) -> tuple[Floats, Arrays]:
-    """Returns the catalogue's log-likelihood at each position; and by name, its variance and Z² /
-    Var Z."""
+    """Returns the catalogue's log-likelihood at each position, and its variance and Z² / Var Z."""
     values, variances = at_each(_value_and_variance.bound(analysis.posterior), positions)
     if analysis.selection is None or analysis.selection.injected is None:
         return values, {}
@@ -165,7 +164,7 @@ def weigh(analysis: Analysis, positions: Positions) -> Arrays:
 
 
 def log_weights(cut: Cut, posterior: Posterior, positions: Positions) -> Arrays:
-    """Returns the same without the precision, for a compiled run."""
+    """Returns the log of true over approximate likelihood, for a compiled run."""
     true, sampled = (
         at_each(_log_likelihood.bound(p), positions)[0] for p in (posterior, under(cut, posterior))
     )

@@ -73,7 +73,7 @@ def at_each(at: Callable[[Vector], Any], positions: Positions) -> Positions:
 
 
 def log_density_at_each(density: Density, positions: Positions) -> Positions:
-    """Returns it by way of the gradient's program, which is compiled already."""
+    """Returns the log-densities by way of the gradient's program, which is compiled already."""
     objective = compiled_potential(density)
     return -at_each(lambda position: objective(position)[:1], positions)[0]
 
@@ -97,8 +97,7 @@ def mapped(function: Callable[[Array, Any], Any], last: Any) -> Callable[[Positi
 
 
 def of_chunk(program: Callable[[Positions], Any], rows: Positions, size: int) -> Any:
-    """Evaluates a program on up to `size` rows. Fewer are repeated, so that it compiles only
-    once."""
+    """Evaluates a program on up to `size` rows. It pads fewer, so as to compile only once."""
     stop_if_cancelled()
     found = program(np.resize(rows, (size, rows.shape[1])))
     return jax.tree.map(lambda values: np.asarray(values)[: len(rows)], found)

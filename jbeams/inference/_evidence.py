@@ -50,8 +50,7 @@ def log_evidence(
 
 
 def bridge(at_draws: Matrix, at_proposed: Vector) -> Evidence:
-    """Solves for the evidence, from log(posterior / proposal) at the chains' and the proposal's
-    draws.
+    """Solves for the evidence, given log(posterior / proposal) at the draws of both.
 
     The error is that of Frühwirth-Schnatter (2004), with the draws' autocorrelation.
     """

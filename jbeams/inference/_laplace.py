@@ -130,7 +130,7 @@ class Mode(NamedTuple):
         return lower * xp.sign(xp.diag(lower))
 
     def distance_to(self, positions: Vector | Matrix) -> Any:
-        """Returns it in standard deviations, for one position or for each row."""
+        """Returns the distance in standard deviations, of one position or of each row."""
         linalg = namespace(self, positions).linalg
         return linalg.norm(linalg.solve(self.basis, (positions - self.position).T), axis=0)
 
@@ -210,7 +210,7 @@ def refine_roughly(objective: Objective, position: Vector, potential: Any, basis
 
 
 def forward_hessian(objective: Objective, position: Vector, basis: Matrix) -> Matrix:
-    """Returns it in the given basis, from one gradient for each of its columns."""
+    """Returns the Hessian in the given basis, from one gradient for each of its columns."""
     places = namespace(position, basis).vstack([position, position + _FORWARD_STEP * basis.T])
     gradients = map_rows(lambda at: objective(at)[1], places, threads=True)
     hessian = (gradients[1:] - gradients[0]) / _FORWARD_STEP @ basis

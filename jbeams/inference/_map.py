@@ -94,8 +94,7 @@ def interval_ends(target: Target, mode: Mode, steps: Matrix, sigmas: Sequence[fl
 
 
 def _unit_normals(size: int, rng: np.random.Generator) -> Matrix:
-    """Draws unit normals with exactly the right mean and covariance, if there are enough for
-    that."""
+    """Draws unit normals, with an exact mean and covariance if there are enough for that."""
     normals = rng.standard_normal((_STORED_DRAWS, size))
     if 2 * size > _STORED_DRAWS:
         return normals
@@ -120,8 +119,7 @@ def describe_modes(target: Target, modes: list[Mode]) -> str:
 
 
 def linearised(target: Target, mode: Mode) -> tuple[Vector, Vector, Matrix]:
-    """Returns each quantity's value, its standard deviation, and the likeliest step that adds
-    one."""
+    """Returns each quantity's value and error, and the likeliest step that adds one error."""
     xp, (values, slopes) = namespace(mode), slopes_at(mode, target.report)
     sd = xp.linalg.norm(slopes, axis=0)
     return values, sd, (mode.basis @ (slopes / xp.where(sd > 0, sd, 1))).T

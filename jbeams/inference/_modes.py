@@ -39,8 +39,7 @@ class Undefined(Exception):
 def find_modes(
     target: Target, starts: Sequence[Vector], basis: Matrix, progress: Progress
 ) -> list[Mode]:
-    """Returns the mode that holds most mass, then any secondary ones. `basis` gives the first
-    steps' scale.
+    """Returns the mode that holds most mass, then any others. `basis` scales the first steps.
 
     Modes are those of the density of positions, so one never lies on a bound itself.
     """
@@ -55,7 +54,7 @@ def find_modes_from_rough(
     basis: Matrix,
     progress: Progress,
 ) -> list[Mode]:
-    """Returns the same, by way of a cheaper density whose modes are `narrowing` times as wide."""
+    """Finds the modes by way of a cheaper density whose modes are `narrowing` times as wide."""
     found = _search(rough, starts, basis, progress)
     found = [mode for mode in found if mode.potential < found[0].potential + _DEEPEST]
     progress.begin("Refining the mode", len(found))

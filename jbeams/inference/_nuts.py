@@ -281,8 +281,7 @@ def _concluded(
 
 
 def _start_near(mode: Mode, objective: Objective, rng: np.random.Generator) -> Vector:
-    """Returns a draw from the Laplace approximation, pulled in for as long as that proves too
-    wide."""
+    """Returns a draw from the Laplace approximation, pulled in while it is too unlikely."""
     normals = rng.standard_normal(mode.position.size)
     offset = mode.basis @ normals
     while objective(mode.position + offset)[0] > mode.potential + normals @ normals + 10:

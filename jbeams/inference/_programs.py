@@ -55,7 +55,7 @@ class Program:
         return self if instance is None else functools.partial(self, instance)
 
     def bound(self, last: Any) -> Callable[..., Any]:
-        """Returns it with the pytree `last` as its last argument, for calling many times."""
+        """Returns the function with the pytree `last` as its last argument, for many calls."""
         leaves, form = jax.tree.flatten(last)  # once: it takes as long as a small gradient
         if is_traced(leaves):
             return lambda *arguments: self._inlined(*arguments, last)

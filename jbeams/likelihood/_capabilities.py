@@ -55,8 +55,7 @@ class Adaptive:
         return self
 
     def for_priors(self, named: Collection[str]) -> Self:
-        """Returns this model, given the names that the settings `fix`, `prior` and `gaussian_prior`
-        use."""
+        """Returns this model, given the names in `fix`, `prior` and `gaussian_prior`."""
         return self
 
     def covariance_file(self, table: Table) -> Path | None:
@@ -64,8 +63,7 @@ class Adaptive:
         return None
 
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
-        """Returns this model and what is left of the setting `columns`, before any column is
-        read."""
+        """Returns this model and the rest of the setting `columns`, before any is read."""
         return self, headers
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
@@ -80,8 +78,7 @@ class Constrained:
     """A model in which the range of one scalar parameter depends on others."""
 
     def ceilings(self, parameters: Parameters) -> Mapping[str, Array]:
-        """Returns upper bounds for some parameters, from others that have none. It must be pure
-        JAX.
+        """Returns upper bounds for some parameters, from others that have none, in pure JAX.
 
         What is left of the prior is normalised again. Under a uniform prior, NUTS never meets
         such an edge.
@@ -111,13 +108,11 @@ class Weighted(abc.ABC):
 
     @abc.abstractmethod
     def species_log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
-        """Returns, for each of `all_species`, one number or one for each object. It must be pure
-        JAX."""
+        """Returns each species' log-weight, as one number or one for each object, in pure JAX."""
 
     @abc.abstractmethod
     def species_log_densities(self, parameters: Parameters, data: Data) -> list[Array]:
-        """Returns, for each of `all_species`, what `log_terms` adds to its weight. It must be pure
-        JAX."""
+        """Returns what `log_terms` adds to the weight of each of `all_species`, in pure JAX."""
 
     @abc.abstractmethod
     def species_from_normals(
@@ -131,14 +126,12 @@ class Weighted(abc.ABC):
 
     @abc.abstractmethod
     def prepare_injections(self, injections: Catalogue, data: Data) -> Data:
-        """Does what `prepare` does, for injections into the survey of `data`. They need no
-        weights."""
+        """Does what `prepare` does, for injections into the survey of `data`, without weights."""
 
     def component_log_shares(self, parameters: Parameters) -> Sequence[Array]:
-        """If each species is a sum of normals, listed in turn, returns their log-shares before
-        selection.
+        """Returns the log-shares, before selection, of the normals that make up each species.
 
-        `species_log_weights` include them.
+        `all_species` then lists each one's normals in turn. `species_log_weights` include these.
         """
         return ()
 
@@ -171,8 +164,7 @@ class HasLatents(abc.ABC):
 
     @abc.abstractmethod
     def draw_latents(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """Returns one draw of each object's true values, given its measurements. It must be pure
-        JAX.
+        """Draws each object's true values once, given its measurements, in pure JAX.
 
         `data["drawn_species"]` has a draw of its column in `log_terms`. Any limits are filled in.
         """
@@ -191,8 +183,7 @@ class HasResiduals(abc.ABC):
 
     @abc.abstractmethod
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """Returns each object's `fitted` value, its `residual` and that one's `error`. It must be
-        pure JAX.
+        """Returns each object's `fitted` value, `residual` and that one's `error`, in pure JAX.
 
         A relation may add `x` in place of the column's, `x_error` and `y_error` for the bars, and
         its intrinsic `scatter`, with which it is drawn as a band. An `expected_residual` that is
@@ -219,8 +210,7 @@ class SelfSelecting(abc.ABC):
 
     @abc.abstractmethod
     def own_selection(self) -> str | None:
-        """Returns the setting that turns it on, if it is on. The model then takes no other
-        selection."""
+        """Returns the setting that has turned it on, if any. No other selection then applies."""
 
     @abc.abstractmethod
     def detection_limits(
@@ -248,8 +238,7 @@ class HasKeptShares(abc.ABC):
     def log_kept_shares(
         self, parameters: Parameters, ranges: Mapping[str, Range], data: Data
     ) -> list[Array]:
-        """Returns, for each species, the share of its detected objects that is in range. It must be
-        pure JAX."""
+        """Returns the share of each species' detected objects that is in range, in pure JAX."""
 
 
 class Quadrature(NamedTuple):
@@ -279,8 +268,7 @@ class HasQuadrature(abc.ABC):
 
     @abc.abstractmethod
     def quadrature_size(self, data: Data) -> int:
-        """Returns the number of nodes. It is zero if there is nothing to integrate, as for data at
-        a node."""
+        """Returns the number of nodes, or zero if there is nothing to integrate, as at a node."""
 
     @abc.abstractmethod
     def quadrature(self, parameters: Parameters, data: Data) -> Quadrature:
@@ -313,8 +301,7 @@ class Learning(abc.ABC):
 
     @abc.abstractmethod
     def lessons(self, parameters: Parameters) -> Array:
-        """Returns the unbounded parameters of that model which hold for the catalogue too, in
-        JAX."""
+        """Returns that model's unbounded parameters which hold for the catalogue too, in JAX."""
 
     @abc.abstractmethod
     def taught(self, lessons: Lessons | None) -> Self:
@@ -341,8 +328,7 @@ class Exchangeable(abc.ABC):
 
     @abc.abstractmethod
     def relabelled(self, parameters: Parameters, order: Array, data: Data) -> Parameters:
-        """Returns the parameters under which species k is what species `order[k]` was. It must be
-        pure JAX."""
+        """Returns the parameters in which species k is what `order[k]` was, in pure JAX."""
 
     @abc.abstractmethod
     def labelling_key(self, parameters: Mapping[str, Any]) -> tuple[float, ...]:

@@ -122,8 +122,7 @@ class Model(pydantic.BaseModel, abc.ABC):
         return {}
 
     def guess(self, data: Data) -> Guess | Sequence[Guess]:
-        """Returns rough values of some parameters, or several sets: starts of the search for the
-        mode."""
+        """Returns one or several sets of rough values, from which the mode is sought."""
         return {}
 
     def simulate(self, key: Array, parameters: Parameters, data: Data) -> Mapping[str, Array]:
@@ -144,8 +143,7 @@ class Model(pydantic.BaseModel, abc.ABC):
     def from_normals(
         self, parameters: Parameters, normals: Mapping[str, Array], data: Data
     ) -> Sequence[Mapping[str, Array]]:
-        """Returns each species' measured columns, drawn as in `mean + sd * normals[role]`. It must
-        be pure JAX.
+        """Returns each species' measured columns, as in `mean + sd * normals[role]`, in pure JAX.
 
         jbeams uses it to work out what share of the objects would be detected. `normals` has one
         standard normal number, or one for each object, under the role of each shiftable column.

@@ -85,8 +85,7 @@ class Selection(Edges):
     tune: bool = True
 
     def log_detection(self, parameters: Parameters, data: Data) -> Array:
-        """Returns the log-probability of detecting each object, smooth in its measurements. It must
-        be pure JAX."""
+        """Returns each object's log-probability of detection, smooth in its values, in pure JAX."""
         raise NotImplementedError
 
     def priors(self, data: Data) -> Priors:

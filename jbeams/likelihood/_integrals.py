@@ -4,7 +4,7 @@ Each way to it has `log_shares`: log Z for each window and species in turn, as o
 for each object. A Monte Carlo way also has `variance`, which it gives the log-likelihood. That
 follows from `counts`, the slopes of the log-likelihood against each −log Z.
 
-That is eq. 33 of Hinton et al. (2017). Under systematics each object has a Z of its own, with
+The sum over injections is their eq. 33. Under systematics each object has a Z of its own, with
 p(x + its offset). That is a smooth function of the offset, so it is interpolated from a few sums.
 """
 

@@ -149,8 +149,7 @@ class Likelihood:
         return self.at_node({n: jnp.take_along_axis(v, chosen, 0)[0] for n, v in objects.items()})
 
     def _by_node(self, common: tuple[Parameters, Any], offsets: Offsets) -> tuple[Array, Any]:
-        """Returns the weights, and each species' terms. `vmap` computes only once what no node
-        changes."""
+        """Returns the nodes' weights, and each species' terms at the nodes."""
         weights, objects = self.quadrature(common[0])
         return weights, jax.vmap(
             lambda node: jnp.unstack(self.at_node(node).object_terms(common, offsets), axis=-1)
@@ -173,8 +172,7 @@ class Likelihood:
         return total + self._log_volume(common, offsets) if self.marginal else total
 
     def completed(self, key: Array, parameters: Parameters) -> tuple[Array, "Likelihood"]:
-        """Draws each object's species, and returns it with a copy that has a draw in each limit's
-        place."""
+        """Draws each object's species, and a copy in which a draw replaces each limit."""
         if quadrature_size(self.model, self.data) and ranges.has_limits(self.data):
             role = ranges.role_of(self.model)
             at = self.at_drawn_nodes(jax.random.fold_in(key, 2), parameters, given_data=True)
@@ -214,8 +212,7 @@ class Likelihood:
         )
 
     def _log_volume(self, common: tuple[Parameters, Any], offsets: Offsets) -> Array:
-        """Returns laplace's −½ log det (1 + Aᵀ W A), for shifts A and the terms' curvatures W in
-        them.
+        """Returns Laplace's −½ log det (1 + Aᵀ W A), for shifts A and the terms' curvatures W.
 
         It is exact for one normal species.
         """

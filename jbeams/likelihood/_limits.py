@@ -79,7 +79,7 @@ def filled_in(key: Array, kinds: Array, model: Model, parameters: Parameters, da
 
 
 def drawn_from(key: Array, kinds: Array, nodes: Sequence["Nodes"]) -> Array:
-    """Returns the same from each species' nodes."""
+    """Draws the response within each limit's range, from the nodes of the object's species."""
     values, weights, logs = (
         jnp.choose(kinds[None], p, mode="clip") for p in zip(*nodes, strict=True)
     )

@@ -73,8 +73,7 @@ class MixtureModel(WeightedModel, Adaptive, Reviewing):
 
     @abc.abstractmethod
     def log_densities(self, parameters: Parameters, data: Data) -> Float[Array, "objects species"]:
-        """Returns each object's normalised log-density as each species, without weights. It must be
-        pure JAX."""
+        """Returns each object's normalised log-density as each species, unweighted, in pure JAX."""
 
     def columns(self) -> Sequence[Column]:
         return [*super().columns(), *self.weight_columns()]
@@ -191,8 +190,7 @@ class NormalSpecies(MixtureModel, HasResiduals, HasConditionals):
 
     @abc.abstractmethod
     def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
-        """Returns the mean and variance of each species in one measured column. It must be pure
-        JAX."""
+        """Returns the mean and variance of each species in one measured column, in pure JAX."""
 
     def log_densities(self, parameters: Parameters, data: Data) -> Array:
         by_role = [

@@ -132,7 +132,7 @@ def takes_no_simulations(model: Model) -> InputError:
 
 
 def all_parts(holder: Any) -> list[Any]:
-    """Returns it, and all that it holds at any depth."""
+    """Returns a model or part, and all that it holds at any depth."""
     held = holder.parts().values() if isinstance(holder, Part) else ()
     return [holder, *(each for part in held for each in all_parts(part))]
 
@@ -142,7 +142,7 @@ def part_of(holder: Any, kind: type[Kind]) -> Kind | None:
 
 
 def updated(holder: Any, kind: Any, **settings: Any) -> Any:
-    """Returns it with these settings in every part of that kind, itself included."""
+    """Returns a copy with these settings in every part of that kind, itself included."""
     if isinstance(holder, Part):
         holder = holder._changed(lambda part: updated(part, kind, **settings))
     return holder.model_copy(update=settings) if isinstance(holder, kind) else holder

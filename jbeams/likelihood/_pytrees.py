@@ -9,8 +9,7 @@ import jax
 
 
 def static(**options: Any) -> Any:
-    """Returns a field of a pytree that is part of the compiled program, not one of its
-    arguments."""
+    """Returns a field of a pytree that is compiled into a program, and is not its argument."""
     return field(metadata={"static": True}, **options)
 
 

@@ -45,8 +45,7 @@ def attempts_for(n_objects: int) -> int:
 
 @compiled
 def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Likelihood) -> Columns:
-    """Returns the measured columns. They are NaN for an object that so many `attempts` never
-    detect."""
+    """Returns the measured columns, with NaN for an object that all `attempts` fail to detect."""
     if likelihood.correction and isinstance(
         injections := likelihood.correction.integral, Injections
     ):
@@ -65,8 +64,7 @@ def simulate(key: Array, parameters: Parameters, attempts: Any, likelihood: Like
 
 
 def with_coefficients(key: Array, parameters: Parameters, count: int) -> tuple[Array, Parameters]:
-    """Returns a key to go on with, and the parameters with `count` systematics drawn, if they lack
-    them."""
+    """Draws the coefficients of `count` systematics, if need be, and returns a new key too."""
     if not count or jnp.shape(parameters.get(COEFFICIENTS, 0)) == (count,):
         return key, parameters
     key, own = jax.random.split(key)
@@ -175,8 +173,7 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
 def _drawer(
     correction: Correction, of: Integrand, held: bool
 ) -> tuple[Callable[[Array, Array], Columns], bool]:
-    """Returns what draws objects, of given species if it can; and whether all of those are
-    detected."""
+    """Returns a function that draws objects, and whether all that it draws are detected."""
     model, parameters, data = of[:3]
     selects_itself = isinstance(model, SelfSelecting) and model.own_selection()
     if not held or selects_itself or not species.follows(model, "simulate", "species_from_normals"):
@@ -205,8 +202,7 @@ def _drawer(
 def _from_injections(
     key: Array, injections: Injections, correction: Correction, of: Integrand
 ) -> Columns:
-    """Resamples the injections by the model's density: nothing else tells what would be
-    detected."""
+    """Resamples the injections by the model's density, since only they show what is detected."""
     model, parameters, count = of.model, of.parameters, of.data.n_objects
     species_key, first_key, walk_key = jax.random.split(key, 3)
     log_shares = injections.log_shares(of, injections.sums(of))
@@ -233,8 +229,7 @@ def _from_injections(
         return own - mean
 
     def step(indices: Array, key: Array) -> tuple[Array, None]:
-        """Takes a Metropolis step from the distribution at the mean offset to that at each
-        object's."""
+        """Takes a Metropolis step from the distribution at the mean offset to each object's own."""
         trial_key, test_key = jax.random.split(key)
         trial, slack = proposed(trial_key), jax.random.exponential(test_key, (count,))
         return jnp.where(log_ratio(trial) + slack > log_ratio(indices), trial, indices), None

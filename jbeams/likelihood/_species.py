@@ -32,8 +32,7 @@ def normal_names(model: Model) -> tuple[str, ...]:
 
 
 def follows(model: Model, method: str, source: str) -> bool:
-    """Says whether `method` still follows `source`, as it may not if a subclass redefines only
-    it."""
+    """Says whether `method` follows from `source`, as it does unless a subclass redefines it."""
     first, second = (
         next(kind for kind in type(model).__mro__ if name in vars(kind))
         for name in (method, source)

@@ -42,8 +42,7 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def log_likelihood(self, parameters: Parameters, measurements: Mapping[str, Array]) -> Array:
-        """Returns one number. `parameters` include the model's derived quantities. It must be pure
-        JAX."""
+        """Returns one number, in pure JAX. `parameters` include the derived quantities."""
 
     def simulate(self, key: Array, parameters: Parameters) -> Mapping[str, Array]:
         """Draws new `measurements` at the given parameters, for a study. It must be pure JAX."""

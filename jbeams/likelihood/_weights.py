@@ -52,7 +52,7 @@ class Weighting(NamedTuple):
         return columns
 
     def for_catalogue(self, catalogue: Catalogue) -> "Weighting":
-        """Returns it with the rule and the typical χ² decided. It drops rows that no χ² suits."""
+        """Decides the rule and the typical χ², and drops rows that no χ² suits."""
         species, rule, typical = self.species, self.rule, None
         if len(species) == 1:
             return self
@@ -123,7 +123,7 @@ class Weighting(NamedTuple):
         return [i for i, name in enumerate(self.species) if i and name not in _listed(data)]
 
     def log_weights(self, parameters: Parameters, data: Data) -> list[Array]:
-        """Returns one for each of `all_species`: a scalar where it is the same for all objects."""
+        """Returns each species' log-weight, as a scalar where all objects have the same."""
         first, *others = self.species
         if not others:
             return [jnp.zeros(())]

@@ -17,8 +17,7 @@ def confirmed_mean(y: ArrayLike, y_err: ArrayLike, confirmed: ArrayLike) -> tupl
 def cut_mean(
     y: ArrayLike, y_err: ArrayLike, prob: ArrayLike, cut: ArrayLike
 ) -> tuple[Array, Array]:
-    """Returns the mean of the objects whose probability is at least `cut`. It is NaN if there are
-    none."""
+    """Returns the mean of the objects whose probability is at least `cut`, or NaN without any."""
     return _weighted_mean(y, y_err, jnp.greater_equal(prob, cut))
 
 

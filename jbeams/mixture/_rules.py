@@ -11,8 +11,7 @@ from jbeams._arrays import Floats
 
 
 def mean_probability(prob: Floats, error: Floats) -> Floats:
-    """Returns the mean of N(prob, error) truncated to [0, 1] (eq. 19); ½ where prob is NaN (eq.
-    18)."""
+    """Returns the mean of N(prob, error) within [0, 1] (eq. 19), or ½ for a NaN (eq. 18)."""
     scale = np.sqrt(2) * np.maximum(error, 1e-100)
     below, above = prob / scale, (1 - prob) / scale
     pull = (np.expm1(-(below**2)) - np.expm1(-(above**2))) / (erf(below) + erf(above))

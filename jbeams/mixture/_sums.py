@@ -131,8 +131,7 @@ _DEEPEST = 150.0  # below the peak: products of smaller numbers are subnormal, a
 
 
 def log_weighted_sum(log_terms: Array, weights: Array) -> Array:
-    """Returns log Σ weights × exp(log_terms), along the first axis. Terms may be −∞, even all of
-    them."""
+    """Returns log Σ weights × exp(log_terms) along the first axis. Any or all terms may be −∞."""
     peak = jax.lax.stop_gradient(jnp.max(log_terms, axis=0))
     empty = jnp.isneginf(peak)
     scaled = jnp.exp(jnp.maximum(log_terms - jnp.where(empty, 0, peak)[None], -_DEEPEST))

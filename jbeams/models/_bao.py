@@ -135,8 +135,7 @@ class Bao(NormalSpecies, Composite):
         return [(distances / ruler, data["value_err"] ** 2)]
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:
-        """Returns them as shares of the fitted values, since the three kinds lie on different
-        curves."""
+        """Returns shares of the fitted values, since the three kinds lie on different curves."""
         own = super().residuals(parameters, data)
         return {name: v / own["fitted"] for name, v in own.items()} | {"kind": data["kind"]}
 

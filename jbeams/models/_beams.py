@@ -75,8 +75,7 @@ class Beams(NormalSpecies, Exchangeable):
         )
 
     def priors(self, data: Data) -> Priors:
-        """The priors are flat in the means and in the logarithms of the widths, on the data's
-        scale."""
+        """Returns priors on the data's scale, flat in the means and the widths' logarithms."""
         y, span, floor = data["y"], _span(data), self._least_width(data)
         each_bin = np.ones(len(data.labels["mu_a"])) if "bin" in data else 1.0
         priors: dict[str, dist.Distribution | Floats | float] = {}
@@ -88,8 +87,7 @@ class Beams(NormalSpecies, Exchangeable):
         return {**priors, **super().priors(data)}
 
     def guess(self, data: Data) -> Sequence[Guess]:
-        """Species that the table does not place start evenly spread among the data, and then at
-        random."""
+        """Starts any species that the table does not place evenly spread, and then at random."""
         rng, samples = np.random.default_rng(0), self._samples(data)
         anchored = {*self._weighting.given(data), *(["a"] if "confirmed" in data else [])}
         vague = [species for species in samples if species not in anchored]

@@ -252,8 +252,7 @@ def _interpolation(z: Floats, nodes: tuple[float, ...]) -> Floats:
 
 
 def _spaced_nodes(z: Floats) -> tuple[float, ...]:
-    """Returns multiples of the bin width with enough objects between them, and the table's far
-    end."""
+    """Returns multiples of the bin width with enough objects between them, and the last z."""
     last = math.ceil(z.max() * 1000 + 1e-6) / 1000
     nodes = [0.0]
     for node in np.round(np.arange(_BIN_WIDTH, last - _BIN_WIDTH / 2, _BIN_WIDTH), 2):

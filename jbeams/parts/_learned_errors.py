@@ -190,8 +190,7 @@ def for_the_samples(
 
 
 def _true_moduli(catalogue: Catalogue) -> Floats:
-    """Moves them to the measured redshifts, so that velocities scatter them as they do the
-    data's."""
+    """Returns the true moduli at the measured redshifts, so that velocities scatter them too."""
     measured, true = (
         rough_moduli(distance_grid(z))
         for z in (catalogue["z"], catalogue.get("true_z", catalogue["z"]))

@@ -287,8 +287,7 @@ def _has_placeholder_masses(catalogue: Catalogue) -> bool:
 
 
 def hosts(catalogue: Catalogue, least_error: float) -> Columns:
-    """Returns `p_high_mass`, which is zero without any column on hosts; and any `mass` with its
-    error."""
+    """Returns `p_high_mass`, which is zero without a column on hosts, and any mass and error."""
     if "mass" not in catalogue:
         return {"p_high_mass": catalogue.get("p_high_mass", np.zeros_like(catalogue["z"]))}
     if "p_high_mass" in catalogue:

@@ -147,8 +147,7 @@ class Limit(NamedTuple):
 def until_detected(
     key: Array, draw: Callable[[Array], Array], limit: Limit | None, exempt: Array, attempts: Any
 ) -> Array:
-    """Returns the first draw of (mB, x1, c) for each object that is detected, or `exempt` from the
-    limit.
+    """Returns each object's first draw of (mB, x1, c) that is detected, or `exempt`.
 
     One that never is comes back as NaN, which a fit refuses.
     """

@@ -131,7 +131,7 @@ def arrays(catalogue: Catalogue, grid: Grid) -> Data:
 
 
 def of_injections(injections: Catalogue, real: Data) -> Data:
-    """Returns the same on the real catalogue's nodes, with the density that z was drawn from."""
+    """Returns injections' arrays on the real nodes, with the density that z was drawn from."""
     uncertain, log_q = is_photometric(injections), np.full(injections.rows.size, np.nan)
     if _LOG_Q in injections.table:
         log_q = injections.table.numbers(_LOG_Q)[injections.rows]
@@ -172,8 +172,7 @@ def _by_node(catalogue: Catalogue, shared: Mapping[str, Any]) -> dict[str, Float
 
 
 def _shapes(z: Floats, errors: Floats, nodes: Floats) -> tuple[Floats, Floats]:
-    """Returns a rough log n, whose tails fall; and by node and knot, natural splines to add to
-    it."""
+    """Returns a rough log n with falling tails, and natural splines to add, by node and knot."""
     centre = np.median(z)
     width = max(scipy.stats.iqr(z, scale="normal"), np.median(errors))
     place = (nodes - centre) / width

@@ -57,8 +57,7 @@ def terms_of(given: Mapping[str, Any]) -> tuple[Term, ...]:
 
 
 def as_settings(terms: Sequence[Term]) -> dict[str, Any]:
-    """Returns the settings that make these terms again. `terms` names those that only Python can
-    make."""
+    """Returns the settings that make these terms again. `terms` names those that need Python."""
     found: dict[str, Any] = {}
     for term in terms:
         if type(term) in SWITCHES.values():

@@ -44,8 +44,7 @@ class NormalProbe(Term):
 
     @abc.abstractmethod
     def predicted(self, parameters: Parameters) -> Array:
-        """Returns the values under a fit's parameters and derived quantities. It must be pure
-        JAX."""
+        """Returns the values under a fit's parameters and derived quantities, in pure JAX."""
 
     @property
     def title(self) -> str:

@@ -167,8 +167,7 @@ def marker_size(count: int) -> float:
 
 
 def framed(values: Floats) -> tuple[float, float]:
-    """Returns limits that hold all values, but for a few so far out that the rest would be a
-    line."""
+    """Returns limits that hold all values, but for a few so far out as to flatten the rest."""
     low, high = np.nanquantile(values, [0.02, 0.98])
     near = values[np.abs(values - (low + high) / 2) <= _FAR_OUT * (high - low)]
     margin = 0.06 * (np.ptp(near) or 1.0)

@@ -55,8 +55,7 @@ def colour_of(place: int) -> str:
 def shared_parameters(
     fits: Mapping[str, FitNumbers], rows: Sequence[Sequence[str]], chosen: Sequence[str] | None
 ) -> list[str]:
-    """Returns the `chosen` rows, or by default the cosmology of any fit and the main ones of
-    all."""
+    """Returns the `chosen` rows, or else the cosmology of any fit and the main rows of all."""
     records = [fit._record for fit in fits.values()]
     every = list(dict.fromkeys(name for own in rows for name in own))
     if chosen is not None:

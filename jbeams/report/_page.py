@@ -46,8 +46,7 @@ class _Table(NamedTuple):
 
 
 def page(result: Subject, path: str | os.PathLike[str] | None = None) -> str:
-    """Returns the report of a fit, a study or several fits as HTML, which is also written to any
-    `path`."""
+    """Returns the report of a fit, a study or several fits as HTML, and writes it to any `path`."""
     return written_page(result, path)[0]
 
 

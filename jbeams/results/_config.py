@@ -59,8 +59,7 @@ def model_and_settings(name: str, config: dict[str, Any]) -> tuple[Model, Settin
 def overruled(
     config: Mapping[str, Any], assignments: Iterable[str], flags: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Returns a file's settings under those of the command line. Other BAO have other
-    covariances."""
+    """Returns a file's settings under those of the command line. New BAO drop its `bao_cov`."""
     found = copy.deepcopy({key: value for key, value in config.items() if key != "loo"})
     apply_assignments(found, assignments)
     found |= {key: value for key, value in flags.items() if value is not None}

@@ -79,8 +79,7 @@ class FitNumbers:
         return as_inference_data(self._tree.copy(deep=True))
 
     def distances(self) -> tuple[pd.DataFrame, Floats]:
-        """Returns a table of z, mu and mu_err, and its `cov`, after a fit with the cosmology
-        "binned"."""
+        """Returns a table of z, mu and mu_err, and its `cov`, for the cosmology "binned"."""
         if (found := binned_distances(self._tree)) is None:
             raise InputError("Only a fit with the setting cosmology=binned has distances.")
         return found

@@ -37,8 +37,7 @@ def origin_of(
     folder: Path | None,
     hints: Mapping[str, Any],
 ) -> Origin:
-    """Finds a saved fit's inputs again. `hints` are settings, which may name the files' new
-    places."""
+    """Finds a saved fit's inputs again. The settings in `hints` may name their new places."""
     config = {key: v for key, v in config.items() if key not in {"format", "blind"}}
     if config["model"] not in MODELS or config.keys() & {"terms", CLASSES}:
         raise InputError(f"This fit has a model or terms that no file can hold. {_IN_PYTHON}")

@@ -26,8 +26,7 @@ def log_detection(
     upper: ArrayLike = jnp.inf,
     width: ArrayLike = 0.0,
 ) -> Array:
-    """Returns log[Φ((value − lower) / width) − Φ((value − upper) / width)]. A step keeps its
-    edges."""
+    """Returns log[Φ((value − lower) / width) − Φ((value − upper) / width)]. Steps keep edges."""
     value, step = as_float(value), jnp.equal(width, 0)
     smooth = log_interval_mass(lower, upper, value, jnp.where(step, 1, width))
     return jnp.where(step, jnp.where((value < lower) | (value > upper), -jnp.inf, 0), smooth)
@@ -40,8 +39,7 @@ def log_detected_share(
     upper: ArrayLike = jnp.inf,
     width: ArrayLike = 0.0,
 ) -> Array:
-    """Returns the log of the share of N(mean, sd) that is detected (Hinton et al. 2017, eqs. 8 and
-    17).
+    """Returns the log of the detected share of N(mean, sd) (Hinton et al. 2017, eqs. 8 and 17).
 
     `sd` includes any measurement error, since a survey selects on what it measures.
     """
@@ -49,8 +47,7 @@ def log_detected_share(
 
 
 def detected_unit_normal(key: Array, lower: Array, upper: Array) -> Array:
-    """Returns a unit normal between each pair of bounds, by inverting log Φ: that works in any
-    tail."""
+    """Draws a unit normal between each pair of bounds. Inverting log Φ works in any tail."""
     mirrored = lower > -upper
     far, near = jnp.where(mirrored, -upper, lower), jnp.where(mirrored, -lower, upper)
     precision = jnp.finfo(far.dtype)
@@ -172,8 +169,7 @@ class SelectedMultivariateNormal(Distribution):
         )
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Returns a draw of the parent population, moved along its regression on the selected
-        quantity."""
+        """Draws from the parent, and moves that along its regression on the selected quantity."""
         (along, slopes), keys = self._along_cut(), jax.random.split(key)
         free = self._parent().sample(keys[0], sample_shape)
         return (

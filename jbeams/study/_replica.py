@@ -165,8 +165,7 @@ class Replica:
         return self.origin.inputs.systematics
 
     def fit_settings(self, kind: type[Model]) -> dict[str, Any]:
-        """Returns the fit's own settings. Another `kind` of model takes those that mean the same to
-        it."""
+        """Returns the fit's settings, or for another `kind` of model those that mean the same."""
         settings, own = self.origin.settings, type(self.model)
         found = settings.model_dump(include=_CARRIED_OVER, exclude_defaults=True)
         found |= arguments_of(self.origin.inputs) | {"columns": self.columns}

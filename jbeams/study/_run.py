@@ -94,8 +94,7 @@ class Simulated(NamedTuple):
 
 @compiled
 def run(key: Array, design: PreparedDesign, experiment: Experiment) -> Outcome:
-    """Simulates and fits one catalogue. `ok` is False if that needs a fit's remedies, or is
-    refused."""
+    """Simulates and fits one catalogue. `ok` is False if it is refused, or needs retries."""
     simulated = simulate(key, design.truth, experiment.observer.survey_of(design), experiment)
     likelihood, is_valid = experiment.observer.observed(design, simulated.measured)
     posterior = replace(experiment.posterior, likelihood=likelihood, terms=simulated.terms)

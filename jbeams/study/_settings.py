@@ -162,8 +162,7 @@ def subject_of(
 def variants(
     source: Subject, config: Mapping[str, Any]
 ) -> tuple[str | None, list[Any], list[Variant]]:
-    """Returns the key that is swept, its values, and a variant for each; without a sweep, just
-    one."""
+    """Returns the key that is swept, its values, and a variant for each, or else just one."""
     config = dict(config)
     sweep = config.pop("sweep", None)
     if not sweep:

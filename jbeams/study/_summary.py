@@ -84,8 +84,7 @@ def _figures(rows: pd.DataFrame, name: str) -> dict[str, float]:
 
 
 def uniformity(ranks: Floats) -> float:
-    """Returns the p-value of Neyman's smooth test. Its first terms answer to a bias and a wrong
-    width."""
+    """Returns the p-value of Neyman's smooth test, which notices a bias or a wrong width."""
     if not len(ranks):
         return 0.0
     grid = np.linspace(-1, 1, RANKED_DRAWS + 1)

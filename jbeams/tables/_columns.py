@@ -164,8 +164,7 @@ def _find_headers(
 
 
 def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
-    """Returns the headers of the first candidate that has any. Its exact spelling goes before
-    others."""
+    """Returns the headers of the first candidate that has any, or just its exact spelling."""
     for wanted in candidates:
         if wanted.endswith("*") and table._is_snana:
             return [header for header in table if header.upper().startswith(wanted[:-1])]
@@ -205,8 +204,7 @@ def broken_rules(
     rows: NDArray[np.int_],
     may_drop: bool,
 ) -> dict[str, NDArray[np.bool_]]:
-    """Returns each complaint about a column of numbers, and where it holds among the table's
-    `rows`.
+    """Returns each complaint about a column of numbers, and the `rows` for which it holds.
 
     `may_drop` if the setting `drop_incomplete` applies to this table.
     """

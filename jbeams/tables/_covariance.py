@@ -101,8 +101,7 @@ def inverted(matrix: Floats) -> Floats | None:
 
 
 def is_bordered(image: Floats) -> bool:
-    """Says whether it has Union3's layout: redshifts on top, moduli beside, and an inverse
-    inside."""
+    """Says whether an image has Union3's layout: redshifts, moduli and an inverse inside."""
     if image.ndim != 2 or len(image) != image.shape[1] or len(image) < 3:
         return False
     return bool(np.all(image[0, 1:] > 0)) and not np.allclose(image[0], image[:, 0], rtol=0.1)

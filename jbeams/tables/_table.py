@@ -175,8 +175,7 @@ class Table(Mapping[str, NDArray[Any]]):
         return as_numbers(pa.array(self.text(column), pa.large_string()))
 
     def _with_cells(self, rows: NDArray[np.int_], new: Mapping[str, Any], source: str) -> "Table":
-        """Returns a copy with other values in some rows. A column that it lacks is zero in the
-        others."""
+        """Returns a copy with other values in some rows. A new column is zero in the others."""
         other = copy.copy(self)
         other._cells, other.source = dict(self._cells), source
         vars(other).update(file_hash=None, _unhashed_file=None)

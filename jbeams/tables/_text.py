@@ -220,8 +220,7 @@ class _CleanBody(NamedTuple):
 def clean_table(
     data: bytes, start: int, dialect: Dialect, header: list[str], source: str
 ) -> Table | None:
-    """Reads the rows from `start` quickly, if they hold no quote. It is None if they need the
-    general reader."""
+    """Reads rows without quotes quickly. Returns None if they need the general reader."""
     delimiter = dialect.delimiter
     if delimiter == SPACES or not delimiter.isascii() or data.find(b"#", start) >= 0:
         return None
@@ -274,8 +273,7 @@ _MOST_PADDING = 4  # times the size of the text
 def fixed_width_table(
     data: bytes, start: int, dialect: Dialect, header: list[str], source: str
 ) -> Table | None:
-    """Reads rows that spaces do not split evenly by their positions. It is None if they are not
-    lined up."""
+    """Reads rows by the positions of their columns. Returns None if they are not lined up."""
     above = reversed(data[:start].decode().split("\n"))
     blanked = (re.sub(r"^\s*#+", lambda mark: " " * len(mark[0]), line) for line in above)
     named = [name for name in dialect.header if name]

@@ -40,8 +40,7 @@ def warn_of_unused(catalogue: Catalogue, columns: Sequence[Column]) -> None:
 
 
 def _errors(catalogue: Catalogue, names: dict[str, str]) -> list[str]:
-    """Lists unread errors of values that are used. SNANA's and JLA's tables have them in those
-    read."""
+    """Lists unread errors of values that are used. SNANA's and JLA's tables have none."""
     if catalogue.table._is_snana or "dmb" in catalogue.headers.values():
         return []
     values = [

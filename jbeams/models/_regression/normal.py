@@ -106,8 +106,7 @@ def measured(
 def true_values(
     key: Array, population: Population, relation: Relation, noise: Noise, values: Sequence[Array]
 ) -> list[Array]:
-    """Returns the predictors and y: a draw from the prior, moved by the regression on what it
-    misses."""
+    """Draws the predictors and y from the prior, and moves them by a regression on the data."""
     latent, normals = jax.random.normal(key, (2, len(values), *values[0].shape))
     x = population.mean[:, None] + population.root @ latent[:-1]
     offset = jnp.sqrt(relation.variance) * latent[-1]
@@ -130,8 +129,7 @@ def _factors(population: Population, relation: Relation, noise: Noise) -> tuple[
 
 
 def _decomposed(lower: Entries) -> tuple[Entries, list[Any]]:
-    """Returns L and D of L D Lᵀ, from a lower triangle. A variable may have no variance of its
-    own."""
+    """Returns L and D of L D Lᵀ, from a lower triangle. D may have zeros."""
     slopes: Entries = []
     variances: list[Any] = []
     for row in lower:

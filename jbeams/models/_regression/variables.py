@@ -57,8 +57,7 @@ def predictors_in(
 
 
 def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, Floats]:
-    """Returns the values; and where the table has them, errors, correlations and each error's
-    mean."""
+    """Returns the values, and any errors, correlations and means of errors."""
     variables = [*predictors, "y"]
     found = {role: catalogue[role] for role in variables}
     for role in variables:

@@ -130,7 +130,7 @@ class DustyPopulations(Populations):
         return self._cloud(_outliers(self.p, self.place), 0.0, self.p["outlier_sd_dust"])
 
     def _cloud(self, population: Population, dust: Any, dust_sd: Any) -> Cloud:
-        """Returns it with normal dust, whose mean and width are in units of the usual mean."""
+        """Returns a population with normal dust, given in units of the usual mean of dust."""
         place = self.place
         parts = zip(_dust_free_mean(population, place), _reddening(place), strict=True)
         m, x, c = (centre + dust * red for centre, red in parts)
@@ -139,8 +139,7 @@ class DustyPopulations(Populations):
 
 
 def _host_effect(p: Parameters, data: Data) -> Array:
-    """Returns the probability of a high-mass host, faded with redshift (after Rubin et al. 2015,
-    eq. 5)."""
+    """Returns the chance of a high-mass host, faded with redshift (Rubin et al. 2015, eq. 5)."""
     if "mass" in data:
         high_mass = cdf((data["mass"] - p["step_mass"]) / data["mass_err"])
     else:
@@ -201,8 +200,7 @@ def _log_normal_term(
 def detection_probability(
     population: Population, place: Surroundings, limit: Limit, data: Data
 ) -> Array:
-    """Returns the share of a population, at each object's redshift and errors, that passes its
-    limit."""
+    """Returns the share of a population that passes each object's limit, given its z and errors."""
     return normal_exponential_cdf(
         limit.edge,
         mean=limit.value(_dust_free_mean(population, place)),
@@ -243,8 +241,7 @@ def _with_color_spread(cov: Covariance, beta: Array, sd: Array) -> Covariance:
 def _draw_true_values(
     key: Array, weights: Array, both: Population, data: Data, place: Surroundings
 ) -> dict[str, Array]:
-    """Returns the true x1, colour and dust of each object, given its measurements, as a normal
-    one."""
+    """Draws each object's true x1, colour and dust, given its measurements, as a normal one."""
     population_key, dust_key, latent_key = jax.random.split(key, 3)
     terms = _log_normal_term(weights, both, place, data)
     own = _chosen(both, jax.random.categorical(population_key, terms, axis=0) == 0)
@@ -270,8 +267,7 @@ def _draw_true_values(
 
 
 def _excess(key: Array, cut: Array) -> Array:
-    """Returns Z − cut for a unit normal Z above `cut`. Far out, where JAX's sampler fails, by
-    Rayleigh."""
+    """Draws Z − cut for a unit normal Z above `cut`. Far out, a Rayleigh tail stands in."""
     near = jax.random.truncated_normal(key, jnp.minimum(cut, _FAR_TAIL), jnp.inf)
     far = jnp.sqrt(cut**2 + 2 * jax.random.exponential(key, cut.shape))
     return jnp.where(cut < _FAR_TAIL, near, far) - cut

@@ -260,7 +260,7 @@ class PopulationModel(
         return p, data, p["abs_mag"] + survey.moduli(p, data), survey.limit(p, data)
 
     def _among_all_priors(self, own: Priors, data: Data) -> dict[str, Any]:
-        """Returns them after the cosmology's, and fixed where `dispersion` has no use for them."""
+        """Adds the parts' priors, and fixes the parameters that `dispersion` leaves idle."""
         first = {n: p for n, p in self._survey.priors(data).items() if n not in LIMITS}
         priors = {**first, **own, **self._survey.priors(data), **super().priors(data)}
         if self.dispersion != "full":
@@ -274,7 +274,7 @@ class PopulationModel(
 
 
 def _mean_and_sd(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """Returns those of each object's density, on nodes that close in on it.
+    """Returns the mean and width of each object's density, on nodes that close in on it.
 
     Dust skews that density, so residuals from its peak would not average to zero.
     """

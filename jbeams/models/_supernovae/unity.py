@@ -227,7 +227,7 @@ class SkewedPopulations(Populations):
         return density.draw_true_values(key, observed(self.data), self.normal)
 
     def _covariances(self) -> list[Covariance]:
-        """Returns those about the true values: of normal supernovae, and of any fixed outliers."""
+        """Returns the scatter about the true values, of normal supernovae and fixed outliers."""
         if self.settings.outliers != "fixed":
             return [self.normal.cov]
         m, x, c = (1 + unknown_variance(self.data, role) for role in MEASURED)
@@ -249,8 +249,7 @@ class SkewedPopulations(Populations):
 
 
 def _lkj() -> Priors:
-    """Returns LKJ(1) in three dimensions, as two correlations and a partial one, which are
-    independent."""
+    """Returns LKJ(1) in three dimensions, as two correlations and a partial one, independent."""
     onto = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
     semicircle = dist.TransformedDistribution(dist.Beta(1.5, 1.5), onto)
     return dict(zip(_CORRELATIONS, (semicircle, semicircle, dist.Uniform(-1.0, 1.0)), strict=True))

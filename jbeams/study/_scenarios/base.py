@@ -88,8 +88,7 @@ class Scenario(pydantic.BaseModel, abc.ABC):
 def classified(
     mean: float, shift: float, confirmed: np.ndarray, rng: np.random.Generator
 ) -> Design:
-    """Returns probabilities from a power law on [0, 1], of which a mean of ⅔ gives the density
-    2P."""
+    """Draws probabilities from a power law on [0, 1]. A mean of ⅔ gives the density 2P."""
     true = np.where(confirmed, 1.0, rng.power(mean / (1 - mean), confirmed.size))
     return {"true_prob": true, "prob": np.where(confirmed, 1.0, (true + shift).clip(0, 1))}
 
@@ -132,8 +131,7 @@ class CosmicScenario(Scenario):
         return (LCDM if self._is_general else {}) | super().truth(rng)
 
     def catalogue(self, seed: int) -> pd.DataFrame:
-        """Adds `true_mu` and any `true_z`, so that the table can serve as the simulations of
-        another."""
+        """Adds `true_mu` and any `true_z`, so that the table can serve as `simulations`."""
         table, truth = super().catalogue(seed), LCDM | self.model_dump(exclude_none=True)
         omega_m, shape = truth["omega_m"], {name: truth[name] for name in ("w0", "wa")}
         if "true_z" in (design := self.design(np.random.default_rng(seed))):

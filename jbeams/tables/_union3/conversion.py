@@ -49,14 +49,12 @@ class Survey:
         return (self.rows["survey"] + "_" + self.rows["name"]).to_numpy(object)
 
     def derivative(self, quantity: str, part: str) -> Floats:
-        """Takes it from the model's light curve, or from the measured one if that fails its
-        check."""
+        """Returns the model's derivative, or the measured one's if the model fails its check."""
         column = f"deriv_{quantity}_All_{part}"
         return np.where(self._passes_check, self[f"model_{column}"], self[f"result_{column}"])
 
     def response(self, quantity: str) -> Floats:
-        """Returns an array of supernovae × 3. It is NaN for those that the quantity does not
-        touch."""
+        """Returns an array of supernovae × 3, with NaN where the quantity has no effect."""
         return np.column_stack([self.derivative(quantity, f"d{of}/dP") for of in ("mB", "s", "c")])
 
     @property
@@ -217,8 +215,7 @@ def _of_bands(survey: Survey) -> Iterator[Shift]:
 
 
 def _calibration(survey: Survey) -> tuple[dict[str, float], dict[str, str]]:
-    """Returns each systematic's standard deviation, and the letter of any system of standard
-    stars."""
+    """Returns each systematic's standard deviation, and the letter of any standard stars."""
     path = survey.folder / "calibration/calibration_uncertainties.csv"
     table = pd.read_csv(path, keep_default_na=False)
     table.index = (table["type"] + "_" + table["subtype"]).str.removesuffix("_")
