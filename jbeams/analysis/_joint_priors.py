@@ -1,6 +1,5 @@
 """Priors that join parameters: a normal on several at once, and the ceilings of a model."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import jax
@@ -20,7 +19,7 @@ from jbeams.analysis._transform import Transform
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.inference._programs import compiled_quickly
 from jbeams.likelihood._contract import Parameters
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 
 _POINTS = 2**16
 
@@ -45,8 +44,7 @@ class GaussianPrior(pydantic.BaseModel):
         return self
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class JointNormal:
     """Its product with the priors of the single parameters has the integral 1."""
 

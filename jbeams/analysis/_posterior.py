@@ -1,6 +1,6 @@
 """The prior times all terms, as one pytree: the argument of every compiled function."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,11 +12,11 @@ from jbeams.analysis._transform import Transform
 from jbeams.inference._programs import compiled
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._pytrees import pytree
 from jbeams.likelihood._term import MeasuredTerm
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Posterior:
     """`log_allowed` is of the share of the prior that lies under the model's ceilings."""
 

@@ -7,7 +7,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -36,13 +36,12 @@ from jbeams.inference._programs import compiled_quickly
 from jbeams.inference._tracing import namespace
 from jbeams.likelihood._capabilities import Constrained
 from jbeams.likelihood._contract import Model, Parameters
-from jbeams.likelihood._pytrees import InFixedOrder, static
+from jbeams.likelihood._pytrees import InFixedOrder, pytree, static
 
 _MARGIN = 0.02  # of a range: a centre beyond it stays this far inside
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Coupling:
     """A range is squeezed under its ceiling, and bent so that its middle lies at its centre.
 
@@ -129,8 +128,7 @@ _HALVINGS = 64
 _REACH = 700.0  # of an unbounded coordinate
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _Family:
     """Priors of one form, stacked: tens of separate ones take seconds longer to compile.
 
@@ -152,8 +150,7 @@ class _Family:
         return len(self.names) * math.prod(self.position_shape)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Transform:
     """Between parameters and a position, which is a point of the unbounded space."""
 

@@ -9,7 +9,7 @@ detected and K that are also kept, the term of species k is
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -32,7 +32,7 @@ from jbeams.likelihood._limits import (
     nodes_in_range,
     role_of,
 )
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._species import as_terms, components_of, log_weights
 from jbeams.likelihood._systematics import Offsets, shifted
 from jbeams.mixture import log_likelihoods
@@ -41,8 +41,7 @@ from jbeams.mixture._sums import log_weighted_sum
 _log_passing = compiled_quickly(Cut.log_passing)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Correction:
     """A selection, and the way to its integrals.
 

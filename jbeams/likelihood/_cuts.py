@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from pydantic import Field, FiniteFloat
 
 from jbeams.likelihood._contract import Data, Model, Parameters, Priors
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._species import from_normals, normal_names
 from jbeams.selection import log_detection
 from jbeams.tables._catalogue import Catalogue
@@ -97,8 +97,7 @@ class Selection(Edges):
         return type(self).log_detection is not Selection.log_detection
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Cut:
     """An open end is None. As a pytree, it is the numbers that tuning may change."""
 

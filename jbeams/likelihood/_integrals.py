@@ -12,7 +12,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +24,7 @@ from jbeams.densities._tails import cdf
 from jbeams.likelihood._capabilities import HasKeptShares, Range
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._cuts import Cut, Selection, Window
+from jbeams.likelihood._pytrees import pytree
 from jbeams.likelihood._species import (
     from_normals,
     integrated_log_densities,
@@ -64,8 +64,7 @@ class Integrand(NamedTuple):
     normals: Mapping[str, Array]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class ClosedForm:
     """For normal species, in which the cuts of a window are independent of each other."""
 
@@ -82,8 +81,7 @@ class ClosedForm:
         ]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class OwnShares:
     """As the model computes them, for cuts on single columns."""
 
@@ -94,8 +92,7 @@ class OwnShares:
         return of.model.log_kept_shares(of.parameters, ranges, of.data)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class FreshDraws:
     """Eq. 31, with draws of its own for each object, so that errors and covariates may differ."""
 
@@ -200,8 +197,7 @@ class Sums(NamedTuple):
     log_shares: list[Array]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Injections:
     """Detected simulated objects, ready to be summed.
 

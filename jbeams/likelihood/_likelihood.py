@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._correction import Correction
 from jbeams.likelihood._integrals import Integrand
 from jbeams.likelihood._mixture import NormalSpecies
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._species import measured_roles, quadrature_size
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS, Offsets, Systematics, shifted
@@ -30,8 +30,7 @@ from jbeams.mixture import log_likelihoods, membership
 from jbeams.mixture._sums import log_weighted_sum, total_log_likelihood
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class DenseNormal:
     """The covariance's Cholesky root and inverse, and each object's share of its log-normaliser."""
 
@@ -73,8 +72,7 @@ def _residual(model: Model, parameters: Parameters, data: Data) -> Array:
     return data[measured_roles(model)[0]] - _normal(model, parameters, data)[0]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Likelihood:
     """Given the systematics' coefficients, the objects are independent unless it is `dense`.
 

@@ -3,9 +3,11 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
+
+Kind = TypeVar("Kind")
 
 
 def static(**options: Any) -> Any:
@@ -13,8 +15,13 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass_transform(frozen_default=True)
+def pytree(kind: type[Kind]) -> type[Kind]:
+    """Makes a class a frozen dataclass whose fields, unless `static`, are arrays or pytrees."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True)(kind))
+
+
+@pytree
 class Static:
     """An argument that is part of the compiled program, such as a model."""
 

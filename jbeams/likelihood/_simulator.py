@@ -128,10 +128,8 @@ def first_accepted(attempt: Callable[[Array, Any], Any], carried: Any, most: Any
         return number + 1, found, done | accepted, carried
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.array(0), carried)[:2])
-    found: Columns
-    _, found, done, _ = jax.lax.while_loop(
-        lambda state: (state[0] < most) & ~state[2].all(), step, (jnp.array(0), *empty, carried)
-    )
+    start: Any = (jnp.array(0), *empty, carried)
+    _, found, done, _ = jax.lax.while_loop(lambda s: (s[0] < most) & ~s[2].all(), step, start)
     return {r: v if r == TRUE_SPECIES else jnp.where(done, v, jnp.nan) for r, v in found.items()}
 
 

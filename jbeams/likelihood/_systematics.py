@@ -4,17 +4,15 @@ Given the coefficients the objects are independent, so fitting them is exact for
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
 from jbeams.likelihood._contract import Data
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 
 COEFFICIENTS = "systematics"
 
@@ -37,8 +35,7 @@ class Directions(NamedTuple):
     labels: list[str]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Systematics:
     """The matrix from coefficients to shifts, exactly, as dense tiles of its non-zero parts.
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jbeams._errors import InputError
 from jbeams.likelihood._contract import Parameters, Priors
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 
 
 class Term(abc.ABC):
@@ -89,8 +88,7 @@ class _Code:
         return cls(object() if is_users(term) else term.identity, term)  # type: ignore[attr-defined]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class MeasuredTerm:
     measurements: dict[str, Any]
     code: _Code = static()

@@ -37,7 +37,7 @@ from jbeams.likelihood._limits import (
     reaches,
     role_of,
 )
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._simulator import with_injected
 from jbeams.study._simulation import Design, Source, Survey, hides_nothing
 from jbeams.tables._columns import Column
@@ -72,8 +72,7 @@ class PreparedDesign(NamedTuple):
     fits: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Observer:
     """From a design and its measured columns to the likelihood that a fit of its table would have.
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +32,7 @@ from jbeams.inference._tracing import namespace
 from jbeams.inference._weights import Weights, estimates
 from jbeams.likelihood._contract import Model, Parameters
 from jbeams.likelihood._cuts import Cut
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._term import MeasuredTerm
 from jbeams.results._study import LOG_LIKELIHOOD, RANKED_DRAWS
 from jbeams.study._designer import Observer, PreparedDesign
@@ -54,8 +54,7 @@ class JointDraws(NamedTuple):
     weights: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Experiment:
     """All that the runs of a study share.
 

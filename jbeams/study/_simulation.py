@@ -22,7 +22,7 @@ from jbeams.likelihood._contract import Model, Parameters
 from jbeams.likelihood._cuts import Selection, Window
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import LOWER, UPPER, censored, has_limits, role_of
-from jbeams.likelihood._pytrees import static
+from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._simulator import (
     INJECTION,
     MOST_ATTEMPTS,
@@ -41,8 +41,7 @@ BIAS = "true_bias_"
 """Starts the name of a design's column that is added to a measured one, after selection."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Survey:
     """The pure part of a simulation.
 
