@@ -104,9 +104,6 @@ def weighted_draws(prior: GaussianPrior, resolved: Resolved) -> tuple[np.ndarray
     return points, log_singles + normal.logpdf(points) - log_proposal
 
 
-_DRAWS = 2**16
-
-
 def log_allowed_share(
     transform: Transform, resolved: Resolved, joint: GaussianPrior | None
 ) -> np.float64 | None:
@@ -118,12 +115,12 @@ def log_allowed_share(
     # NumPy draws the usual priors long before JAX could compile that.
     for name, prior in resolved.free.items():
         if type(prior) is Uniform and not shape_of(prior):
-            drawn[name] = rng.uniform(prior.low, prior.high, _DRAWS)
+            drawn[name] = rng.uniform(prior.low, prior.high, _POINTS)
     if joint is not None:
         points, log_weights = weighted_draws(joint, resolved)
-        chosen = rng.choice(points, _DRAWS, p=softmax(log_weights))
+        chosen = rng.choice(points, _POINTS, p=softmax(log_weights))
         drawn |= dict(zip(joint.parameters, chosen.T, strict=True))
-    keys = rng.integers(2**32, size=(_DRAWS, 2), dtype=np.uint32)
+    keys = rng.integers(2**32, size=(_POINTS, 2), dtype=np.uint32)
     if not (share := np.mean(np.asarray(_hold(keys, drawn, transform)))):
         raise InputError(
             f"The settings fix and prior leave no room for {listing(coupling.capped)} below the "

@@ -80,7 +80,6 @@ DISTANCES = "distance_modulus"
 # Enough for the whole of the default priors.
 _NODES = {"flat-lcdm": 20, "lcdm": 32, "flat-wcdm": 40, "wcdm": 40, "flat-w0wa": 64, "w0wa": 64}
 _BIN_WIDTH, _BIN_COUNT = 0.05, 20
-_NEARBY = 0.1
 _BINNED_REACH = 2.0  # of the flat prior on a node, in magnitudes
 
 

@@ -9,15 +9,13 @@ from typing import TypeVar
 from matplotlib.mathtext import MathTextParser
 
 from jbeams._errors import InputError, listing, suggestion
-from jbeams.report._style import COLOURS, main_parameters
+from jbeams.report._style import COLOURS, MOST_MAIN, main_parameters
 from jbeams.results._display import labels_in, ranked
 from jbeams.results._fit import FitNumbers
 from jbeams.results._study import Study
 
 Fits = FitNumbers | Sequence[FitNumbers] | Mapping[str, FitNumbers]
 Shown = TypeVar("Shown", bound=FitNumbers | Study)
-
-_MOST_MAIN = 5
 
 
 def named(fits: Fits) -> dict[str, FitNumbers]:
@@ -64,7 +62,7 @@ def shared_parameters(
     headline = [name for record, own in pairs for name in ranked(record, own, "headline")]
     main = [name for record, own in pairs for name in main_parameters(record, own)]
     common = [name for name in main if all(name in own for own in rows)]
-    return list(dict.fromkeys([*headline, *common] or main))[:_MOST_MAIN]
+    return list(dict.fromkeys([*headline, *common] or main))[:MOST_MAIN]
 
 
 def record_with(name: str, fits: Mapping[str, FitNumbers]) -> Mapping[str, object]:

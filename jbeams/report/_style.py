@@ -34,7 +34,7 @@ _SETTINGS = {
     "lines.linewidth": 1.3,
     "figure.labelsize": 9,
 }
-_MOST_MAIN = 5
+MOST_MAIN = 5
 
 
 class NotApplicable(InputError):
@@ -103,7 +103,7 @@ def main_parameters(
     scalars = [name for name in names if "[" not in name]
     headline, main = (ranked(record, names, rank) for rank in ("headline", "main"))
     ordered = dict.fromkeys([*headline, *(main or [*scalars, *names])])
-    return [name for name in ordered if name in names][:_MOST_MAIN] or names[:_MOST_MAIN]
+    return [name for name in ordered if name in names][:MOST_MAIN] or names[:MOST_MAIN]
 
 
 _IN_MAGNITUDES = {

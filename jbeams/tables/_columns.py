@@ -114,15 +114,10 @@ def several_columns(
 
 
 def find_headers(
-    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str | int]
+    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, Any]
 ) -> tuple[dict[str, str], list[str]]:
     """Returns the table's header for each role that it fills, and what is wrong."""
-    return _find_headers(table, declared, by_name(table, chosen))
-
-
-def _find_headers(
-    table: Table, declared: Mapping[str, Column], chosen: Mapping[str, str]
-) -> tuple[dict[str, str], list[str]]:
+    chosen = by_name(table, chosen)
     problems = [
         f"columns.{role}: the model reads no such column. {suggestion(role, declared)}"
         for role in chosen

@@ -42,18 +42,18 @@ def read(path: str | os.PathLike[str]) -> Table:
 
 def _read(source: str) -> Table:
     data, stored = content_of(source)
-    refuse_unread_binary(data, source)
-    if (table := parse_binary(data, source)) is None:
+    _refuse(_BINARY, data, source)
+    if (table := _parse_binary(data, source)) is None:
         data, guessed = as_utf8(data, source)
         if (table := parse_described(data, source)) is None:
-            refuse_unread_text(data, source)
+            _refuse(_TEXT, data, source)
             table = parse_text(data, source)
         table._encoding_is_a_guess = guessed
     table._unhashed_file = stored
     return table
 
 
-def parse_binary(data: bytes, source: str) -> Table | None:
+def _parse_binary(data: bytes, source: str) -> Table | None:
     """Returns None if the data are in none of these formats."""
     formats = (
         (FITS_MAGIC, "FITS", _fits),
@@ -173,14 +173,6 @@ _TEXT = {
     rb".*?\nVARLIST:": ("an SNANA light curve", "Give a table of light-curve fits, as in FITRES."),
 }
 _START = 2**14
-
-
-def refuse_unread_binary(data: bytes, source: str) -> None:
-    _refuse(_BINARY, data, source)
-
-
-def refuse_unread_text(data: bytes, source: str) -> None:
-    _refuse(_TEXT, data, source)
 
 
 def _refuse(formats: dict[bytes, tuple[str, str]], data: bytes, source: str) -> None:

@@ -20,7 +20,6 @@ from jbeams.study._simulation import BIAS, Design, Simulation
 
 Count = Annotated[int, Field(ge=2, le=10**8)]
 Width = Annotated[FiniteFloat, Field(gt=0)]
-Scatter = Annotated[FiniteFloat, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Shift = Annotated[float, Field(ge=-1, le=1)]

@@ -10,15 +10,8 @@ from pydantic import Field, FiniteFloat
 from jbeams.cosmology._distances import HUBBLE_DISTANCE_MPC
 from jbeams.likelihood._contract import Model
 from jbeams.models import UnityDust
-from jbeams.parts._light_curves import MEASURED
-from jbeams.study._scenarios.base import (
-    CosmicScenario,
-    RedshiftScenario,
-    Scatter,
-    Share,
-    Shift,
-    classified,
-)
+from jbeams.parts._light_curves import MEASURED, Scatter
+from jbeams.study._scenarios.base import CosmicScenario, RedshiftScenario, Share, Shift, classified
 from jbeams.study._simulation import Design, Simulation
 
 

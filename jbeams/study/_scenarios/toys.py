@@ -10,11 +10,11 @@ from pydantic import Field, FiniteFloat
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._cuts import Edges
 from jbeams.models import Beams, Hubble, Line, Regression, Selected
+from jbeams.parts._light_curves import Scatter
 from jbeams.study._scenarios.base import (
     Count,
     Probability,
     RedshiftScenario,
-    Scatter,
     Scenario,
     Share,
     Shift,

@@ -18,8 +18,8 @@ from jbeams.cosmology._distances import moduli_in_numpy
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.models import Unity
 from jbeams.models._supernovae.unity import SkewedPopulations
-from jbeams.parts._light_curves import external_variance
-from jbeams.study._scenarios.base import Count, RedshiftScenario, Scatter, Share
+from jbeams.parts._light_curves import Scatter, external_variance
+from jbeams.study._scenarios.base import Count, RedshiftScenario, Share
 from jbeams.study._simulation import Design
 
 
