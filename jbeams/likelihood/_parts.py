@@ -1,6 +1,7 @@
 """Parts, which bring their own columns, arrays and priors to the model that holds them."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import pandas as pd
@@ -20,11 +21,12 @@ from jbeams.likelihood._capabilities import (
     Quantity,
     Reviewing,
 )
-from jbeams.likelihood._contract import Data, Model, Parameters, Priors, merged
+from jbeams.likelihood._contract import Data, Headers, Model, Parameters, Priors, merged
 from jbeams.likelihood._mixture import MixtureModel
 from jbeams.likelihood._species import name_of
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
+from jbeams.tables._table import Table
 
 Kind = TypeVar("Kind")
 
@@ -51,6 +53,18 @@ class Part(pydantic.BaseModel, Adaptive, Described, Constrained, Reviewing):
 
     def for_terms(self, needed: Collection[str]) -> Self:
         return self._changed(lambda part: part.for_terms(needed))
+
+    def for_priors(self, named: Collection[str]) -> Self:
+        return self._changed(lambda part: part.for_priors(named))
+
+    def covariance_file(self, table: Table) -> Path | None:
+        return next(filter(None, (p.covariance_file(table) for p in self.parts().values())), None)
+
+    def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
+        changed = {}
+        for name, part in self.parts().items():
+            changed[name], headers = part.for_table(table, headers)
+        return self.with_parts(changed), headers
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         return self._changed(lambda part: part.for_catalogue(catalogue))

@@ -103,20 +103,20 @@ class Bao(NormalSpecies, Composite):
     on_demand: frozenset[str] = pydantic.Field(default=frozenset(), exclude=True, repr=False)
 
     def parts(self) -> Mapping[str, Part]:
-        return {"_cosmology": self._cosmology}
+        return {"_cosmology": self._cosmology, **super().parts()}
 
     def with_parts(self, parts: Mapping[str, Any]) -> Self:
-        new = parts["_cosmology"]
-        return super().with_parts({"cosmology": new.family, "on_demand": new.on_demand})
+        new = (others := dict(parts)).pop("_cosmology", self._cosmology)
+        return super().with_parts(others | {"cosmology": new.family, "on_demand": new.on_demand})
 
     def columns(self) -> Sequence[Column]:
-        return [*COLUMNS, Column("value_err", above=0)]
+        return [*COLUMNS, Column("value_err", above=0), *super().columns()]
 
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
-        return self, {**headers_of(table), **headers}
+        return super().for_table(table, {**headers_of(table), **headers})
 
     def covariance_file(self, table: Table) -> Path | None:
-        return None if "value_err" in table else covariance_file(table)
+        return super().covariance_file(table) if "value_err" in table else covariance_file(table)
 
     def prepare(self, catalogue: Catalogue) -> Data:
         values, errors = catalogue["value"], catalogue["value_err"]

@@ -1,14 +1,20 @@
 """A user's model that holds the public parts, against the built-in one."""
 
+from collections import defaultdict
+
 import numpy as np
+import pandas as pd
+import pydantic
 import pytest
 
 import jbeams
 from examples.own_supernovae import Candles
 from jbeams import parts
-from jbeams.models import Bao, Hubble
+from jbeams.models import Bao, Hubble, Tripp, Unity, UnityDust
+from jbeams.tables._table import as_table
 from tests.laws import cells as c
 from tests.pairs import features as f
+from tests.pairs.cases import CASES
 from tests.support import fit_quietly
 
 EVERYTHING = parts.Survey(
@@ -48,7 +54,34 @@ def test_so_it_has_hubbles_fit_comparison_and_study(more):
         np.testing.assert_allclose(own, other.reindex_like(own), rtol=1e-3, atol=2e-3)
 
 
-def test_a_subclass_of_a_built_in_model_can_hold_a_part():
+@pytest.mark.parametrize("kind", [Hubble, Bao, Tripp, Unity, UnityDust])
+def test_a_subclass_of_a_built_in_model_passes_every_call_on_to_its_part(kind):
+    uncalled = {n for n in dir(jbeams.Part) if n[0] != "_"} - {*dir(pydantic.BaseModel)}
+
+    def noting(name):
+        def method(self, *arguments):
+            uncalled.discard(name)
+            return getattr(jbeams.Part, name)(self, *arguments)
+
+        return method
+
+    Noting = type("Noting", (jbeams.Part,), {name: noting(name) for name in uncalled})
+
+    class Own(kind):
+        noting: Noting = Noting()
+
+    bao = {"z": [0.5], "value": [13.0], "value_err": [0.2], "quantity": ["DM_over_rs"]}
+    table = as_table(bao if kind is Bao else CASES[kind.name].table, "the table")
+    model, point = Own().for_terms(()).for_priors(()), defaultdict(lambda: 0.3)
+    catalogue = jbeams.Catalogue(table, model.for_table(table, {})[0].columns())
+    data = model.for_catalogue(catalogue).prepare(catalogue)
+    model.covariance_file(table), model.priors(data), model.guess(data), model.quantities()
+    model.derived(point), model.ceilings(point), model.centres()
+    model.review_summary(pd.DataFrame({"mean": [0.3], "sd": 0.1}, ["omega_m"]), data)
+    assert uncalled == set()
+
+
+def test_and_its_priors_reach_the_fit():
     class Drift(jbeams.Part):
         def priors(self, data):
             return {"drift": 0.5}

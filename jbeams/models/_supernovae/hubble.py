@@ -106,9 +106,9 @@ class Hubble(OptionalMixture, NormalSpecies, PhotoZModel):
         named = {*headers, *(header.lower() for header in table)}
         inflated = [header for header in table if header.upper() in _INFLATED]
         weighted = self.weights or any(c.role.lower() in named for c in self.weight_columns()[1:])
-        if not inflated or weighted or "mu_err" in named:
-            return self, headers
-        return self, {**headers, "mu_err": inflated[0]}
+        if inflated and not weighted and "mu_err" not in named:
+            headers = {**headers, "mu_err": inflated[0]}
+        return super().for_table(table, headers)
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         errors = catalogue.headers.get("mu_err", "").upper()
