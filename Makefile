@@ -23,15 +23,14 @@ test-data: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.public $(DATA)
 
 # These run each program too little to repay any optimising.
-MOSTLY_COMPILING = tests/pairs tests/laws tests/study/test_compiled.py tests/study/test_features.py
-INTEGRATION = $(BIN)/pytest -n auto --dist worksteal -m "integration and not slow"
+MOSTLY_COMPILING = tests/pairs tests/laws tests/models/test_parts.py tests/study/test_compiled.py tests/study/test_features.py
+LONGER = JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -n auto --dist worksteal $(CHOSEN)
+test-integration: CHOSEN = -m "integration and not slow"
+test-slow: CHOSEN = -m slow --ignore tests/test_docs.py --ignore tests/test_install.py
 
-test-integration: $(VENV)/.installed-dev
-	JBEAMS_TEST_OPTIMISATION=0 $(INTEGRATION) $(MOSTLY_COMPILING)
-	$(INTEGRATION) $(addprefix --ignore ,$(MOSTLY_COMPILING))
-
-test-slow: $(VENV)/.installed-dev
-	JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -m slow --ignore tests/test_docs.py --ignore tests/test_install.py
+test-integration test-slow: $(VENV)/.installed-dev
+	JBEAMS_TEST_OPTIMISATION=0 $(LONGER) $(MOSTLY_COMPILING)
+	$(LONGER) $(addprefix --ignore ,$(MOSTLY_COMPILING))
 
 # It runs in the interpreter's own environment, which has the JAX for that machine's GPU.
 test-gpu:

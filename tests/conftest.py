@@ -42,7 +42,7 @@ def _own_cache(tmp_path_factory):
     of_the_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     folder = os.environ.get("JBEAMS_TEST_CACHE", str(of_the_run / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.04)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         patch.setenv("JBEAMS_PROGRAM_CACHE", "")  # or commands would not use that cache

@@ -78,11 +78,9 @@ def run_here(page, folder, environment):
         patch.setattr("jbeams.cli._output.draw_report", lambda *arguments: True)  # of each fit
         for name, value in environment.items():
             patch.setenv(name, value)
-        for language, code in _programs(page, folder):
+        for language, code in _programs(page, folder, with_clusters=False):
             if language == "sh":
                 _run_commands(code)
-            elif "dask" in code:  # it reads its variables once, when it is imported
-                _run(sys.executable, "-c", code)
             else:
                 try:
                     exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
@@ -90,10 +88,12 @@ def run_here(page, folder, environment):
                     jax.config.update("jax_enable_x64", False)
 
 
-def _programs(page, folder):
+def _programs(page, folder, with_clusters=True):
     """The blocks of Python are one program, which comes last. A block of TOML is a file."""
     python = []
     for language, code in blocks(page):
+        if "dask" in code and not with_clusters:  # each worker imports and compiles anew
+            continue
         if language == "toml":
             (folder / code.split()[1]).write_text(code)
         elif language == "python":

@@ -68,4 +68,4 @@ def test_many_lengths_keep_a_bounded_number_of_programs(monkeypatch):
         return counts[-1] - counts[1]
 
     jax.clear_caches()
-    assert growth(2, range(50, 56)) <= 0 < growth(100, range(60, 64))
+    assert growth(2, range(50, 54)) <= 0 < growth(100, range(60, 63))

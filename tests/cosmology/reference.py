@@ -1,5 +1,7 @@
 """The background again, by adaptive quadrature over astropy's expansion rate."""
 
+import functools
+
 import numpy as np
 from astropy import constants, units
 from astropy.cosmology import w0waCDM
@@ -8,6 +10,7 @@ from scipy import integrate
 LIGHT = constants.c.to_value("km/s")
 
 
+@functools.cache
 def universe(omega_m, h0=67.36, omega_b_h2=0.02237, omega_k=0.0, w0=-1.0, wa=0.0):
     """astropy counts the massive neutrino apart from matter, and all three apart from Ode0."""
     mass = [0, 0, 0.06] * units.eV

@@ -126,7 +126,10 @@ def test_exchangeable_species_count_in_the_evidence():
     "settings",
     [
         {"selection": {"lower": 85, "method": "fresh-draws", "injected": 4000, "reweight": True}},
-        {"selection": {"lower": 85}, "devices": 2, "precision": "float32"},
+        pytest.param(
+            {"selection": {"lower": 85}, "devices": 2, "precision": "float32"},
+            marks=pytest.mark.slow,
+        ),
         {"selection": {"lower": 85}, "cuts": {"y": (0, 140)}, "systematics": True},
     ],
     ids=["reweight", "devices", "systematics"],

@@ -76,7 +76,7 @@ def _is_exact(cell):
     c.require(cell.case is not c.CASES["tripp"] and cell.case is not c.CASES["unity"])
 
 
-@pytest.mark.parametrize(("name", "way"), c.in_turn(WAYS, _is_exact, in_ci=2))
+@pytest.mark.parametrize(("name", "way"), c.in_turn(WAYS, _is_exact, in_ci=3))
 def test_the_score_has_mean_zero_and_the_curvature_for_its_variance(name, way):
     assert chance(c.cell_of(name, *way)) > FALSE_ALARMS
 

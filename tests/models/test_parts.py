@@ -23,6 +23,7 @@ EVERYTHING = parts.Survey(
 )
 
 
+@pytest.mark.integration
 def test_a_fit_has_hubbles_likelihood_with_every_part_and_probe(float64):
     cell = c.cell_of("ladder", c.photo_z, c.simulations, f.bao, c.cmb)
     value, slopes, _ = c.log_likelihood(cell)

@@ -72,7 +72,9 @@ def density_and_share(row, kind, ends, lower):
 
 @pytest.mark.integration
 @pytest.mark.filterwarnings("ignore:1 of 6 rows lack y")
-@pytest.mark.parametrize(("outliers", "prob"), [("widened", None), ("detached", 0.7)])
+@pytest.mark.parametrize(
+    ("outliers", "prob"), [pytest.param("widened", None, marks=pytest.mark.slow), ("detached", 0.7)]
+)
 def test_everything_at_once_against_quadrature(outliers, prob):
     """Probabilities hold among the detected objects, and a fitted fraction before the cut."""
     table = TABLE.assign(upper_limit=[0, 1, 0, 0, 0, 0], lower_limit=[0, 0, 1, 0, 0, 0])

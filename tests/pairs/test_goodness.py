@@ -26,7 +26,16 @@ CELLS = [
 
 
 @pytest.mark.parametrize(
-    ("name", "way"), CELLS, ids=["+".join([n, *(g.__name__ for g in way)]) for n, way in CELLS]
+    ("name", "way"),
+    [
+        pytest.param(
+            name,
+            way,
+            id="+".join([name, *(feature.__name__ for feature in way)]),
+            marks=[pytest.mark.slow] * (name != "selected" or f.own_function in way),
+        )
+        for name, way in CELLS
+    ],
 )
 def test_the_check_holds_with_other_features(name, way):
     case = CASES[name]

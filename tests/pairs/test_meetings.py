@@ -2,6 +2,7 @@
 
 import shutil
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,10 +11,19 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jbeams
+from jbeams.analysis._analysis import prepared_for
+from jbeams.analysis._settings import Settings
+from jbeams.cosmology import Background
 from jbeams.fitting import _search
+from jbeams.fitting._arguments import inputs_of
+from jbeams.inference._progress import Silent
 from jbeams.models import Bao, Hubble, Regression, Selected, Tripp, UnityDust
-from jbeams.study import Simulation
+from jbeams.probes import CMB
+from jbeams.study import Simulation, _run
+from jbeams.study._plan import Plan
+from jbeams.study._replica import Replica
 from jbeams.study._scenarios import HubbleScenario, PhotometricScenario
+from jbeams.study._settings import Variant
 from tests.cosmology.reference import bao_ratios, universe
 from tests.pairs.cases import _moduli
 from tests.pairs.test_known_cases import SoftLimit, estimate
@@ -81,7 +91,18 @@ def exact_bao(h0, omega_m=0.3):
 
 
 @pytest.mark.integration
-def test_the_cmb_is_simulated_in_the_true_cosmology():
+def test_the_cmb_is_simulated_in_the_true_cosmology(float64):
+    fit = fit_quietly(Bao(), exact_bao(68), cmb=True, **QUICK)
+    plan = Plan.of(Variant.of(Replica.of(fit, {}), {"truth": {"w0": -0.8}}), Silent())
+    truth, experiment = plan.drawn(np.random.default_rng(0))[1], plan.experiment
+    (cmb,) = _run.simulate(jax.random.key(0), truth, experiment.observer.survey, experiment).terms
+    right, of_lcdm = (Background.of(truth | {"w0": w0}).theta_star for w0 in (-0.8, -1.0))
+    error = CMB().covariance[0, 0] ** 0.5
+    assert abs(cmb.measurements["values"][0] - right) < SIGMAS * error < abs(right - of_lcdm) / 9
+
+
+@pytest.mark.slow
+def test_so_two_spellings_of_that_fit_have_one_study():
     fits = [
         fit_quietly(Bao(cosmology=family), exact_bao(68), cmb=True, fix=fix, **QUICK)
         for family, fix in (("flat-lcdm", {}), ("flat-wcdm", {"w0": -1}))
@@ -111,6 +132,7 @@ def pairs():
     return chi2, optimize.minimize_scalar(chi2, bounds=(0.1, 3)).x, compared
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("factor", [1, 1.3])
 def test_a_comparison_integrates_the_coefficients_out(pairs, factor):
     chi2, best, compared = pairs
@@ -129,6 +151,7 @@ def censored(count, mean, threshold):
     return pd.DataFrame({"y": np.maximum(y, threshold), "upper_limit": 1 * (y < threshold)})
 
 
+@pytest.mark.integration
 def test_a_cut_that_removes_no_limit_does_not_clip_their_ranges():
     table = censored(600, 1, 0.5)
     mean, sd = estimate(fit_quietly(Selected(), table, cuts={"y": (0, 100)}, **QUICK), "mu")
@@ -146,7 +169,7 @@ def test_the_study_of_a_fit_has_its_threshold_or_says_that_it_lacks_one():
 
     table["y"] -= np.linspace(0, 0.1, 300) * table["upper_limit"]
     with pytest.warns(jbeams.FitWarning, match="no common threshold"):
-        jbeams.study.run(fit_quietly(Selected(), table, **QUICK), 2)
+        jbeams.study.build_run(fit_quietly(Selected(), table, **QUICK))
 
 
 @pytest.mark.parametrize("factor", [1, 1000])
@@ -335,6 +358,9 @@ def test_a_study_knows_its_catalogue_by_its_values(command):
 
 @pytest.mark.usefixtures("float64")
 def test_errors_that_include_a_fitted_redshifts_give_the_same_fit():
+    def prepared(table):
+        return prepared_for(UnityDust(photo_z=True), inputs_of(table), Settings())
+
     fixed = PhotometricScenario(n=40, photo_z=0.04).catalogue(0)
     error, x0 = fixed["z_err"], 10 ** (-0.4 * (fixed["mB"] - 10.635))
     m, x, c = (fixed[f"d{role}_dz"] * error for role in ("mB", "x1", "c"))
@@ -355,12 +381,10 @@ def test_errors_that_include_a_fitted_redshifts_give_the_same_fit():
         "COV_x1_zPHOT": x * error,
         "COV_c_zPHOT": c * error,
     }
-    ours, theirs = (
-        analysed(UnityDust(photo_z=True), t).data for t in (snana.assign(**with_z), fixed)
-    )
+    ours, theirs = (prepared(t).data for t in (snana.assign(**with_z), fixed))
     for role in ("mB_err", "x1_err", "c_err", "cov_mB_x1", "cov_mB_c", "cov_x1_c", "z_scatter"):
         np.testing.assert_allclose(ours[role], theirs[role], atol=1e-9)
-    assert "counts again" in " ".join(analysed(UnityDust(photo_z=True), snana).catalogue.warnings)
+    assert "counts again" in " ".join(prepared(snana).catalogue.warnings)
 
 
 def test_a_simulated_table_as_a_design_keeps_its_thresholds():

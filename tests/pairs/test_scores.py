@@ -37,14 +37,14 @@ CELLS = [
         name,
         way,
         id="+".join([name, *(feature.__name__ for feature in way)]),
-        marks=[pytest.mark.slow] * bool((row + column) % 3),
+        marks=[pytest.mark.slow] * bool((row + column) % 5),
     )
     for row, name in enumerate(EXACT)
     for column, way in enumerate(WAYS)
     if not refusals(CASES[name], way)
     and (f.measured_cut not in way or corrects_cuts(CASES[name], way))
 ]
-"""Compiling is most of their cost, so CI takes each way with a third of the models, in turn."""
+"""Compiling is most of their cost, so CI takes each way with a fifth of the models, in turn."""
 
 
 def with_other_draws(key, likelihood):

@@ -130,7 +130,7 @@ def test_the_figures():
         jbeams.report.probes(fit_quietly(model, SUPERNOVAE, blind="a phrase", **settings))
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_a_study_simulates_every_probe(tmp_path):
     """Terms that kept their measurements would give every run the same h0."""
     runs, sim = 100, {"n": 100, "w0": -0.8, "h0": 66.0}
