@@ -49,7 +49,7 @@ def test_another_process_lowers_the_same_program():
         "prior = {'mu_a': 'truncated_normal(0, 1, -2, 2)'}\n"
         "posterior = analysed(jbeams.models.Beams(), beams_table(), prior=prior).posterior\n"
         "with jax.enable_x64():\n"
-        "    print(potential_and_gradient.lower(np.zeros(4), posterior).as_text())"
+        "    print(jax.jit(potential_and_gradient).lower(np.zeros(4), posterior).as_text())"
     )
     first, second = (
         subprocess.check_output(
