@@ -36,7 +36,7 @@ def scores(keys, free, truth, experiment):
     def of_run(key):
         own = {**observer.survey.defaults, **truth}
         simulated = _run.simulate(key, own, observer.survey, experiment)
-        _, drawn = observer.survey.measure(jax.random.split(key, 3)[0], own)
+        _, drawn = observer.survey.measure(jax.random.split(key, 3)[1], own)  # its systematics
         likelihood = observer.observed(design, simulated.measured)[0]
         posterior = replace(experiment.posterior, likelihood=likelihood, terms=simulated.terms)
         return ravel_pytree(jax.grad(lambda v: posterior.log_likelihood(drawn | v))(free))[0]
@@ -54,9 +54,9 @@ def chance(cell):
         for n in analysis.parameters.free
         if n in truth and not n.startswith(("wrong_host", "redshift"))
     }
-    variant = Variant.of(
-        Simulation(cell.model, cell.table, truth), cell.settings | {"method": "map"}
-    )
+    # With simulations, only the model that has learned from them draws their errors.
+    model = analysis.model if "simulations" in cell.settings else cell.model
+    variant = Variant.of(Simulation(model, cell.table, truth), cell.settings | {"method": "map"})
     designer, pilot = _pilot(variant)
     size = pilot.posterior.transform.size
     plan = Plan(variant, designer, pilot, Mode(np.zeros(size), 0.0, np.eye(size), True), None)
