@@ -65,7 +65,7 @@ def test_each_feature_and_each_column_counts(name, way):
 @pytest.mark.integration
 def test_each_variant_of_a_model_changes_its_likelihood_and_its_identity(name, shared, change):
     cells = [c.varied(c.cell_of(name), each) for each in (shared, shared | change)]
-    cells[0].parameters = cells[1].parameters = {}
+    cells[0].parameters = cells[1].parameters = {"w0": np.array(-0.9)}  # −1 is the usual model
     (one, _, first), (other, _, second) = (c.log_likelihood(c.copied(cell)) for cell in cells)
     assert one != other
     assert any(
