@@ -23,7 +23,8 @@ test-data: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.public $(DATA)
 
 # These run each program too little to repay any optimising.
-MOSTLY_COMPILING = tests/pairs tests/laws tests/models/test_parts.py tests/study/test_compiled.py tests/study/test_features.py
+MOSTLY_COMPILING = tests/pairs tests/laws tests/models/test_parts.py tests/study/test_features.py
+test-integration: MOSTLY_COMPILING += tests/study/test_compiled.py
 LONGER = JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -n auto --dist worksteal $(CHOSEN)
 test-integration: CHOSEN = -m "integration and not slow"
 test-slow: CHOSEN = -m slow --ignore tests/test_docs.py --ignore tests/test_install.py
