@@ -205,13 +205,14 @@ def test_what_cannot_go_with_it_says_so(table):
 
 
 def detected(rng, z, true_z=None):
-    """Of type Ia at their true redshifts. Without those, they spread about the measured ones."""
+    """Of type Ia at their true redshifts. Without those, they spread about the measured ones.
+
+    The errors are large, or the cut would be one in true redshift, which the fitted n(z) absorbs.
+    """
     near, modulus = z < 0.1, interpolate.CubicSpline(*_DISTANCES)
-    spread = stats.norm(
-        modulus(z if true_z is None else true_z), 0.15 if true_z is not None else 0.8
-    )
+    spread = stats.norm(modulus(z), 0.8) if true_z is None else stats.norm(modulus(true_z), 0.5)
     mu = spread.rvs(random_state=rng)
-    table = pd.DataFrame({"z": z, "z_err": 0.04 * (1 + z) * ~near, "mu": mu, "mu_err": 0.15})
+    table = pd.DataFrame({"z": z, "z_err": 0.04 * (1 + z) * ~near, "mu": mu, "mu_err": 0.5})
     return table.assign(dmu_dz=0.0, log_q=spread.logpdf(mu))[mu < 42.5]
 
 
@@ -236,9 +237,9 @@ def test_injections_are_weighted_by_the_whole_integral(table):
 @pytest.mark.slow
 def test_with_injections_a_fit_and_its_study_find_the_truth():
     rng = np.random.default_rng(0)
-    true = np.r_[rng.uniform(0.03, 0.08, 100), rng.normal(0.6, 0.12, 900)]
+    true = np.r_[rng.uniform(0.03, 0.08, 500), rng.normal(0.6, 0.12, 2500)]
     z = true + 0.04 * (1 + true) * (true > 0.1) * rng.standard_normal(true.size)
-    table, given = detected(rng, z, true).drop(columns="log_q"), injected(rng, 25_000)
+    table, given = detected(rng, z, true).drop(columns="log_q"), injected(rng, 50_000)
     quick = {"method": "map", "starts": 1, "fix": {"wrong_host_fraction": 0}}
     found, naive = (fit_quietly(Hubble(photo_z=True), table, **s, **quick) for s in (given, {}))
     pulls = [
