@@ -82,6 +82,7 @@ def rows_in_another_order(cell):
     cell.settings |= {
         k: cell.settings[k][::-1, ::-1] for k in {"cov", "sys_cov"} & {*cell.settings}
     }
+    cell.either_sign = cell.survey.shared is not None  # of an eigenvector of that covariance
 
 
 def a_subclass_that_changes_nothing(cell):
@@ -148,11 +149,11 @@ def check(name, feature, change):
     cell = c.cell_of(name, feature)
     value, slopes, first = c.log_likelihood(cell)
     other = c.copied(cell)
-    other.tolerance, other.units = 1e-6, {}
+    other.tolerance, other.units, other.either_sign = 1e-6, {}, False
     change(other)
     found, other_slopes, second = c.log_likelihood(other)
-    if abs(found - value) > other.tolerance and cell.survey.shared is not None:
-        other.parameters["systematics"] = -other.parameters["systematics"]  # of an eigenvector
+    if other.either_sign and abs(found - value) > other.tolerance:
+        other.parameters["systematics"] = -other.parameters["systematics"]
         found, other_slopes, _ = c.log_likelihood(other)
         other.units = {"systematics": -1}
 
