@@ -288,3 +288,17 @@ def test_a_bend_towards_brighter_has_exact_moments():
     weights, line = weights * stats.norm.pdf(x, centre, sd), slope * x + change / 2 * abs(x)
     exact = weights @ line, weights @ line**2 - (weights @ line) ** 2
     assert BrokenLine(slope, change, 0.0).moments(centre, sd, sign=1) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_the_moments_have_no_crease_at_any_bend(sign):
+    """A slope that jumps does so by as much on a finer grid."""
+
+    def greatest_jumps(count):
+        def moments(change):
+            return jnp.stack(BrokenLine(3.0, change, 0.0).moments(0.1, 0.1, sign))
+
+        slopes = jax.vmap(jax.jacfwd(moments))(np.linspace(-2, 2, count))
+        return np.abs(np.diff(slopes, axis=0)).max(axis=0)
+
+    assert np.all(greatest_jumps(4000) < greatest_jumps(400) / 5)

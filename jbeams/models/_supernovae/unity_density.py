@@ -28,6 +28,7 @@ from jbeams.parts._magnitude_limits import Limit
 
 # Rough slopes, which put unexplained scatter in x1 and c on the scale of magnitudes (eq. 6).
 _SCALES = (1.0, 1 / 0.13, 1 / -3.0)
+_PASSAGE = 0.03  # magnitudes that a bend adds at one standard deviation
 
 
 class BrokenLine(NamedTuple):
@@ -52,17 +53,16 @@ class BrokenLine(NamedTuple):
 
         Eqs. B8 and B9 expand these about the knee. If the bend makes supernovae far from it
         brighter, they understate the detected share so much that a false mode outweighs the true
-        one. There the moments are exact.
+        one. There the moments are exact. They pass gradually into the paper's, since a sudden
+        switch would be a crease on which modes come to lie.
         """
         away, bend, mean_size = (mean - self.knee) / sd, self.change / 2, math.sqrt(2 / math.pi)
         lean = 2 * cdf(away) - 1
         folded = away * lean + mean_size * jnp.exp(-0.5 * away**2)
         exact = (lean, folded, 1 + away**2 - folded**2)
         expanded: tuple[ArrayLike, ...] = (away * mean_size, mean_size, 1 - mean_size**2)
-        lean, folded, spread = (
-            a if sign is None else jnp.where(sign * bend < 0, a, b)
-            for a, b in zip(exact, expanded, strict=True)
-        )
+        kept = 1.0 if sign is None else (1 - jnp.clip(sign * bend * sd / _PASSAGE, 0, 1)) ** 2
+        lean, folded, spread = (b + kept * (a - b) for a, b in zip(exact, expanded, strict=True))
         variance = self.slope * (self.slope + 2 * bend * lean) + bend**2 * spread
         return self.slope * mean + bend * sd * folded, sd**2 * jnp.maximum(variance, 0)
 
