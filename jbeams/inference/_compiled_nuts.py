@@ -31,7 +31,8 @@ from jbeams.inference._transition import (
     transitions,
 )
 
-_MOST_GROWTH = 8  # of the first draws: a run that needs more is left to a fit's further remedies
+_MOST_GROWTH = 16  # of the first draws: a run that needs more is left to a fit's further remedies
+_UNTHINNED_GROWTH = 4
 
 
 class _Loop(NamedTuple):
@@ -56,13 +57,20 @@ def most_draws(effort: Effort) -> int:
 
 
 def sample(key: Array, target: Target, mode: Mode, effort: Effort) -> Assessment:
-    """Returns `effort.first` draws a chain. A longer chain is thinned evenly to as many."""
+    """Returns a fixed number of draws, evenly spaced along each chain, however long that is.
+
+    Thinning loses information, and repeating draws does not. But sorting and weighting them takes
+    time, so only a model with many coordinates and no weights returns more than `effort.first`.
+    """
     densities, lengths = densities_of(target), stage_lengths(effort.warmup)
-    most = min(effort.most, most_draws(effort))
+    most, many = min(effort.most, most_draws(effort)), mode.position.size > MANY_COORDINATES
+    returned = effort.first
+    if many and target.weigh is None:
+        returned *= min(_UNTHINNED_GROWTH, most // effort.first)
 
     @jax.jit  # traced once, for its shapes and for the loop
     def assessed(records: Draws, drawn: Array) -> Assessment:
-        kept = np.arange(effort.first) * drawn // effort.first
+        kept = np.arange(returned) * drawn // returned
         counted = np.arange(records["diverging"].shape[1]) < drawn
         draws: Draws = {
             "position": target.folded(records["position"][:, kept], mode),
@@ -85,7 +93,7 @@ def sample(key: Array, target: Target, mode: Mode, effort: Effort) -> Assessment
         ended = found.mixed.all() | found.poorly_weighted | (drawn >= most)
         wanted = jnp.minimum(drawn + more_draws(found, drawn, effort.criteria), most)
         anew: Any = (tuning.again(warmed.corrected(positions), SETTLE), 0, lengths[SETTLE])
-        if mode.position.size > MANY_COORDINATES:
+        if many:
             tuning = tuning._replace(whitening=warmed.widened(positions))
         tuning, drawn, wanted = select(restarts, anew, (tuning, drawn, wanted))
         going = restarts | ~ended

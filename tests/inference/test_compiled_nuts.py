@@ -1,5 +1,7 @@
 """Each remedy of the compiled sampler is needed, and enough, for a unit normal."""
 
+import functools
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -8,7 +10,7 @@ import pytest
 from jbeams.fitting._search import target_of
 from jbeams.inference import _compiled_nuts
 from jbeams.inference._convergence import Criteria
-from jbeams.inference._laplace import Mode
+from jbeams.inference._laplace import MANY_COORDINATES, Mode
 from jbeams.inference._nuts import Effort
 from tests.support import SIGMAS, analysed, target
 
@@ -49,3 +51,16 @@ def test_it_draws_on_and_starts_again_as_needed(monkeypatch):
     at_once, early = sampler(most=50)(1.0)
     assert 0 < at_once.mean() < 0.8
     np.testing.assert_allclose(whole(1.0)[1][at_once], early[at_once], atol=1e-6)
+
+
+def test_many_coordinates_keep_what_further_draws_add_and_claim_no_more():
+    """No 40 draws count for over 40 log10(40) = 64, whatever they are thinned from."""
+    size = MANY_COORDINATES + 1
+    aim = target_of(analysed(*target({"x": dist.Normal(np.zeros(size), 1.0)}, lambda p: 0.0)))
+    effort = Effort(1, 20, 40, 640, 0, Criteria(max_rhat=1.05, min_ess=65))
+    mode = Mode(np.zeros(size), np.float64(size * np.log(2 * np.pi) / 2), np.eye(size), np.True_)
+    one = functools.partial(_compiled_nuts.sample, target=aim, mode=mode, effort=effort)
+    found = jax.device_get(jax.lax.map(one, KEYS))
+    assert found.mixed.all(axis=1).mean() > 0.9
+    squared_pulls = found.reported.mean(axis=(1, 2)) ** 2 * found.ess
+    assert abs(squared_pulls.mean() - 1) < SIGMAS * np.sqrt(2 / squared_pulls.size)
