@@ -105,4 +105,7 @@ def of_chunk(program: Callable[[Positions], Any], rows: Positions, size: int) ->
 
 @functools.cache
 def _over_rows(function: Callable[[Array, Any], Any]) -> Program:
-    return compiled_quickly(lambda rows, last: jax.vmap(function, (0, None))(rows, last))
+    def over_rows(rows: Array, last: Any) -> Any:
+        return jax.lax.map(lambda row: function(row, last), rows, batch_size=_BATCH)
+
+    return compiled_quickly(over_rows)

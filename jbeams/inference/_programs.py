@@ -18,8 +18,8 @@ Options = dict[str, bool | int]
 
 # A processor with narrower vectors uses its own widest.
 _FAST_TO_RUN: Options = {"xla_cpu_prefer_vector_width": 512}
-_FOR_SMALL_ARRAYS: Options = _FAST_TO_RUN | {"xla_cpu_use_fusion_emitters": False}
-_FAST_TO_COMPILE: Options = _FOR_SMALL_ARRAYS | {"xla_backend_optimization_level": 0}
+_LEAN: Options = _FAST_TO_RUN | {"xla_cpu_use_fusion_emitters": False}
+_FAST_TO_COMPILE: Options = _LEAN | {"xla_backend_optimization_level": 0}
 
 # JAX 0.12 compiles a small loop as one kernel, which doubles the speed of a small NUTS. Before
 # that it takes a flag, which no single program can be given.
@@ -115,9 +115,10 @@ def compiled(function: Callable[..., Any]) -> Program:
     return Program(function, _FAST_TO_RUN)
 
 
-def compiled_for_small_arrays(function: Callable[..., Any]) -> Program:
-    """Compiles a function of small arrays, in two thirds of the time that `compiled` takes."""
-    return Program(function, _FOR_SMALL_ARRAYS)
+def compiled_leanly(function: Callable[..., Any]) -> Program:
+    """Compiles a long function in under half the memory that `compiled` takes. A gradient over
+    thousands of objects then takes about a quarter longer."""
+    return Program(function, _LEAN)
 
 
 def compiled_quickly(function: Callable[..., Any]) -> Program:

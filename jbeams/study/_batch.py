@@ -16,7 +16,7 @@ from jbeams.fitting._search import modes_from, search, target_of, weighted_about
 from jbeams.inference._map import failure_of, set_apart
 from jbeams.inference._modes import Undefined
 from jbeams.inference._nuts import estimate_by_nuts
-from jbeams.inference._programs import compiled, compiled_for_small_arrays, compiled_quickly
+from jbeams.inference._programs import compiled_leanly, compiled_quickly
 from jbeams.inference._progress import Checkpoint, Silent
 from jbeams.inference._tracing import map_first
 from jbeams.inference._workers import stop_if_cancelled
@@ -143,8 +143,7 @@ def compiled_runs(plan: Plan, indices: Sequence[int]) -> Outcome:
     filled += filled[-1:] * (room - len(filled))  # so that any number of runs is one program
     groups = jax.tree.map(lambda *v: np.array(v).reshape(-1, plan.width, *np.shape(v[0])), *filled)
     needed = -(-len(indices) // plan.width)
-    program = _for_small_runs if plan.is_small else _for_large_runs
-    found = program(plan.variant.settings.seed, groups, needed, plan.experiment)
+    found = _over_groups(plan.variant.settings.seed, groups, needed, plan.experiment)
     return {
         field: np.asarray(values).reshape(room, *values.shape[2:])[: len(indices)]
         for field, values in found.items()
@@ -156,6 +155,7 @@ def _key_of(seed: Array, index: Array) -> Array:
     return jax.random.fold_in(jax.random.key(seed), index)
 
 
+@compiled_leanly
 def _over_groups(
     seed: Array, groups: tuple[Array, PreparedDesign], count: Array, experiment: Experiment
 ) -> Outcome:
@@ -168,6 +168,3 @@ def _over_groups(
         return jax.vmap(one)(group) if len(group[0]) > 1 else jax.lax.map(one, group)
 
     return map_first(of_group, groups, count)
-
-
-_for_small_runs, _for_large_runs = compiled_for_small_arrays(_over_groups), compiled(_over_groups)

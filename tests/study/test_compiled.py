@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.inference import _device, _programs
+from jbeams.inference import _device
 from jbeams.inference._progress import Silent
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Beams, Selected
@@ -368,16 +368,6 @@ def test_costly_runs_return_to_python_often_and_get_the_same_answers(monkeypatch
         found.append(_batch.run_batch(replace(plan), range(5)))
     assert sizes == [1, 4, 1, 1, 1, 1, 1]
     assert found[0].equals(found[1])
-
-
-@pytest.mark.integration
-def test_the_options_for_large_arrays_give_the_same_answers(monkeypatch):
-    small = jbeams.study.run(OWN, len(KEYS), method="map").runs
-    monkeypatch.setattr(_plan, "_FEW_TERMS", 0)
-    _programs._executables(_batch._for_large_runs).clear()
-    large = jbeams.study.run(OWN, len(KEYS), method="map").runs
-    assert _programs._executables(_batch._for_large_runs)
-    np.testing.assert_allclose(large["mean.mean"], small["mean.mean"], atol=1e-6)
 
 
 @pytest.mark.usefixtures("float64")
