@@ -1,5 +1,7 @@
 """Compiled programs: how hard XLA works on each, and how they are called."""
 
+import contextlib
+import ctypes
 import functools
 import os
 import secrets
@@ -81,6 +83,7 @@ class Program:
                     _unflattened(forms, own, leaves),
                     lambda: self._flat.lower(forms, own, leaves).compile(),
                 )
+                _return_free_memory()
             return known[key]
 
     @functools.cached_property
@@ -95,6 +98,12 @@ class Program:
             flat.__name__ += f"_{secrets.token_hex(8)}"
         options = {name: value for name, value in self._options.items() if _takes(name, value)}
         return jax.jit(flat, static_argnums=0, compiler_options=options)
+
+
+def _return_free_memory() -> None:
+    """glibc would keep the hundreds of megabytes that XLA's threads free after compiling."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _kind(leaf: Any) -> Any:
