@@ -31,9 +31,10 @@ from jbeams.inference._density import mapped
 from jbeams.likelihood._capabilities import ABUNDANCE, PULLS, Described, Quantity
 from jbeams.likelihood._contract import Data, Model, Priors
 from jbeams.likelihood._cuts import Cut, Selection
+from jbeams.likelihood._dense import DenseNormal, normal_of
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import has_limits
-from jbeams.likelihood._species import name_of, quadrature_size, species_of
+from jbeams.likelihood._species import measured_roles, name_of, quadrature_size, species_of
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS
 from jbeams.likelihood._term import MeasuredTerm, is_users
@@ -47,6 +48,7 @@ MEASURED_NORMALS = (COEFFICIENTS, PULLS)
 """Parameters whose unit normal priors stand for measurements."""
 
 _TRIALS = 8
+_SPANNING, _SPANNED_OBJECTS = 100, 300  # for fewer objects the whole product is as quick
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ class Analysis:
             table, count = self.injected.catalogue.table, int(self.injected.integral.injected)
             on_new_nodes = read_injections(table, count, prepared)
             correction = replace(correction, integral=on_new_nodes.integral)
-        likelihood = jax.device_put(replace(likelihood, data=prepared.data, correction=correction))
+        likelihood = jax.device_put(replace(likelihood.of(prepared.data), correction=correction))
         posterior = replace(self.posterior, likelihood=likelihood, terms=terms)
         return replace(self, prepared=prepared, posterior=posterior, summation=summation)
 
@@ -193,7 +195,8 @@ def analyse(
         if selection is not None and inputs.injections is not None:
             injected = read_injections(inputs.injections, selection.injected or 0, prepared)
         correction = selecting.correction_for(selection, prepared, injected, pieces, settings.seed)
-    posterior = posterior.but(correction=jax.device_put(correction))
+        dense = _spanned(posterior, priors)
+    posterior = posterior.but(**jax.device_put({"correction": correction, "dense": dense}))
     reported = {
         element: (name, index)
         for name in dict.fromkeys([*priors, *values])
@@ -239,9 +242,23 @@ def _labels_of(prepared: Prepared) -> Labels:
     return {**prepared.data.labels, **({COEFFICIENTS: systematics} if systematics else {})}
 
 
-def trial_positions(transform: Transform) -> Matrix:
+def _spanned(posterior: Posterior, priors: Priors) -> DenseNormal | None:
+    """Returns any whole covariance, with the directions in which the priors let the mean move."""
+    if (dense := posterior.likelihood.dense) is None or len(dense.root) < _SPANNED_OBJECTS:
+        return dense
+    positions = trial_positions(posterior.transform, _SPANNING, margin=0.001)
+    values, model, data = (
+        mapped(quantities, posterior.without_data())(positions),
+        posterior.model,
+        posterior.data,
+    )
+    means = [normal_of(model, {n: values[n][i] for n in priors}, data)[0] for i in range(_SPANNING)]
+    return dense.spanning(np.array(means), np.asarray(data[measured_roles(model)[0]]))
+
+
+def trial_positions(transform: Transform, count: int = _TRIALS, margin: float = 0.1) -> Matrix:
     """Returns a few positions at which to try the posterior, the first near the prior's median."""
-    levels = np.random.default_rng(0).uniform(0.1, 0.9, (_TRIALS, transform.size))
+    levels = np.random.default_rng(0).uniform(margin, 1 - margin, (count, transform.size))
     levels[0] = np.linspace(0.45, 0.55, transform.size)
     return np.array([transform.quantile(row) for row in levels])
 

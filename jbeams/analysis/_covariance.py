@@ -19,14 +19,14 @@ from jbeams._errors import InputError, refuse
 from jbeams.analysis._parameters import shape_of
 from jbeams.analysis._settings import CovForm
 from jbeams.likelihood._contract import Data, Model
-from jbeams.likelihood._likelihood import _normal
+from jbeams.likelihood._dense import normal_of
 from jbeams.likelihood._limits import has_limits
 from jbeams.likelihood._mixture import is_plainly_normal
 from jbeams.likelihood._species import quadrature_size, response_of, species_of
 from jbeams.likelihood._systematics import Directions
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
-from jbeams.tables._covariance import inverted, usually_inverse
+from jbeams.tables._covariance import inverse_from_root, inverted, usually_inverse
 from jbeams.tables._unused import is_for_plots
 
 _ASYMMETRY = 1e-3  # in a correlation: what printing with few digits can leave
@@ -183,7 +183,7 @@ def has_only_errors(model: Model, data: Data, errors: Floats) -> bool:
     if is_integral or not is_plainly_normal(model) or len(species_of(model, data) or ()) > 1:
         return False
     unknown = {name: np.full(shape_of(prior), np.nan) for name, prior in model.priors(data).items()}
-    return np.allclose(_normal(model, unknown, data)[1], errors**2, rtol=1e-6, atol=0)
+    return np.allclose(normal_of(model, unknown, data)[1], errors**2, rtol=1e-6, atol=0)
 
 
 def own_variances(covariance: Floats) -> Floats:
@@ -208,8 +208,7 @@ def own_variances(covariance: Floats) -> Floats:
 
 def _newton_step(correlation: Floats, shares: Floats, barrier: float) -> Floats | None:
     value, root = _objective(correlation, shares, barrier)
-    lower = np.tril(scipy.linalg.lapack.dpotri(root, lower=True)[0])
-    inverse = lower + np.tril(lower, -1).T
+    inverse = inverse_from_root(root)
     slope = 1 / shares - barrier * np.diag(inverse)
     *_, step, failed = scipy.linalg.lapack.dposv(np.diag(shares**-2) + barrier * inverse**2, slope)
     if failed or slope @ step < 0.1 * barrier:

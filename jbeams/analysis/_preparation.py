@@ -20,7 +20,8 @@ from jbeams.analysis._settings import TableSettings
 from jbeams.likelihood._capabilities import Adaptive
 from jbeams.likelihood._contract import Data, Headers, Model
 from jbeams.likelihood._correction import Correction
-from jbeams.likelihood._likelihood import DenseNormal, Likelihood
+from jbeams.likelihood._dense import DenseNormal
+from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._species import measured_roles
 from jbeams.likelihood._systematics import Directions, combined, tiled
 from jbeams.likelihood._term import Term, needed_by

@@ -1,6 +1,5 @@
 """The catalogue's term of the likelihood: a model and its data, with all that acts on them."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,68 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 from numpy.typing import NDArray
 
-from jbeams._arrays import Floats
-from jbeams.densities import normal_logpdf
-from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.inference._tracing import namespace
 from jbeams.likelihood import _limits as ranges
 from jbeams.likelihood._capabilities import HasQuadrature, Quadrature
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._correction import Correction
+from jbeams.likelihood._dense import DenseNormal
 from jbeams.likelihood._integrals import Integrand
-from jbeams.likelihood._mixture import NormalSpecies
 from jbeams.likelihood._pytrees import pytree, static
-from jbeams.likelihood._species import measured_roles, quadrature_size
+from jbeams.likelihood._species import quadrature_size
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS, Offsets, Systematics, shifted
 from jbeams.mixture import log_likelihoods, membership
 from jbeams.mixture._sums import log_weighted_sum, total_log_likelihood
-
-
-@pytree
-class DenseNormal:
-    """The covariance's Cholesky root and inverse, and each object's share of its log-normaliser."""
-
-    root: Array
-    precision: Array
-    log_norm: Array
-
-    @classmethod
-    def of(cls, covariance: Floats) -> "DenseNormal":
-        root = scipy.linalg.cholesky(covariance, lower=True)
-        precision = scipy.linalg.cho_solve((root, True), np.eye(len(root)))
-        return cls(root, precision, -np.log(np.diag(root)).mean() - LOG_SQRT_2PI)
-
-    def log_terms(self, model: Model, parameters: Parameters, data: Data) -> Array:
-        """Correlated objects have no densities of their own, but these add up to the joint one."""
-        residual = _residual(model, parameters, data)
-        return (self.log_norm - 0.5 * residual * (self.precision @ residual))[:, None]
-
-    def held_out(self, model: Model, parameters: Parameters, data: Data) -> Array:
-        """Returns each object's log-density given the others."""
-        variance = 1 / jnp.diag(self.precision)
-        innovation = variance * (self.precision @ _residual(model, parameters, data))
-        return normal_logpdf(innovation, 0.0, jnp.sqrt(variance))
-
-    def simulate(
-        self, key: Array, model: Model, parameters: Parameters, data: Data
-    ) -> dict[str, Array]:
-        noise = self.root @ jax.random.normal(key, (data.n_objects,))
-        return {measured_roles(model)[0]: _normal(model, parameters, data)[0] + noise}
-
-
-@functools.partial(jax.jit, static_argnums=0, inline=True)
-def _normal(model: Model, parameters: Parameters, data: Data) -> tuple[Array, Array]:
-    assert isinstance(model, NormalSpecies)
-    return model.normals(parameters, data, measured_roles(model)[0])[0]
-
-
-def _residual(model: Model, parameters: Parameters, data: Data) -> Array:
-    return data[measured_roles(model)[0]] - _normal(model, parameters, data)[0]
 
 
 @pytree
@@ -91,6 +44,10 @@ class Likelihood:
     count: Any = None
     summation: Summation | None = static(default=None)
     marginal: bool = static(default=False)
+
+    def of(self, data: Data) -> "Likelihood":
+        """Returns that of the same objects with other measurements."""
+        return replace(self, data=data, dense=self.dense and self.dense.about(self.model, data))
 
     def offsets(self, parameters: Parameters) -> Offsets:
         return (

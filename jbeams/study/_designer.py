@@ -126,7 +126,7 @@ class Observer:
 
     def _selected(self, data: Data) -> tuple[Likelihood, Any]:
         """Also returns which objects the fit's selection could have detected."""
-        likelihood, xp = replace(self.likelihood, data=data), namespace(data)
+        likelihood, xp = self.likelihood.of(data), namespace(data)
         if (correction := likelihood.correction) is None:
             return likelihood, xp.array(True)
         by_object, possible = dict(correction.by_object), xp.array(True)

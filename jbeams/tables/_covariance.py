@@ -94,10 +94,15 @@ def read_matrix(source: str) -> MatrixFile:
 def inverted(matrix: Floats) -> Floats | None:
     """Returns the inverse, or None unless the matrix is positive definite."""
     try:
-        root = scipy.linalg.cho_factor(matrix)
+        return inverse_from_root(scipy.linalg.cholesky(matrix).T)
     except (ValueError, np.linalg.LinAlgError):
         return None
-    return scipy.linalg.cho_solve(root, np.eye(len(matrix)))
+
+
+def inverse_from_root(lower: Floats) -> Floats:
+    """Returns the inverse of a matrix from its Cholesky root."""
+    half = np.tril(scipy.linalg.lapack.dpotri(lower, lower=True)[0])
+    return half + np.tril(half, -1).T
 
 
 def is_bordered(image: Floats) -> bool:
