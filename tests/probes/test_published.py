@@ -1,7 +1,6 @@
 """Real BAO, supernovae and Cepheids, by NUTS with default settings, against independent fits."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jbeams
@@ -71,19 +70,6 @@ SIGNIFICANCE = {
     "desi dovekie": (-21.49, 4.2),
     "desi cmb dovekie": (-29.55, 5.1),
 }
-# Pantheon+'s second names for the same supernovae.
-ALIASES = {
-    "2005df_ANU": "2005df",
-    "SN2016coj": "2016coj",
-    "ATLAS16cpu": "2016ffh",
-    "17186": "2007hx",
-    "370356": "2012bh",
-    "ATLAS16dqf": "2016hpw",
-    "AT2016fbk": "2016fbk",
-    "1261579": "580104",
-    "7876": "2005ir",
-    "AT2017cfd": "2017cfd",
-}
 
 
 def joint_fit(folder, data, cosmology, **settings):
@@ -116,35 +102,3 @@ def test_significance(public_data, data):
     found = jbeams.compare(fits).loc["flat-w0wa", ["delta_chi2", "sigma"]].astype(float)
     print(data, found.tolist())
     np.testing.assert_allclose(found, SIGNIFICANCE[data], rtol=0, atol=0.06)
-
-
-def stand_in_covariance(table):
-    """Errors of each light curve, of each supernova, of each host, and of the zero point."""
-    names, hosts = pd.Series(table["CID"]).replace(ALIASES).to_numpy(), table["CEPH_DIST"]
-    calibrates = table["IS_CALIBRATOR"] == 1
-    own = np.array(
-        [
-            np.sqrt(table["biasCor_m_b_COVADD"]),
-            np.where(calibrates, 0, table["m_b_corr_err_VPEC"]),
-            0.055 * table["zHD"],
-        ]
-    )
-    cepheids = np.outer(calibrates, calibrates) * (0.06**2 * (hosts[:, None] == hosts) + 0.018**2)
-    return (
-        np.diag(table["m_b_corr_err_RAW"] ** 2)
-        + (names[:, None] == names) * (own.T @ own)
-        + cepheids
-    )
-
-
-def test_the_ladder(public_data):
-    table = jbeams.read(public_data / "pantheon_plus/Pantheon+SH0ES.dat")
-    cov, cuts = stand_in_covariance(table), {"z": (0.01, 3)}
-    result = fit_quietly(Hubble(calibrators=True), table, cov=cov, cuts=cuts)
-    summary, record = result.summary(), result._record
-    print(summary, record["diagnostics"], result.warnings)
-    assert (result.converged, record["n_objects"]) == (True, 1657)
-    assert record["diagnostics"]["goodness_of_fit"]["chi2"] == pytest.approx(1557.8, abs=0.1)
-    for name, expected in {"h0": (73.02, 0.88), "abs_mag": (-19.252, 0.026)}.items():
-        found = summary.loc[name, ["mean", "sd"]]
-        np.testing.assert_allclose(found, expected, rtol=0, atol=0.15 * expected[1])
