@@ -51,7 +51,7 @@ class DenseNormal:
     """The covariance's Cholesky root and inverse, and each object's share of its log-normaliser."""
 
     root: Array
-    precision: Array
+    precision: Any
     log_norm: Array
     span: Span | None = None
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.typing import ArrayLike
 
 from jbeams.densities import log_cdf
 from jbeams.densities._as_normals import half_normal
@@ -60,7 +59,7 @@ class BrokenLine(NamedTuple):
         lean = 2 * cdf(away) - 1
         folded = away * lean + mean_size * jnp.exp(-0.5 * away**2)
         exact = (lean, folded, 1 + away**2 - folded**2)
-        expanded: tuple[ArrayLike, ...] = (away * mean_size, mean_size, 1 - mean_size**2)
+        expanded: tuple[Any, ...] = (away * mean_size, mean_size, 1 - mean_size**2)
         kept = 1.0 if sign is None else (1 - jnp.clip(sign * bend * sd / _PASSAGE, 0, 1)) ** 2
         lean, folded, spread = (b + kept * (a - b) for a, b in zip(exact, expanded, strict=True))
         variance = self.slope * (self.slope + 2 * bend * lean) + bend**2 * spread
