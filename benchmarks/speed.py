@@ -24,21 +24,35 @@ STUDIES = {
     "importance": ("beams", 10_000, "importance", "mu_a"),
     "nuts": ("beams", 1000, "nuts", "mu_a"),
     "surveys": ("photometric", 40, "nuts", "omega_m"),
+    "photo-z": ("photometric", 10, "map", "omega_m", "--set", "sim.photo_z=0.04"),
 }
-GROUPS = [*STUDIES, "union3", "line", "rows"]
+FITS = {
+    "union3": "unity-dust @union3/union3.csv --systematics @union3/union3_systematics.csv.gz",
+    "line": "line @hogg/table1.csv",
+    "pantheon": "hubble @pantheon_plus/Pantheon+SH0ES.dat --set cuts.z=[0.01,3] "
+    "--cov @pantheon_plus/Pantheon+SH0ES_STAT+SYS.cov",
+    "des": "unity-dust @des_dovekie/DES-Dovekie_Metadata.csv --set columns.prob=PROB_SNNV19",
+    "cuts": "unity-dust @pantheon_plus/SIM_0001.FITRES.gz --method map --set cuts.z=[0.01,3] "
+    "--set cuts.c=[-0.3,0.3] --set cuts.x1=[-3,3]",
+    "union21": "unity @union21/union21.csv",
+}
+"""@ marks a file of the data folder, which may be gzipped there."""
+ALSO_WARM, QUICK = {"union3", "line"}, {"line", "pantheon"}
+GROUPS = [*STUDIES, *FITS, "rows"]
 QUICK_REPEATS = 5
 
 
 def study(rivals, group, repeats):
-    scenario, runs, method, name = STUDIES[group]
+    scenario, runs, method, name, *settings = STUDIES[group]
 
     def once(version, seed):
-        options = ["--runs", runs, "--method", method, "--seed", seed, "--no-report"]
+        options = ["--runs", runs, "--method", method, "--seed", seed, "--no-report", *settings]
         cost, summary = rivals.command(version, "study", scenario, *options)
         found = {key: summary["parameters"][name][key] for key in ("ess", "pull_sd")}
         return cost | found | {key: summary.get(key) for key in ("failed", "on_host")}
 
     table, label = rivals.in_turns(once, repeats), f"{runs:,} {scenario} runs by {method}"
+    label = " ".join([label, *settings[1::2]])
     if scenario != "beams" or method == "map":
         return speed_and_memory(label, table)
     rates = runs * table["ess"] / table["wall s"]
@@ -48,18 +62,19 @@ def study(rivals, group, repeats):
 
 
 def fits(rivals, label, arguments, repeats):
-    """Each version fills an empty cache, and then fits from it."""
+    """Each version fills an empty cache, and for some groups then fits from it."""
 
     def once(version, seed):
         cache = rivals.scratch / f"{label}-{version}-{seed}"
         cost, summary = rivals.command(version, "fit", *arguments, "--seed", seed, cache=cache)
-        ess = min(row["ess"] for row in summary["parameters"].values())
-        return cost | {"least ESS": ess, "draws": summary["diagnostics"]["draws"]}
+        rows = pd.DataFrame(summary["parameters"]).T
+        found = {"least ESS": rows["ess"].astype(float).min(), **rows.iloc[0][["mean", "sd"]]}
+        return cost | found | {"draws": summary["diagnostics"].get("draws")}
 
-    cold, warm = (rivals.in_turns(once, repeats) for _ in range(2))
-    return speed_and_memory(f"{label}, empty cache", cold) | speed_and_memory(
-        f"{label}, warm cache", warm
-    )
+    found = {}
+    for cache in ["empty", *["warm"] * (label in ALSO_WARM)]:
+        found |= speed_and_memory(f"{label}, {cache} cache", rivals.in_turns(once, repeats))
+    return found
 
 
 def speed_and_memory(label, table, seconds=None):
@@ -85,13 +100,16 @@ def longer_catalogue():
     return {"3 % more rows: time over that for the same number": ratios}
 
 
+def found_in(data, word):
+    if not word.startswith("@"):
+        return word
+    return packed if (packed := data / f"{word[1:]}.gz").exists() else data / word[1:]
+
+
 def ratios_of(group, rivals, data, repeats):
-    if group == "union3":
-        files = [data / "union3/union3.csv", "--systematics"]
-        files += [data / "union3/union3_systematics.csv.gz"]
-        return fits(rivals, "Union3", ["unity-dust", *files], repeats)
-    if group == "line":
-        return fits(rivals, "line", ["line", data / "hogg/table1.csv"], QUICK_REPEATS)
+    if group in FITS:
+        arguments = [found_in(data, word) for word in FITS[group].split()]
+        return fits(rivals, group, arguments, QUICK_REPEATS if group in QUICK else repeats)
     return longer_catalogue() if group == "rows" else study(rivals, group, repeats)
 
 
