@@ -92,7 +92,9 @@ def sample(key: Array, target: Target, mode: Mode, effort: Effort) -> Assessment
         restarts = worth_restarting(found, warmed) & (tuning.attempt < len(RATES) - 1)
         ended = found.mixed.all() | found.poorly_weighted | (drawn >= most)
         wanted = jnp.minimum(drawn + more_draws(found, drawn, effort.criteria), most)
-        anew: Any = (tuning.again(warmed.corrected(positions), SETTLE), 0, lengths[SETTLE])
+        distinct = found.draws["position"][:, :: returned // effort.first]
+        corrected = warmed.corrected(pooled({"position": distinct}))
+        anew: Any = (tuning.again(corrected, SETTLE), 0, lengths[SETTLE])
         if many:
             tuning = tuning._replace(whitening=warmed.widened(positions))
         tuning, drawn, wanted = select(restarts, anew, (tuning, drawn, wanted))

@@ -12,6 +12,7 @@ from jbeams.inference import _compiled_nuts
 from jbeams.inference._convergence import Criteria
 from jbeams.inference._laplace import MANY_COORDINATES, Mode
 from jbeams.inference._nuts import Effort
+from jbeams.inference._transition import Whitening
 from tests.support import SIGMAS, analysed, target
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.integration]
@@ -53,9 +54,12 @@ def test_it_draws_on_and_starts_again_as_needed(monkeypatch):
     np.testing.assert_allclose(whole(1.0)[1][at_once], early[at_once], atol=1e-6)
 
 
-def test_many_coordinates_keep_what_further_draws_add_and_claim_no_more():
+def test_many_coordinates_keep_what_further_draws_add_and_claim_no_more(monkeypatch):
     """No 40 draws count for over 40 log10(40) = 64, whatever they are thinned from."""
-    size = MANY_COORDINATES + 1
+    size, counts, corrected = MANY_COORDINATES + 1, [], Whitening.corrected
+    monkeypatch.setattr(
+        Whitening, "corrected", lambda w, p: counts.append(len(p)) or corrected(w, p)
+    )
     aim = target_of(analysed(*target({"x": dist.Normal(np.zeros(size), 1.0)}, lambda p: 0.0)))
     effort = Effort(1, 20, 40, 640, 0, Criteria(max_rhat=1.05, min_ess=65))
     mode = Mode(np.zeros(size), np.float64(size * np.log(2 * np.pi) / 2), np.eye(size), np.True_)
@@ -64,3 +68,4 @@ def test_many_coordinates_keep_what_further_draws_add_and_claim_no_more():
     assert found.mixed.all(axis=1).mean() > 0.9
     squared_pulls = found.reported.mean(axis=(1, 2)) ** 2 * found.ess
     assert abs(squared_pulls.mean() - 1) < SIGMAS * np.sqrt(2 / squared_pulls.size)
+    assert max(counts) == effort.first, "a restart must not count repeated draws"
