@@ -34,7 +34,7 @@ from jbeams.likelihood._cuts import Cut, Selection
 from jbeams.likelihood._dense import DenseNormal, normal_of
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import has_limits
-from jbeams.likelihood._species import measured_roles, name_of, quadrature_size, species_of
+from jbeams.likelihood._species import name_of, quadrature_size, species_of
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS
 from jbeams.likelihood._term import MeasuredTerm, is_users
@@ -47,8 +47,7 @@ LOO_OBJECTS = 5000
 MEASURED_NORMALS = (COEFFICIENTS, PULLS)
 """Parameters whose unit normal priors stand for measurements."""
 
-_TRIALS = 8
-_SPANNING, _SPANNED_OBJECTS = 100, 300  # for fewer objects the whole product is as quick
+_TRIALS, _SPANNING = 8, 100
 
 
 @dataclass(frozen=True)
@@ -244,16 +243,13 @@ def _labels_of(prepared: Prepared) -> Labels:
 
 def _spanned(posterior: Posterior, priors: Priors) -> DenseNormal | None:
     """Returns any whole covariance, with the directions in which the priors let the mean move."""
-    if (dense := posterior.likelihood.dense) is None or len(dense.root) < _SPANNED_OBJECTS:
+    dense, model, data = posterior.likelihood.dense, posterior.model, posterior.data
+    if dense is None or posterior.likelihood.systematics:  # whose shifts would leave the span
         return dense
     positions = trial_positions(posterior.transform, _SPANNING, margin=0.001)
-    values, model, data = (
-        mapped(quantities, posterior.without_data())(positions),
-        posterior.model,
-        posterior.data,
-    )
+    values = mapped(quantities, posterior.without_data())(positions)
     means = [normal_of(model, {n: values[n][i] for n in priors}, data)[0] for i in range(_SPANNING)]
-    return dense.spanning(np.array(means), np.asarray(data[measured_roles(model)[0]]))
+    return dense.spanning(np.array(means)).about(model, jax.device_get(data))
 
 
 def trial_positions(transform: Transform, count: int = _TRIALS, margin: float = 0.1) -> Matrix:

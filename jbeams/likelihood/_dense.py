@@ -42,8 +42,8 @@ class Span(NamedTuple):
     axes: Array
     duals: Array
     stiffness: Array
-    residual: Array
-    pull: Array
+    residual: Any = None
+    pull: Any = None
 
 
 @pytree
@@ -60,24 +60,25 @@ class DenseNormal:
         root = scipy.linalg.cholesky(covariance, lower=True)
         return cls(root, inverse_from_root(root), -np.log(np.diag(root)).mean() - LOG_SQRT_2PI)
 
-    def spanning(self, means: Floats, measured: Floats) -> "DenseNormal":
-        """Finds the directions from examples of the mean, as rows. If they need nearly as many
-        directions as there are examples, others would need more, and there is no span."""
+    def spanning(self, means: Floats) -> "DenseNormal":
+        """Finds the directions from examples of the mean, as rows, for `about` to complete.
+
+        If they need nearly as many directions as there are examples, others would need more, and
+        there is no span.
+        """
         if len(means := means[np.isfinite(means).all(axis=1)]) == 0:
             return self
         root, precision, centre = np.asarray(self.root), np.asarray(self.precision), means[0]
         white = scipy.linalg.solve_triangular(root, (means - centre).T, lower=True)
         directions, sizes, _ = np.linalg.svd(white, full_matrices=False)
         needed = sizes**2 > MOST_LEFT_OUT / 1e6
-        if needed.mean() > 0.75:
+        if needed.sum() > 0.75 * len(means):
             return self
         axes, stiffness = (root @ directions[:, needed]).T, np.abs(precision).sum(axis=1).max()
-        residual = measured - centre
-        span = Span(centre, axes, axes @ precision, stiffness, residual, precision @ residual)
-        return replace(self, span=span)
+        return replace(self, span=Span(centre, axes, axes @ precision, stiffness))
 
     def about(self, model: Model, data: Data) -> "DenseNormal":
-        """Returns the same normal, made quick for other measurements."""
+        """Returns the same normal, made quick for these measurements."""
         if self.span is None:
             return self
         residual = data[measured_roles(model)[0]] - self.span.centre

@@ -67,8 +67,8 @@ def test_a_move_out_of_the_span_takes_the_matrix(analysis, size):
 
 def test_a_mean_that_moves_in_too_many_ways_gets_no_span():
     dense, means = _dense.DenseNormal.of(COV), RNG.normal(size=(100, COUNT))
-    assert dense.spanning(means, TABLE["mu"]).span is None
-    assert dense.spanning(np.nan * means, TABLE["mu"]).span is None
+    assert dense.spanning(means).span is None
+    assert dense.spanning(np.nan * means).span is None
 
 
 @pytest.mark.integration
@@ -87,21 +87,23 @@ DES = "des_dovekie/DES-Dovekie_HD.csv", "des_dovekie/STAT+SYS.npz"
 
 @pytest.mark.integration
 @pytest.mark.parametrize(
-    ("files", "calibrators", "count", "chi2", "name", "mean", "sd"),
+    ("files", "calibrators", "count", "chi2", "expected"),
     [
-        (PANTHEON, False, 1590, 1402.9, "omega_m", 0.3323, 0.0182),
-        (PANTHEON, True, 1657, None, "h0", 73.53, 1.02),
-        (DES, False, 1820, 1631.4, "omega_m", 0.3308, 0.0153),
+        (PANTHEON, False, 1590, 1402.9, {"omega_m": (0.3323, 0.0182)}),
+        # By SciPy's least squares, with distances by the trapezoid rule.
+        (PANTHEON, True, 1657, 1452.0, {"h0": (73.53, 1.02), "abs_mag": (-19.244, 0.0295)}),
+        (DES, False, 1820, 1631.4, {"omega_m": (0.3308, 0.0153)}),
     ],
 )
-def test_published_covariances(public_data, files, calibrators, count, chi2, name, mean, sd):
+def test_published_covariances(public_data, files, calibrators, count, chi2, expected):
     table, matrix = files
     matrix += ".gz" * (public_data.path / f"{matrix}.gz").exists()
     table, cov = jbeams.read(public_data / table), jbeams.read_covariance(public_data / matrix)
     result = fit_quietly(Hubble(calibrators=calibrators), table, cov=cov, cuts={"z": (0.01, 3)})
-    found, record = result.summary().loc[name], result._record
+    record = result._record
     assert (result.converged, result.fits_data, record["n_objects"]) == (True, True, count)
-    error = SIGMAS * sd / np.sqrt(found["ess"])
-    np.testing.assert_allclose(found[["mean", "sd"]], (mean, sd), rtol=0, atol=error)
-    if chi2 is not None:
-        assert record["diagnostics"]["goodness_of_fit"]["chi2"] == pytest.approx(chi2, abs=0.06)
+    assert record["diagnostics"]["goodness_of_fit"]["chi2"] == pytest.approx(chi2, abs=0.06)
+    for name, (mean, sd) in expected.items():
+        found = result.summary().loc[name]
+        error = SIGMAS * sd / np.sqrt(found["ess"])
+        np.testing.assert_allclose(found[["mean", "sd"]], (mean, sd), rtol=0, atol=error)

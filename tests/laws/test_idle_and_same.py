@@ -199,6 +199,10 @@ def test_the_likelihood_and_its_slopes_stay(name, feature, change):
     check(name, feature, change)
 
 
+def test_the_laws_reach_the_short_form_of_a_whole_covariance():
+    assert c.analysed(c.cell_of("hubble", f.cov)).posterior.likelihood.dense.span is not None
+
+
 def test_idle_catches_a_cut_that_clips_limits(monkeypatch):
     check("selected", c.limits, a_cut_just_beyond_the_limits)
     monkeypatch.setattr(_selecting, "as_far_as_seen", lambda catalogue, _: catalogue.cuts)
