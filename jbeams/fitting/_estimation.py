@@ -48,6 +48,7 @@ from jbeams.inference._map import estimate_at_mode
 from jbeams.inference._modes import Undefined
 from jbeams.inference._nuts import BLOCK, Effort, compile_chains, densities_of, estimate_by_nuts
 from jbeams.inference._progress import Checkpoint
+from jbeams.inference._ridge import expected_ridge, straightened
 from jbeams.inference._target import LEVELS, Estimate
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress, in_order, meanwhile
@@ -142,8 +143,10 @@ def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
     ]
     if analysis.settings.method != "nuts":
         return last
-    densities, chains = densities_of(target_of(analysis)), analysis.settings.chains
-    return [partial(compile_chains, densities, chains, size, BLOCK), *last]
+    if ridge := expected_ridge(target := target_of(analysis), size):
+        target = straightened(target, ridge)
+    chains = analysis.settings.chains
+    return [partial(compile_chains, densities_of(target), chains, size, BLOCK), *last]
 
 
 def explored(

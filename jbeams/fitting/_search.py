@@ -30,10 +30,11 @@ from jbeams.inference._modes import find_modes, find_modes_from_rough, spread_st
 from jbeams.inference._target import Target
 from jbeams.inference._tracing import namespace
 from jbeams.inference._workers import Progress
-from jbeams.likelihood._capabilities import Exchangeable, HasSurrogate
+from jbeams.likelihood._capabilities import Constrained, Exchangeable, HasSurrogate
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._integrals import ClosedForm
 from jbeams.likelihood._likelihood import Likelihood
+from jbeams.likelihood._species import name_of
 from jbeams.likelihood._summation import FEW_OBJECTS, Summation
 from jbeams.likelihood._systematics import COEFFICIENTS
 
@@ -108,11 +109,25 @@ def target_of(analysis: Analysis) -> Target:
         Scheme.of(analysis).target(approximated(analysis).padded),
         preferred=functools.partial(_preferred, analysis),
         weigh=None if analysis.approximation is None else functools.partial(weigh, analysis),
+        along_ridge=_along_ridge(analysis),
         names=list(analysis.reported),
         main=_main_rows(analysis),
         bounds=np.transpose([analysis.parameters.bounds(row, *place) for row, place in rows]),
         secret=frozenset(row for row, (name, _) in rows if name in analysis.secret),
     )
+
+
+def _along_ridge(analysis: Analysis) -> tuple[int, ...]:
+    model = analysis.model
+    if (name := model.ridge_parameter() if isinstance(model, Constrained) else None) is None:
+        return ()
+    places = analysis.posterior.transform.places_of(name)
+    if places.size > 2 or name not in analysis.parameters.free | analysis.parameters.fixed:
+        raise InputError(
+            f"{name_of(model)}.ridge_parameter gives {name}, which is not a parameter with at most "
+            "two free elements."
+        )
+    return tuple(places.tolist())
 
 
 def _main_rows(analysis: Analysis) -> frozenset[str]:

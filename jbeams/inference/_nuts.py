@@ -182,8 +182,8 @@ _POOR_FIT = np.log(10)  # of a variance to its whitening, past which starting ag
 class Effort(NamedTuple):
     """Each chain makes `first` draws, and then more until the criteria or the `most` are reached.
 
-    `block` is the most transitions between returns to Python. `curved` is how far a ridge must
-    bend to be worth straightening, which needs a program of its own: see `find_ridge`.
+    `block` is the most transitions between returns to Python. `curved` is how far a ridge that
+    the model does not declare must bend to be worth straightening, which needs another program.
     """
 
     chains: int
@@ -213,7 +213,7 @@ def estimate_by_nuts(
     if (ridge := find_ridge(target, modes, effort.curved, progress)) is None:
         found = _by_chains(target, modes, effort, rng, progress, checkpoint)
     else:
-        straight, centre = straightened(target, ridge), np.zeros(ridge.origin.size)
+        straight, centre = straightened(target, ridge), np.zeros(len(ridge.basis))
         mode = Mode(
             centre, compiled_potential(straight.sampled)(centre)[0], np.eye(centre.size), True
         )

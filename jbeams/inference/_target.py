@@ -30,6 +30,7 @@ class Target:
         preferred: Which of a position's images stands for all.
         weigh: If the densities are approximate: the `log_weight` of draws, and other statistics.
         quotes_curvature: Whether that at a mode is the result, and not just where draws start.
+        along_ridge: The coordinates against which the model says that others trade.
         names: Of the quantities. This and the rest are for messages, so a compiled run has none.
         main: The names that the fit is for. If it has none, all count alike.
         bounds: Their lower and upper limits, as two rows.
@@ -44,6 +45,7 @@ class Target:
     preferred: Callable[[Matrix], Vector]
     weigh: Callable[[Positions], Arrays] | None
     quotes_curvature: bool
+    along_ridge: tuple[int, ...] = ()
     names: Sequence[str] = ()
     main: frozenset[str] = frozenset()
     bounds: Any = None

@@ -75,7 +75,7 @@ Centre = Callable[[Parameters], Array]
 
 
 class Constrained:
-    """A model in which the range of one scalar parameter depends on others."""
+    """A model in which the range or the likely value of a parameter depends on others."""
 
     def ceilings(self, parameters: Parameters) -> Mapping[str, Array]:
         """Returns upper bounds for some parameters, from others that have none, in pure JAX.
@@ -93,6 +93,14 @@ class Constrained:
         if all these parameters have uniform priors. They may have no ceilings.
         """
         return {}
+
+    def ridge_parameter(self) -> str | None:
+        """Returns a parameter that the data hardly fix, since others make up for it along a curve.
+
+        It may have one or two free elements. NUTS then samples in coordinates that follow the
+        curve, which changes its speed, but not the posterior.
+        """
+        return None
 
 
 class Weighted(abc.ABC):

@@ -87,6 +87,9 @@ class Part(pydantic.BaseModel, Adaptive, Described, Constrained, Reviewing):
     def centres(self) -> Mapping[str, Centre]:
         return self._joined(lambda part: part.centres())
 
+    def ridge_parameter(self) -> str | None:
+        return next(filter(None, (part.ridge_parameter() for part in self.parts().values())), None)
+
     def quantities(self) -> Mapping[str, Quantity]:
         return self._joined(lambda part: part.quantities())
 

@@ -74,6 +74,10 @@ class UnityDust(PopulationModel):
     def guess(self, data: Data) -> Mapping[str, Any]:
         return {**super().guess(data), **_GUESS}
 
+    def ridge_parameter(self) -> str:
+        """Scatter in x1 or c looks like a wider population with a shallower slope."""
+        return "scatter_share"
+
     def species_names(self) -> Sequence[str]:
         return ("ia", "ia") if self.outliers == "none" else ("ia", "ia", "outlier")
 
