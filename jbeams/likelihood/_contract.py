@@ -21,7 +21,8 @@ Guess = Mapping[str, ArrayLike]
 Headers = Mapping[str, Any]
 
 ATTEMPTS = "simulation_attempts"
-"""If `Data.shared` has it, a simulator gives up on an undetected object after so many draws."""
+"""If `Data.shared` has it, a simulator gives up on an undetected object after so many draws.
+It is one number, or one for each object."""
 
 
 @jax.tree_util.register_pytree_node_class

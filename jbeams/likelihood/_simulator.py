@@ -118,6 +118,7 @@ def first_accepted(attempt: Callable[[Array, Any], Any], carried: Any, most: Any
     """Returns each object's first draw that is accepted, or NaN after the `most` attempts.
 
     `attempt(number, carried)` gives columns, whether each row is accepted, and what to carry on.
+    If `most` goes by object, it ends when none that is left has any attempts left.
     """
     attempt = jax.jit(attempt)  # traced once, for its shapes and for the loop
 
@@ -129,7 +130,7 @@ def first_accepted(attempt: Callable[[Array, Any], Any], carried: Any, most: Any
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.array(0), carried)[:2])
     start: Any = (jnp.array(0), *empty, carried)
-    _, found, done, _ = jax.lax.while_loop(lambda s: (s[0] < most) & ~s[2].all(), step, start)
+    _, found, done, _ = jax.lax.while_loop(lambda s: jnp.any((s[0] < most) & ~s[2]), step, start)
     return {r: v if r == TRUE_SPECIES else jnp.where(done, v, jnp.nan) for r, v in found.items()}
 
 
@@ -142,16 +143,23 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
     count = data.n_objects
     # Where the weights hold among detected objects, an object that is missed keeps its species.
     weights = species.log_weights(model, parameters, data) if isinstance(model, Weighted) else []
-    held = len(weights) == 1 or (bool(weights) and not correction.in_parent)
+    # A model that selects itself sees to that.
+    selects_itself = isinstance(model, SelfSelecting) and bool(model.own_selection())
+    held = not selects_itself and (
+        len(weights) == 1 or (bool(weights) and not correction.in_parent)
+    )
     parts = len(species.components_of(model, parameters)) or 1  # but not its component
     draw, is_detected = _drawer(correction, of, held)
 
     def new_species(key: Array) -> Array:
         return species.draw_species(key, weights, count) if held else jnp.zeros(count, int)
 
-    def attempt(number: Array, kinds: Array) -> tuple[Columns, Array, Array]:
+    def attempt(number: Array, carried: tuple[Array, Array]) -> tuple[Columns, Array, Any]:
+        kinds, left = carried
         draw_key, seen_key, species_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        trial = _as_measured(draw(jax.lax.select(number == 0, key, draw_key), kinds), of.offsets)
+        trial = _as_measured(
+            draw(jax.lax.select(number == 0, key, draw_key), kinds, left), of.offsets
+        )
         chance = 1.0 if is_detected else jnp.exp(log_detected(correction, of, trial))
         seen = jax.random.uniform(seen_key, (count,)) < chance
         if held and len(weights) > 1:
@@ -163,24 +171,33 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
             seen &= trial[TRUE_SPECIES] == kinds
         fresh = new_species(species_key)
         kinds = jnp.where(seen, fresh, kinds - kinds % parts + fresh % parts)
-        return trial, seen & _passes(correction.kept, trial), kinds
+        accepted = seen & _passes(correction.kept, trial)
+        return trial, accepted, (kinds, jnp.where(accepted, 0, left))
 
-    return first_accepted(attempt, new_species(jax.random.fold_in(key, 2**31)), attempts)
+    first = new_species(jax.random.fold_in(key, 2**31)), jnp.full(count, attempts)
+    return first_accepted(attempt, first, attempts)
 
 
 def _drawer(
     correction: Correction, of: Integrand, held: bool
-) -> tuple[Callable[[Array, Array], Columns], bool]:
-    """Returns a function that draws objects, and whether all that it draws are detected."""
+) -> tuple[Callable[[Array, Array, Array], Columns], bool]:
+    """Returns a function that draws objects, and whether all that it draws are detected.
+
+    It takes a key, and each object's species and `ATTEMPTS`. Those that are found already get none,
+    so that a model's own selection does not wait for them.
+    """
     model, parameters, data = of[:3]
-    selects_itself = isinstance(model, SelfSelecting) and model.own_selection()
-    if not held or selects_itself or not species.follows(model, "simulate", "species_from_normals"):
-        return lambda key, _: dict(model.simulate(key, parameters, data)), False
+
+    def by_the_model(key: Array, _: Array, attempts: Array) -> Columns:
+        return dict(model.simulate(key, parameters, merged(data, Data({}, {ATTEMPTS: attempts}))))
+
+    if not held or not species.follows(model, "simulate", "species_from_normals"):
+        return by_the_model, False
     if correction.cut is None or not is_plainly_normal(model):
-        return lambda key, kinds: species.draw_as(key, kinds, model, parameters, data), False
+        return lambda key, kinds, _: species.draw_as(key, kinds, model, parameters, data), False
     cut = correction.cut.moved(of.offsets)
 
-    def beyond_the_cut(key: Array, kinds: Array) -> Columns:
+    def beyond_the_cut(key: Array, kinds: Array, _: Array) -> Columns:
         """Draws detected objects directly, so a cut may lie however far out."""
 
         def at(level: float) -> Array:
