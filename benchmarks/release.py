@@ -29,12 +29,13 @@ class Rivals:
         shutil.copytree(ROOT / "jbeams", self.scratch / "today/jbeams")
         compileall.compile_dir(self.scratch, quiet=1)  # as an installed package is
 
+    def importing(self, version):
+        return {"PYTHONPATH": str(self.scratch / version), "PYTHONSAFEPATH": "1"}
+
     def command(self, version, *arguments, cache=None):
         """Returns its cost and its summary. Compiled programs go to a new folder, or `cache`."""
         out = Path(tempfile.mkdtemp(dir=self.scratch))
-        environment = {
-            "PYTHONPATH": str(self.scratch / version),
-            "PYTHONSAFEPATH": "1",
+        environment = self.importing(version) | {
             "JAX_ENABLE_COMPILATION_CACHE": "true",
             "JAX_COMPILATION_CACHE_DIR": str(cache or tempfile.mkdtemp(dir=self.scratch)),
         }

@@ -5,6 +5,7 @@
 Each fit is a fresh process that reads a CSV file, and draws its report.
 """
 
+import itertools
 import json
 import os
 import sys
@@ -31,6 +32,7 @@ FITS = {
     "dust-map": ("photometric", "unity-dust", "omega_m", [10**6], ["--method", "map"]),
     "dust": ("photometric", "unity-dust", "omega_m", [10**3, 10**4, 10**5], []),
 }
+SEEDS = {"dust": 3}
 
 
 def gradient(count):
@@ -48,10 +50,11 @@ def gradient(count):
     }
 
 
-def fit(scenario, model, parameter, count, options):
+def fit(scenario, model, parameter, count, seed, options):
     with tempfile.TemporaryDirectory() as out:
         table = Path(out, "mock.csv")
-        measure(["-m", "jbeams", "simulate", scenario, "--out", table, "--set", f"sim.n={count}"])
+        settings = ["--set", f"sim.n={count}", "--seed", seed]
+        measure(["-m", "jbeams", "simulate", scenario, "--out", table, *settings])
         command = [__file__, "fit", model, table, "--out", out, *options]
         cost = measure(command, environment={"GRADIENTS": f"{out}/count"}, statuses=(0, 3))
         summary = json.loads(Path(out, "summary.json").read_text())
@@ -88,9 +91,9 @@ def main(cases):
     rows = {}
     for case in (case for case in cases if case in FITS):
         *names, counts, options = FITS[case]
-        for count in counts:
-            rows[case, count] = fit(*names, count, options)
-            print(case, count, rows[case, count], file=sys.stderr)
+        for count, seed in itertools.product(counts, range(SEEDS.get(case, 1))):
+            rows[case, count, seed] = fit(*names, count, seed, options)
+            print(case, count, seed, rows[case, count, seed], file=sys.stderr)
     if rows:
         show(pd.DataFrame(rows).T.infer_objects())
     if "gradient" in cases:

@@ -13,8 +13,8 @@ import emcee_baseline
 import jax
 import numpy as np
 import pandas as pd
-from release import Rivals
-from timing import processor, show
+from release import VERSIONS, Rivals
+from timing import measure, one_core, processor, show
 
 import jbeams
 from jbeams.study._scenarios import BeamsScenario
@@ -38,7 +38,7 @@ FITS = {
 }
 """@ marks a file of the data folder, which may be gzipped there."""
 ALSO_WARM, QUICK = {"union3", "line"}, {"line", "pantheon"}
-GROUPS = [*STUDIES, *FITS, "rows"]
+GROUPS = [*STUDIES, *FITS, "gradient", "rows"]
 QUICK_REPEATS = 5
 
 
@@ -63,18 +63,41 @@ def study(rivals, group, repeats):
 
 def fits(rivals, label, arguments, repeats):
     """Each version fills an empty cache, and for some groups then fits from it."""
+    posteriors = {}
 
     def once(version, seed):
         cache = rivals.scratch / f"{label}-{version}-{seed}"
         cost, summary = rivals.command(version, "fit", *arguments, "--seed", seed, cache=cache)
-        rows = pd.DataFrame(summary["parameters"]).T
-        found = {"least ESS": rows["ess"].astype(float).min(), **rows.iloc[0][["mean", "sd"]]}
+        rows = posteriors[version, seed] = pd.DataFrame(summary["parameters"]).T.astype(float)
+        found = {"least ESS": rows["ess"].min(), **rows.iloc[0][["mean", "sd"]]}
         return cost | found | {"draws": summary["diagnostics"].get("draws")}
 
     found = {}
     for cache in ["empty", *["warm"] * (label in ALSO_WARM)]:
         found |= speed_and_memory(f"{label}, {cache} cache", rivals.in_turns(once, repeats))
-    return found
+    gaps = [gaps_between(*(posteriors[each, seed] for each in VERSIONS)) for seed in range(repeats)]
+    return found | {f"{label}: {key}": [own[key] for own in gaps] for key in gaps[0]}
+
+
+def gaps_between(first, second):
+    """Returns how far two summaries differ at most. Only draws have a Monte Carlo error."""
+    shift, widening = (first["mean"] - second["mean"]) / first["sd"], first["sd"] / second["sd"]
+    error = np.sqrt(1 / first["ess"] + 1 / second["ess"])
+    unit = "sd" if error.isna().all() else "Monte Carlo errors"
+    return {
+        f"largest shift of a mean, in {unit}": (shift / error.fillna(1)).abs().max(),
+        "largest ratio of two sd": np.exp(np.log(widening).abs().max()),
+    }
+
+
+def gradient(rivals, data):
+    def once(version, _):
+        script, out = Path(__file__).with_name("gradient.py"), rivals.scratch / "seconds"
+        measure([script, data / "union3", out], one_core(), rivals.importing(version))
+        return {"ms": 1e3 * float(out.read_text())}
+
+    times = rivals.in_turns(once, 3)["ms"]
+    return {"Union3's gradient: times as fast as the release": times["released"] / times["today"]}
 
 
 def speed_and_memory(label, table, seconds=None):
@@ -110,6 +133,8 @@ def ratios_of(group, rivals, data, repeats):
     if group in FITS:
         arguments = [found_in(data, word) for word in FITS[group].split()]
         return fits(rivals, group, arguments, QUICK_REPEATS if group in QUICK else repeats)
+    if group == "gradient":
+        return gradient(rivals, data)
     return longer_catalogue() if group == "rows" else study(rivals, group, repeats)
 
 
