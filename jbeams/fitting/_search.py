@@ -34,7 +34,6 @@ from jbeams.likelihood._capabilities import Constrained, Exchangeable, HasSurrog
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._integrals import ClosedForm
 from jbeams.likelihood._likelihood import Likelihood
-from jbeams.likelihood._species import name_of
 from jbeams.likelihood._summation import FEW_OBJECTS, Summation
 from jbeams.likelihood._systematics import COEFFICIENTS
 
@@ -119,15 +118,9 @@ def target_of(analysis: Analysis) -> Target:
 
 def _along_ridge(analysis: Analysis) -> tuple[int, ...]:
     model = analysis.model
-    if (name := model.ridge_parameter() if isinstance(model, Constrained) else None) is None:
-        return ()
-    places = analysis.posterior.transform.places_of(name)
-    if places.size > 2 or name not in analysis.parameters.free | analysis.parameters.fixed:
-        raise InputError(
-            f"{name_of(model)}.ridge_parameter gives {name}, which is not a parameter with at most "
-            "two free elements."
-        )
-    return tuple(places.tolist())
+    name = model.ridge_parameter() if isinstance(model, Constrained) else None
+    places = analysis.posterior.transform.places_of(name or "")
+    return tuple(places.tolist()) if places.size <= 2 else ()  # the grid grows as a power of that
 
 
 def _main_rows(analysis: Analysis) -> frozenset[str]:

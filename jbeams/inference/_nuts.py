@@ -22,7 +22,7 @@ from jbeams.inference._map import describe_harmless, describe_modes, set_apart
 from jbeams.inference._modes import mass_shares
 from jbeams.inference._programs import Program, compiled
 from jbeams.inference._progress import Checkpoint
-from jbeams.inference._ridge import find_ridge, restored, straightened
+from jbeams.inference._ridge import Ridge, find_ridge, restored, straightened
 from jbeams.inference._target import Estimate, Target
 from jbeams.inference._tracing import namespace
 from jbeams.inference._transition import (
@@ -210,10 +210,14 @@ def estimate_by_nuts(
     checkpoint: Checkpoint,
 ) -> Estimate:
     modes, harmless = set_apart(target, modes)
-    if (ridge := find_ridge(target, modes, effort.curved, progress)) is None:
+    # Saved chains are in the ridge's coordinates, which another processor might trace otherwise.
+    kept = checkpoint.load("ridge")
+    ridge = Ridge(**kept) if kept else find_ridge(target, modes, effort.curved, progress)
+    if ridge is None:
         found = _by_chains(target, modes, effort, rng, progress, checkpoint)
     else:
-        straight, centre = straightened(target, ridge), np.zeros(len(ridge.basis))
+        checkpoint.save("ridge", ridge._asdict())
+        straight, centre = straightened(target, jax.device_put(ridge)), np.zeros(len(ridge.basis))
         mode = Mode(
             centre, compiled_potential(straight.sampled)(centre)[0], np.eye(centre.size), True
         )

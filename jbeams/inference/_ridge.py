@@ -28,6 +28,7 @@ from jbeams.inference._workers import Progress, in_parallel
 _MOST_COORDINATES = 300
 _STRIDE = 0.7  # in standard deviations, times the number of coordinates along the ridge
 _DEEPEST, _MOST_SLICES = 6.0, 150  # the rise of the potential at which the grid ends
+_FLATTEST = 1e-3  # of a slice's curvature, against its neighbour's
 _DEGREE = 4
 _REACHES = (0.25, 0.5, 1, 2, 4)  # in units of the furthest slice's distance
 
@@ -191,7 +192,7 @@ def _slices(objective: Objective, mode: Mode, along: np.ndarray) -> list[_Slice]
     def sliced(guess: _Slice) -> _Slice | None:
         end = descend(objective, guess.position, guess.basis, tolerance=1e-2)
         hessian = forward_hessian(objective, end.position, guess.basis)
-        if not (np.isfinite(end.value) and np.linalg.eigvalsh(hessian)[0] > 0):
+        if not (np.isfinite(end.value) and np.linalg.eigvalsh(hessian)[0] > _FLATTEST):
             return None
         basis = guess.basis @ np.linalg.cholesky(np.linalg.inv(hessian))
         return _Slice(end.position, basis, end.value - np.log(np.diag(basis[others])).sum())
@@ -241,6 +242,7 @@ def _through(slices: list[_Slice], along: np.ndarray) -> Ridge:
     centres[0, along] = middle
     unit = roots / widths[:, :, None]
     cov = np.zeros((size, size))
-    cov[np.ix_(along, along)] = shares * t.T @ t + np.diag((t.std(axis=0) / 10) ** 2)
+    floor = np.diag(t.var(axis=0) / 100)  # in case one slice has all the weight
+    cov[np.ix_(along, along)] = shares * t.T @ t + floor
     cov[np.ix_(others, others)] = np.tensordot(shares, unit @ unit.swapaxes(1, 2), axes=1)
-    return Ridge(np.linalg.cholesky(cov), along, reach, centres, log_stretches)
+    return Ridge(np.linalg.cholesky(cov).astype(float), along, reach, centres, log_stretches)

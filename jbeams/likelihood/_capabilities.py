@@ -97,8 +97,8 @@ class Constrained:
     def ridge_parameter(self) -> str | None:
         """Returns a parameter that the data hardly fix, since others make up for it along a curve.
 
-        It may have one or two free elements. NUTS then samples in coordinates that follow the
-        curve, which changes its speed, but not the posterior.
+        If it has one or two free elements, NUTS samples in coordinates that follow the curve. That
+        changes its speed, but not the posterior.
         """
         return None
 

@@ -122,7 +122,7 @@ def has_checkpoint(folder: Path) -> bool:
 
 def discard_checkpoint(folder: Path) -> None:
     """Removes only what jbeams writes, should the folder be someone else's."""
-    steps = (name + _ENDING for name in (_IDENTITY, "*modes", "chains-*"))
+    steps = (name + _ENDING for name in (_IDENTITY, "*modes", "ridge", "chains-*"))
     for pattern in (_FIRST_RELEASES_IDENTITY, *steps, _RUNS):
         for path in folder.glob(pattern):
             path.unlink()

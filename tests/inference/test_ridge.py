@@ -5,8 +5,10 @@ import numpyro.distributions as dist
 import pytest
 
 import jbeams
+from jbeams.fitting._search import target_of
 from jbeams.inference import _ridge
-from tests.support import assert_moments, fit_quietly, target
+from jbeams.results._checkpoint import discard_checkpoint
+from tests.support import analysed, assert_moments, fit_quietly, target
 
 SIZE, THIN, WIDE = 24, 0.01, dist.Normal(0.0, 100.0)
 
@@ -62,19 +64,26 @@ def test_a_missing_jacobian_would_be_caught(monkeypatch):
         assert_exact(fit_quietly(*BANANA))
 
 
-def curved_sheet(declared):
-    """Two unit normals t. y follows their product closely, and z the square of one."""
+def curved_sheet(declared, apart=0.0):
+    """Two unit normals t. y follows their product closely, and z the square of one. A fifth of b
+    lies in a second bump, mostly where the first t is high."""
 
     def log_density(p):
         first, second = p["t"]
         y = dist.Normal(0.1 * first * second, THIN).log_prob(p["y"])
         z = dist.Normal(0.1 * second**2, THIN * jnp.exp(first / 2)).log_prob(p["z"])
-        return y + z + dist.Normal(0.0, 0.1).log_prob(p["others"]).sum()
+        share = 0.4 * jax.scipy.special.ndtr(first)
+        near, far = (jnp.exp(dist.Normal(at, 1.0).log_prob(p["b"])) for at in (0.0, apart))
+        b = jnp.log((1 - share) * near + share * far)
+        return y + z + b + dist.Normal(0.0, 0.1).log_prob(p["others"]).sum()
 
-    priors = {"t": dist.Normal(np.zeros(2), 1.0), "y": WIDE, "z": WIDE}
+    priors = {"t": dist.Normal(np.zeros(2), 1.0), "y": WIDE, "z": WIDE, "b": dist.Uniform(-10, 30)}
     model, table = target(priors | {"others": dist.Normal(np.zeros(SIZE), 100.0)}, log_density)
 
-    class Declaring(type(model), jbeams.Constrained):
+    class Declaring(type(model), jbeams.Constrained, jbeams.Described):
+        def quantities(self):
+            return {"others": jbeams.Quantity(rank="headline")}
+
         def ridge_parameter(self):
             return declared
 
@@ -100,10 +109,37 @@ def test_a_declared_ridge_may_have_two_coordinates_and_is_compiled_for_in_advanc
     assert expected == found
 
 
-@pytest.mark.parametrize("declared", ["others", "tt"])
-def test_a_ridge_along_too_many_coordinates_or_an_unknown_name_is_refused(declared):
-    with pytest.raises(jbeams.InputError, match=f"ridge_parameter gives {declared}, which"):
-        jbeams.fit(*curved_sheet(declared))
+@pytest.mark.integration
+def test_a_second_bump_beside_the_ridge_is_sampled_or_else_told_of():
+    result = jbeams.fit(*curved_sheet("t", apart=4.0))
+    assert result._record["diagnostics"]["mean_steps"] < 20
+    assert_moments(result.summary().loc["b"], 0.8, np.sqrt(1 + 16 * 0.16))
+
+    result = fit_quietly(*curved_sheet("t", apart=20.0))
+    assert any("another mode" in each and "not quote b" in each for each in result.warnings)
+    with pytest.raises(AssertionError):
+        assert_moments(result.summary().loc["b"], 4.0, np.sqrt(1 + 400 * 0.16))
+
+
+@pytest.mark.integration
+def test_a_resumed_fit_keeps_its_ridge(tmp_path, monkeypatch):
+    def draws():
+        return jbeams.fit(*BANANA, checkpoint=tmp_path).inference_data["posterior"]
+
+    whole, sampling = draws(), list(tmp_path.glob("chains-4-*"))
+    assert sampling
+    for file in sampling:
+        file.unlink()
+    monkeypatch.setattr(_ridge, "_STRIDE", 0.6)
+    assert draws().equals(whole)
+    discard_checkpoint(tmp_path)
+    assert not tmp_path.exists()
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(("declared", "count"), [("t", 2), ("y", 1), ("others", 0), ("absent", 0)])
+def test_only_one_or_two_free_elements_count_as_declared(declared, count):
+    assert len(target_of(analysed(*curved_sheet(declared))).along_ridge) == count
 
 
 def test_a_normal_of_many_dimensions_takes_three_steps():

@@ -5,7 +5,7 @@ import pytest
 
 import jbeams
 from jbeams.models import Hubble, Unity, UnityDust
-from tests.support import SIGMAS, fit_quietly
+from tests.support import SIGMAS, assert_moments, fit_quietly
 
 pytestmark = pytest.mark.slow
 
@@ -39,6 +39,8 @@ def test_des_and_its_own_membership(public_data):
     assert result.converged
     assert any("deep ones (C3, X3)" in warning for warning in result.warnings)
     assert result.summary().loc["omega_m", "mean"] == pytest.approx(0.330, abs=0.04)
+    # Without its second bump near 2.7, the width would be under 0.2.
+    assert_moments(result.summary().loc["beta_blue"], 1.92, 0.36, kurtosis=5)
     assert np.corrcoef(result.membership["p_non_ia"], table["PROBCC_BEAMS"])[0, 1] > 0.9
 
 
