@@ -159,12 +159,11 @@ class Chains:
 
 
 def compile_chains(densities: Densities, chains: int, size: int, block: int) -> None:
-    """Compiles their program by a call that takes no step."""
     numbers, vectors = np.zeros(chains), np.zeros((chains, size))
     keys, zero = np.zeros((chains, 2), np.uint32), np.float64(0)
     states: Any = jax.device_get(start_chains(keys, vectors, numbers, vectors, numbers, zero))
     some = jax.tree.map(lambda values: values[_groups(chains)[0]], states)
-    advance(block)(some, 0, zero, Whitening(vectors[0], np.eye(size)), densities)
+    advance(block).compile_for(some, 0, zero, Whitening(vectors[0], np.eye(size)), densities)
 
 
 def joined(parts: Sequence[Draws], axis: int) -> Draws:

@@ -74,6 +74,11 @@ class Program:
 
         return call
 
+    def compile_for(self, *arguments: Any) -> None:
+        """Compiles it for arguments of these shapes, without running it."""
+        (own, own_form), (leaves, form) = map(jax.tree.flatten, (arguments[:-1], arguments[-1]))
+        self._executable((own_form, form), own, leaves)
+
     def _executable(self, forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> Any:
         key = (forms, *map(_kind, own + leaves), jax.config.read("jax_enable_x64"))
         with self._compiling:  # or every thread would compile it

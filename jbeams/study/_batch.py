@@ -12,7 +12,14 @@ from jax import Array
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, OtherGroups
-from jbeams.fitting._search import modes_from, search, target_of, weighted_about_mode
+from jbeams.fitting._search import (
+    for_the_search,
+    modes_from,
+    search,
+    target_of,
+    weighted_about_mode,
+)
+from jbeams.inference._density import compiled_potential
 from jbeams.inference._map import failure_of, set_apart
 from jbeams.inference._modes import Undefined
 from jbeams.inference._nuts import estimate_by_nuts
@@ -137,17 +144,27 @@ def run_batch(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
 def compiled_runs(plan: Plan, indices: Sequence[int]) -> Outcome:
     """Returns the outcomes of up to `plan.runs_at_once` runs, stacked."""
     stop_if_cancelled()
-    room = plan.runs_at_once
-    with _PREPARING if plan.is_small else contextlib.nullcontext():
-        filled = [(index, plan.design_of(plan.generator_of(index))) for index in indices]
-    filled += filled[-1:] * (room - len(filled))  # so that any number of runs is one program
-    groups = jax.tree.map(lambda *v: np.array(v).reshape(-1, plan.width, *np.shape(v[0])), *filled)
-    needed = -(-len(indices) // plan.width)
+    groups, needed = _groups(plan, indices), -(-len(indices) // plan.width)
     found = _over_groups(plan.variant.settings.seed, groups, needed, plan.experiment)
     return {
-        field: np.asarray(values).reshape(room, *values.shape[2:])[: len(indices)]
+        field: np.asarray(values).reshape(-1, *values.shape[2:])[: len(indices)]
         for field, values in found.items()
     }
+
+
+def compile_runs(plan: Plan) -> None:
+    """Waits for the pilot's gradient first, since compiling both at once takes far more memory."""
+    compiled_potential(for_the_search(target_of(plan.pilot)).density)(plan.mode.position)
+    if plan.obstacle is None:
+        _over_groups.compile_for(plan.variant.settings.seed, _groups(plan, [0]), 1, plan.experiment)
+
+
+def _groups(plan: Plan, indices: Sequence[int]) -> tuple[Array, PreparedDesign]:
+    """Repeats the last run to fill the room, so that any number of runs is one program."""
+    with _PREPARING if plan.is_small else contextlib.nullcontext():
+        filled = [(index, plan.design_of(plan.generator_of(index))) for index in indices]
+    filled += filled[-1:] * (plan.runs_at_once - len(filled))
+    return jax.tree.map(lambda *v: np.array(v).reshape(-1, plan.width, *np.shape(v[0])), *filled)
 
 
 @compiled_quickly

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -32,11 +33,11 @@ from jbeams.inference import _device
 from jbeams.inference._compiled_nuts import most_draws
 from jbeams.inference._convergence import Criteria
 from jbeams.inference._importance import SIDE_BY_SIDE
-from jbeams.inference._laplace import Mode
+from jbeams.inference._laplace import MANY_COORDINATES, Mode
 from jbeams.inference._nuts import Effort, estimate_by_nuts
 from jbeams.inference._progress import Checkpoint, Silent
-from jbeams.inference._ridge import Ridge, find_ridge
-from jbeams.inference._workers import Progress
+from jbeams.inference._ridge import Ridge, expected_ridge, find_ridge
+from jbeams.inference._workers import Progress, meanwhile
 from jbeams.likelihood._contract import Parameters
 from jbeams.likelihood._cuts import Cut
 from jbeams.likelihood._simulator import TRUE_SPECIES
@@ -87,14 +88,24 @@ class Plan:
     joint_draws: tuple[JointDraws, ...] = ()
 
     @classmethod
-    def of(cls, variant: Variant, progress: Progress) -> "Plan":
+    def of(
+        cls,
+        variant: Variant,
+        progress: Progress,
+        compile_for: Callable[["Plan"], None] | None = None,
+    ) -> "Plan":
+        """While the pilot's mode is sought, `compile_for` gets a plan of the shapes to come."""
         (designer, pilot), settings = _pilot(variant), variant.settings
-        rng = np.random.default_rng(settings.seed)
-        pilot, modes = explored(pilot, rng, progress, Checkpoint())
-        ridge = None
-        if settings.method == "nuts" and not (settings.calibrate or settings.starts):
-            ridge = find_ridge(target_of(pilot), modes[:1], _CURVED, progress)
-        return cls(variant, designer, pilot, modes[0], ridge, _joint_draws(pilot, settings))
+        rng, size = np.random.default_rng(settings.seed), pilot.posterior.transform.size
+        may_bend = settings.method == "nuts" and not (settings.calibrate or settings.starts)
+        ridge = expected_ridge(target_of(pilot), size) if may_bend else None
+        blank = Mode(np.zeros(size), np.float64(0), np.eye(size), True)
+        plan = cls(variant, designer, pilot, blank, ridge, _joint_draws(pilot, settings))
+        is_foreseen = ridge or not may_bend or size <= MANY_COORDINATES
+        with meanwhile([lambda: compile_for(plan)] if compile_for and is_foreseen else []):
+            pilot, modes = explored(pilot, rng, progress, Checkpoint())
+            ridge = find_ridge(target_of(pilot), modes[:1], _CURVED, progress) if may_bend else None
+        return replace(plan, pilot=pilot, mode=modes[0], ridge=ridge)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker makes its own arrays, which pickling would round to its float32."""

@@ -31,6 +31,7 @@ from jbeams.results._display import labels_for
 from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import FORMAT, claim_folder, read_summary
 from jbeams.results._study import ON_HOST, STUDY_FILES, Study, read_study, write_study
+from jbeams.study._batch import compile_runs
 from jbeams.study._executors import executor
 from jbeams.study._plan import Plan
 from jbeams.study._replica import Replica
@@ -119,7 +120,8 @@ def conduct(
     with executor(scheduler) as execute, jax.enable_x64(), showing_progress(show_progress) as bar:
         if folder is not None:
             _claim(folder, resume, overwrite)
-        plans = [Plan.of(variant, bar) for variant in all_variants]
+        compile_here = compile_runs if scheduler is None else None
+        plans = [Plan.of(variant, bar, compile_here) for variant in all_variants]
         caveats = [plan.warnings() for plan in plans]
         record = _config_of(source, all_variants[0], swept, values)
         identity = _identity(record, [plan.fingerprint() for plan in plans])

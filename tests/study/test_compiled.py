@@ -12,11 +12,11 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.inference import _device
+from jbeams.inference import _device, _programs
 from jbeams.inference._progress import Silent
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Beams, Selected
-from jbeams.study import Simulation, _batch, _plan, build_run
+from jbeams.study import Simulation, _batch, _executors, _plan, build_run
 from jbeams.study._designer import Observer
 from jbeams.study._plan import Plan
 from jbeams.study._run import simulate
@@ -118,6 +118,26 @@ def test_so_are_whole_chains_where_the_posterior_is_nearly_normal(scenario):
 def test_a_cpu_gets_no_batches_of_linear_algebra_on_which_it_can_hang():
     text = jax.jit(jax.vmap(build_run(OWN, method="map"))).lower(KEYS).as_text()
     assert set(re.findall(r'num_batch_dims = "(\d)"', text)) == {"0"}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "method"),
+    [("selected", "map"), pytest.param("photometric", "nuts", marks=pytest.mark.slow)],
+)
+def test_the_program_that_is_compiled_beside_the_pilot_serves_the_runs(
+    scenario, method, monkeypatch
+):
+    known, counts, run_batch = _programs._executables(_batch._over_groups), [], _batch.run_batch
+
+    def noted(*arguments):
+        counts.append(len(known))
+        return run_batch(*arguments)
+
+    known.clear()
+    monkeypatch.setattr(_executors, "run_batch", noted)
+    jbeams.study.run(scenario, 2, method=method, sim={"n": 400})
+    assert counts == [1, 1]
+    assert len(known) == 1
 
 
 def test_a_sweep_is_refused():
