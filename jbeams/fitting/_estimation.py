@@ -25,6 +25,7 @@ from jbeams.fitting._goodness import (
 )
 from jbeams.fitting._maximum import MAXIMUM, best_fit, compile_maximum, likeliest
 from jbeams.fitting._objects import Objects, assess_objects, compile_objects, draw_latents
+from jbeams.fitting._pruning import nodes_to_keep, pruned
 from jbeams.fitting._search import (
     for_nuts,
     search,
@@ -137,16 +138,20 @@ def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
     """Returns tasks that compile the programs which follow the search for the mode."""
     if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
         return []
-    size = analysis.posterior.transform.size
     last: list[Callable[[], None]] = [
         partial(f, analysis) for f in (compile_objects, compile_maximum, compile_goodness)
     ]
-    if analysis.settings.method != "nuts":
-        return last
-    if ridge := expected_ridge(target := target_of(analysis), size):
+    return (
+        [partial(_compile_sampler, analysis), *last] if analysis.settings.method == "nuts" else last
+    )
+
+
+def _compile_sampler(analysis: Analysis) -> None:
+    size = analysis.posterior.transform.size
+    target = pruned(target_of(analysis), np.zeros(size), nodes_to_keep(analysis))
+    if ridge := expected_ridge(target, size):
         target = straightened(target, ridge)
-    chains = analysis.settings.chains
-    return [partial(compile_chains, densities_of(target), chains, size, BLOCK), *last]
+    compile_chains(densities_of(target), analysis.settings.chains, size, BLOCK)
 
 
 def explored(
@@ -215,7 +220,8 @@ def _by_nuts(
     progress: Progress,
     checkpoint: Checkpoint,
 ) -> Findings:
-    settings, target = analysis.settings, target_of(analysis)
+    settings = analysis.settings
+    target = pruned(target_of(analysis), modes[0].position, nodes_to_keep(analysis))
     most = settings.draws or settings.max_draws
     first = settings.draws or min(_first_draws(analysis), most)
     curved = _CURVED_IF_COSTLY if analysis.n_objects > FEW_OBJECTS else _CURVED

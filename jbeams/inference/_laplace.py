@@ -152,13 +152,23 @@ def descend(
     return end._replace(position=start + times(basis, end.position))
 
 
-def refine(objective: Objective, position: Vector, potential: Any, basis: Matrix) -> Mode:
-    """Whitens by the Hessian and descends again, until neither changes anything."""
+def refine(
+    objective: Objective,
+    position: Vector,
+    potential: Any,
+    basis: Matrix,
+    cheap: Objective | None = None,
+) -> Mode:
+    """Whitens by the Hessian and descends again, until neither changes anything.
+
+    The Hessian may come from a `cheap` objective. If that strays from the other by a half, no step
+    seems to stay on the peak, and the mode does not settle.
+    """
     xp = namespace(position, basis)
 
     def once(state: tuple[Mode, Any]) -> tuple[Mode, Any]:
         mode, rounds = state
-        hessian, fall = _central_hessian(objective, mode)
+        hessian, fall = _central_hessian(cheap or objective, mode)
         basis, scales, curvatures = _whitened(hessian, mode.basis)
         start = mode.position + xp.where(curvatures[0] < 0, _CENTRAL_STEP, 0) * basis[:, 0]
         end = descend(objective, start, basis, tolerance=1e-8)  # a saddle has no slope to leave by

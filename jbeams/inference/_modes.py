@@ -73,16 +73,20 @@ def find_one_mode(target: Target, starts: Matrix, basis: Matrix, roughly: bool) 
     """Returns the highest mode, and whether a start ended at what may be another.
 
     This is the search of a compiled run, which cannot keep a list of modes. Whitening it only
-    `roughly` spares a use of the gradient, which can take many seconds to compile.
+    `roughly` spares a use of the gradient, which can take many seconds to compile. Any surrogate
+    does all but the last steps to a mode that is not rough.
     """
-    objective = compiled_potential(target.density)
+    objective = compiled_potential(density := target.surrogate or target.density)
     ends = map_rows(lambda start: descend(objective, start, basis, tolerance=1e-4), starts)
     best = jnp.argmin(ends.value)
     images = target.images(ends.position)
     position, value = target.preferred(images[:, best]), ends.value[best]
     if len(images) > 1:  # they have the same posterior, but not the same Jacobian
-        value = -target.density.log_density(jnp.asarray(position))
-    mode = (whiten_once if roughly else refine)(objective, position, value, basis)
+        value = -density.log_density(jnp.asarray(position))
+    if roughly:
+        mode = whiten_once(objective, position, value, basis)
+    else:
+        mode = refine(compiled_potential(target.density), position, value, basis, objective)
     distances = mode.distance_to(images.reshape(-1, position.size)).reshape(images.shape[:2])
     elsewhere = (distances.min(axis=0) > 1) & (jnp.arange(len(starts)) != best)
     return mode, jnp.any(elsewhere & (ends.value < mode.potential + _DEEPEST))

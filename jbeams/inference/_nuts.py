@@ -286,8 +286,8 @@ def _concluded(
 def _start_near(mode: Mode, objective: Objective, rng: np.random.Generator) -> Vector:
     """Returns a draw from the Laplace approximation, pulled in while it is too unlikely."""
     normals = rng.standard_normal(mode.position.size)
-    offset = mode.basis @ normals
-    while objective(mode.position + offset)[0] > mode.potential + normals @ normals + 10:
+    offset, highest = mode.basis @ normals, objective(mode.position)[0] + normals @ normals + 10
+    while objective(mode.position + offset)[0] > highest:
         offset /= 2
     return mode.position + offset
 

@@ -122,8 +122,8 @@ def expected_ridge(target: Target, size: int) -> Ridge | None:
 
 
 def _suits(target: Target, size: int) -> bool:
-    plain = target.surrogate is None and len(target.images(np.zeros((1, size)))) == 1
-    return plain and MANY_COORDINATES < size <= _MOST_COORDINATES
+    has_one_labelling = len(target.images(np.zeros((1, size)))) == 1
+    return has_one_labelling and MANY_COORDINATES < size <= _MOST_COORDINATES
 
 
 def find_ridge(
@@ -133,7 +133,10 @@ def find_ridge(
     mode, objective = modes[0], compiled_potential(target.density)
     if not (len(modes) == 1 and mode.settled and _suits(target, mode.position.size)):
         return None
-    if not (along := target.along_ridge or _along_a_bend(objective, mode, curved)):
+    along = target.along_ridge
+    if not along and target.surrogate is None:  # or the mode's potential may be the surrogate's
+        along = _along_a_bend(objective, mode, curved)
+    if not along:
         return None
     progress.begin("Following a curved ridge")
     slices = _slices(objective, mode, np.array(along))
@@ -164,6 +167,7 @@ def straightened(target: Target, ridge: Ridge) -> Target:
         target,
         density=Straightened(target.density, ridge),
         sampled=Straightened(target.sampled, ridge),
+        surrogate=target.surrogate and Straightened(target.surrogate, ridge),
         report=lambda straight: target.report(place(straight)[0]),
         images=lambda straight: straight[None],
         preferred=lambda images: images[0],

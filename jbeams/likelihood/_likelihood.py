@@ -24,6 +24,9 @@ from jbeams.likelihood._systematics import COEFFICIENTS, Offsets, Systematics, s
 from jbeams.mixture import log_likelihoods, membership
 from jbeams.mixture._sums import log_weighted_sum, total_log_likelihood
 
+KEPT_NODES = "kept_nodes"
+"""If `Data.objects` has it, a quadrature is cut down to these nodes of each object."""
+
 
 @pytree
 class Likelihood:
@@ -85,7 +88,16 @@ class Likelihood:
 
     def quadrature(self, parameters: Parameters) -> Quadrature:
         assert isinstance(self.model, HasQuadrature)
-        return self.model.quadrature(parameters, self.data)
+        whole = self.model.quadrature(parameters, self.data)
+        if KEPT_NODES not in self.data:
+            return whole
+        kept = self.data[KEPT_NODES].T
+        return jax.tree.map(lambda v: jnp.take_along_axis(v, kept, 0, "promise_in_bounds"), whole)
+
+    def log_odds_of_nodes(self, parameters: Parameters) -> Array:
+        """Returns each node's part in each object's likelihood."""
+        weights, by_species = self._by_node(self.common(parameters), self.offsets(parameters))
+        return jnp.log(weights) + log_likelihoods(jnp.stack(by_species, axis=-1))
 
     def at_node(self, objects: Mapping[str, Array]) -> "Likelihood":
         data, correction = self.data.with_objects(objects), self.correction
@@ -96,10 +108,7 @@ class Likelihood:
         if not quadrature_size(self.model, self.data):
             return self
         weights, objects = self.quadrature(parameters)
-        odds = jnp.log(weights)
-        if given_data:
-            by_species = self._by_node(self.common(parameters), self.offsets(parameters))[1]
-            odds += log_likelihoods(jnp.stack(by_species, axis=-1))
+        odds = self.log_odds_of_nodes(parameters) if given_data else jnp.log(weights)
         chosen = jax.random.categorical(key, odds, axis=0)[None]
         return self.at_node({n: jnp.take_along_axis(v, chosen, 0)[0] for n, v in objects.items()})
 

@@ -194,7 +194,7 @@ def priors(data: Data) -> dict[str, dist.Distribution]:
 
 
 def weights(p: Parameters, data: Data) -> Array:
-    """Returns each node's weight for each object. Those of an exact redshift add up to 1."""
+    """Returns each node's weight for each object. An exact redshift needs only the first."""
     splines, members = data["z_splines"], data["z_sample"]
     bends = jnp.einsum("sqk,sk->sq", splines, p[SHAPE].reshape(len(splines), -1))
     density = jax.nn.softmax(data["z_log_rough"] + bends, axis=1).T
@@ -210,7 +210,9 @@ def weights(p: Parameters, data: Data) -> Array:
         density *= jnp.exp(p[ABUNDANCE])[None]
     if _LOG_Q in data:
         measured *= jnp.exp(-data[_LOG_Q])[None]
-    return jnp.where(chosen[None], (density @ members.T) * measured, 1 / len(density))
+    return jnp.where(
+        chosen[None], (density @ members.T) * measured, np.eye(len(density), 1, dtype=bool)
+    )
 
 
 NODE_Z, NODE_MODULUS = "node_z", "node_modulus"

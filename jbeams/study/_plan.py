@@ -19,6 +19,7 @@ from jbeams.analysis._posterior import Posterior
 from jbeams.fitting._arguments import inputs_of
 from jbeams.fitting._estimation import explored
 from jbeams.fitting._fingerprint import digest, fingerprint, flattened
+from jbeams.fitting._pruning import nodes_to_keep
 from jbeams.fitting._search import (
     Scheme,
     draws_for,
@@ -138,6 +139,7 @@ class Plan:
             Effort(settings.chains, warmup, first, most, _CURVED, _CRITERIA, _BLOCK),
             draws_for(pilot),
             settings.calibrate,
+            nodes_to_keep(pilot),
         )
         return jax.device_put(experiment)
 

@@ -15,7 +15,8 @@ from jbeams._arrays import Matrix, Vector
 from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior, log_likelihood_at, quantities
 from jbeams.analysis._settings import Method
-from jbeams.fitting._search import Scheme, for_the_search
+from jbeams.fitting._pruning import pruned
+from jbeams.fitting._search import Scheme
 from jbeams.fitting._selection import log_weights, under
 from jbeams.inference._compiled_nuts import sample
 from jbeams.inference._density import at_each
@@ -66,6 +67,7 @@ class Experiment:
         ridge: The pilot's, if NUTS is to follow it. It bends alike for every catalogue.
         weighted_draws: The number that importance sampling makes.
         calibrates: Whether each truth is drawn from the priors, and from any `joint_draws`.
+        kept_nodes: How many of a quadrature's its surrogate has, or 0 for no such surrogate.
     """
 
     observer: Observer
@@ -80,6 +82,7 @@ class Experiment:
     effort: Effort = static()
     weighted_draws: int = static()
     calibrates: bool = static()
+    kept_nodes: int = static()
 
 
 class Simulated(NamedTuple):
@@ -123,6 +126,7 @@ def _fitted(key: Array, exact: Posterior, simulated: Simulated, experiment: Expe
     scheme, pilot, cut = experiment.scheme, experiment.mode, experiment.approximation
     target = scheme.target(exact if cut is None else under(cut, exact))
     target = labelled_as(simulated.true_position, pilot, target)
+    target = pruned(target, simulated.true_position, experiment.kept_nodes)
     if cut is not None:
         target = replace(target, weigh=functools.partial(log_weights, cut, exact))
     starts: Any = experiment.starts
@@ -133,7 +137,7 @@ def _fitted(key: Array, exact: Posterior, simulated: Simulated, experiment: Expe
     elif starts is None:
         starts = jnp.stack([simulated.true_position, pilot.position])
     by_nuts = experiment.method == "nuts"  # whose warm-up corrects the whitening
-    mode, has_rival = find_one_mode(for_the_search(target), starts, basis, roughly=by_nuts)
+    mode, has_rival = find_one_mode(target, starts, basis, roughly=by_nuts)
     if experiment.method == "map":
         return at_mode(target, mode) | {"ok": mode.settled & ~has_rival}
 

@@ -11,11 +11,14 @@ from jax.flatten_util import ravel_pytree
 from scipy import integrate, interpolate, special, stats
 
 import jbeams
+from jbeams.fitting import _pruning
 from jbeams.fitting._fingerprint import fingerprint
+from jbeams.fitting._search import target_of
 from jbeams.fitting._selection import weigh
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from jbeams.models import Hubble, Unity, UnityDust
+from jbeams.study import _plan
 from jbeams.study._replica import posterior_means
 from jbeams.study._scenarios import HubbleScenario, PhotometricScenario, UnityScenario
 from jbeams.tables._table import as_table
@@ -266,6 +269,72 @@ def test_a_calibration_draws_its_truths_given_the_measured_redshifts():
         "hubble", 40, sim={"n": 40, "photo_z": 0.04}, calibrate=True, prior=prior, draws=200
     )
     assert study.passed
+
+
+def test_the_likeliest_nodes_match_the_fine_grid_with_wrong_hosts_and_two_peaks(table):
+    """Some objects are far too bright for their hosts, and may be nearer, or no type Ia."""
+    strays = (table["z_err"] > 0) & (table["z"] > 0.4) & (np.arange(len(table)) % 2 == 0)
+    table = table.assign(mu=table["mu"] - 1.8 * strays, dmu_dz=0.0, prob=table["prob"].clip(0, 0.7))
+    analysis = analysed(Hubble(photo_z=True, photo_z_range=ENDS), table)
+    whole, exact = analysis.posterior, special.logsumexp(brute_force(table), axis=1)
+    position = np.asarray(whole.transform.locate(VALUES))
+    shares = special.softmax(_pruning._log_odds(position, whole), axis=0)
+    peaks = (shares[1:-1] > np.maximum(shares[:-2], shares[2:])) & (shares[1:-1] > 0.01)
+    assert np.sum(peaks.sum(axis=0) > 1) >= 2
+
+    def misses(count):
+        aim = replace(target_of(analysis), density=whole)
+        found = log_terms(_pruning.pruned(aim, position, count).surrogate.likelihood, VALUES)
+        return np.abs(special.logsumexp(found, axis=1) - exact).max()
+
+    assert misses(len(shares) // 2) < 5e-3 < 0.1 < misses(4)
+
+
+@pytest.fixture(scope="module")
+def sizable():
+    """Type Ia alone, whose magnitudes pin their redshifts."""
+    rows = HubbleScenario(n=650, photo_z=0.04).catalogue(seed=0).query("true_species == 'ia'")
+    mu = rows["mu"] - rows["dmu_dz"] * (rows["z"] - rows["true_z"])
+    return rows[["z", "z_err", "mu_err"]].assign(mu=mu, dmu_dz=0.0)
+
+
+def test_no_nodes_are_spared_where_contaminants_may_be_anywhere(sizable):
+    pure, mixed = (
+        _pruning.nodes_to_keep(analysed(Hubble(photo_z=True), rows, method="map"))
+        for rows in (sizable, sizable.assign(prob=0.5))
+    )
+    assert mixed == 0 < pure <= 12
+
+
+@pytest.mark.integration
+def test_nuts_under_those_nodes_has_the_posterior_of_all(sizable):
+    result, weighted = (
+        fit_quietly(Hubble(photo_z=True), sizable, method=method, starts=1, loo=False, **more)
+        for method, more in (("nuts", {"draws": 400}), ("importance", {}))
+    )
+    assert result.inference_data["sample_stats"]["refused"].mean() < 0.05
+    ours, theirs = result.summary(), weighted.summary()
+    error = theirs["sd"] * np.sqrt(1 / ours["ess"] + 1 / theirs["ess"])
+    assert (abs(ours["mean"] - theirs["mean"]) < SIGMAS * error).all()
+
+
+@pytest.mark.integration
+def test_a_study_under_them_has_the_same_modes_and_with_too_few_goes_to_the_host(
+    sizable, monkeypatch
+):
+    result = fit_quietly(Hubble(photo_z=True), sizable, method="map", starts=1)
+    counts, nodes_to_keep = [], _pruning.nodes_to_keep
+    monkeypatch.setattr(
+        _plan, "nodes_to_keep", lambda a: counts.append(nodes_to_keep(a)) or counts[-1]
+    )
+    quick = jbeams.study.run(result, 2).runs
+    monkeypatch.setattr(_plan, "nodes_to_keep", lambda _: 2)
+    exact = jbeams.study.run(result, 2).runs
+    assert min(counts) > 0
+    assert (quick["on_host"].sum(), exact["on_host"].sum()) == (0, 2)
+    sd = exact.filter(like=".sd").to_numpy()
+    np.testing.assert_allclose(quick.filter(like=".sd"), sd, rtol=0.01)
+    np.testing.assert_allclose(*(r.filter(like=".mean") / sd for r in (quick, exact)), atol=0.01)
 
 
 @pytest.mark.slow
