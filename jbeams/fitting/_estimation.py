@@ -138,12 +138,9 @@ def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
     """Returns tasks that compile the programs which follow the search for the mode."""
     if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
         return []
-    last: list[Callable[[], None]] = [
-        partial(f, analysis) for f in (compile_objects, compile_maximum, compile_goodness)
-    ]
-    return (
-        [partial(_compile_sampler, analysis), *last] if analysis.settings.method == "nuts" else last
-    )
+    first = [_compile_sampler] if analysis.settings.method == "nuts" else []
+    steps = (*first, compile_objects, compile_maximum, compile_goodness)
+    return [partial(step, analysis) for step in steps]
 
 
 def _compile_sampler(analysis: Analysis) -> None:

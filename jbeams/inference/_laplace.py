@@ -176,6 +176,7 @@ def refine(
         found = Mode(*place, basis, settled=False)
         white = xp.all(xp.abs(xp.log2(xp.append(scales**2, xp.maximum(curvatures, 0.1)))) < 1)
         settled = white & (found.distance_to(mode.position) < 0.05) & (fall < 0.005)
+        settled &= mode.potential - found.potential < 0.5  # the first potential may be a cheap one
         return found._replace(settled=settled), rounds + 1
 
     def going(state: tuple[Mode, Any]) -> Any:

@@ -157,9 +157,8 @@ def _until_kept(key: Array, correction: Correction, of: Integrand, attempts: Any
     def attempt(number: Array, carried: tuple[Array, Array]) -> tuple[Columns, Array, Any]:
         kinds, left = carried
         draw_key, seen_key, species_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        trial = _as_measured(
-            draw(jax.lax.select(number == 0, key, draw_key), kinds, left), of.offsets
-        )
+        drawn = draw(jax.lax.select(number == 0, key, draw_key), kinds, left)
+        trial = _as_measured(drawn, of.offsets)
         chance = 1.0 if is_detected else jnp.exp(log_detected(correction, of, trial))
         seen = jax.random.uniform(seen_key, (count,)) < chance
         if held and len(weights) > 1:

@@ -210,9 +210,8 @@ def weights(p: Parameters, data: Data) -> Array:
         density *= jnp.exp(p[ABUNDANCE])[None]
     if _LOG_Q in data:
         measured *= jnp.exp(-data[_LOG_Q])[None]
-    return jnp.where(
-        chosen[None], (density @ members.T) * measured, np.eye(len(density), 1, dtype=bool)
-    )
+    is_first = np.eye(len(density), 1, dtype=bool)
+    return jnp.where(chosen[None], (density @ members.T) * measured, is_first)
 
 
 NODE_Z, NODE_MODULUS = "node_z", "node_modulus"

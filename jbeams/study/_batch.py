@@ -153,7 +153,7 @@ def compiled_runs(plan: Plan, indices: Sequence[int]) -> Outcome:
 
 
 def compile_runs(plan: Plan) -> None:
-    """Waits for the pilot's gradient first, since compiling both at once takes far more memory."""
+    """Compiles their program after the pilot's gradient: both at once take far more memory."""
     compiled_potential(for_the_search(target_of(plan.pilot)).density)(plan.mode.position)
     if plan.obstacle is None:
         _over_groups.compile_for(plan.variant.settings.seed, _groups(plan, [0]), 1, plan.experiment)
