@@ -77,7 +77,7 @@ def test_a_subclass_of_a_built_in_model_passes_every_call_on_to_its_part(kind):
     catalogue = jbeams.Catalogue(table, model.for_table(table, {})[0].columns())
     data = model.for_catalogue(catalogue).prepare(catalogue)
     model.covariance_file(table), model.priors(data), model.guess(data), model.quantities()
-    model.derived(point), model.ceilings(point), model.centres()
+    model.derived(point), model.ceilings(point), model.centres(), model.ridge_parameter()
     model.review_summary(pd.DataFrame({"mean": [0.3], "sd": 0.1}, ["omega_m"]), data)
     assert uncalled == set()
 

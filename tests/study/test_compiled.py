@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jbeams
-from jbeams.inference import _device, _programs
+from jbeams.inference import _device, _programs, _workers
 from jbeams.inference._progress import Silent
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.models import Beams, Selected
@@ -127,17 +127,19 @@ def test_a_cpu_gets_no_batches_of_linear_algebra_on_which_it_can_hang():
 def test_the_program_that_is_compiled_beside_the_pilot_serves_the_runs(
     scenario, method, monkeypatch
 ):
-    known, counts, run_batch = _programs._executables(_batch._over_groups), [], _batch.run_batch
+    counts, run_batch = [], _batch.run_batch
 
     def noted(*arguments):
-        counts.append(len(known))
-        return run_batch(*arguments)
+        counts.append(len(_programs._executables(_batch._over_groups)))
+        found = run_batch(*arguments)
+        counts.append(len(_programs._executables(_batch._over_groups)))
+        return found
 
-    known.clear()
+    _programs._executables(_batch._over_groups).clear()
     monkeypatch.setattr(_executors, "run_batch", noted)
+    monkeypatch.setattr(_workers, "_usable_cores", lambda: 2)
     jbeams.study.run(scenario, 2, method=method, sim={"n": 400})
-    assert counts == [1, 1]
-    assert len(known) == 1
+    assert counts == [1] * 4
 
 
 def test_a_sweep_is_refused():

@@ -76,7 +76,7 @@ class UnityDust(PopulationModel):
 
     def ridge_parameter(self) -> str:
         """Scatter in x1 or c looks like a wider population with a shallower slope."""
-        return "scatter_share"
+        return super().ridge_parameter() or "scatter_share"
 
     def species_names(self) -> Sequence[str]:
         return ("ia", "ia") if self.outliers == "none" else ("ia", "ia", "outlier")
