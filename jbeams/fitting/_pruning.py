@@ -36,7 +36,7 @@ def nodes_to_keep(analysis: Analysis) -> int:
         return 0
     (guess,), _ = starts_of(analysis, 1, np.random.default_rng(0))
     with np.errstate(all="ignore"):
-        shares = softmax(_log_odds(guess, _cheapest(target_of(analysis))), axis=0)
+        shares = softmax(_log_odds(guess, target_of(analysis).cheapest), axis=0)
     lost = (1 - np.sort(shares, axis=0)[::-1].cumsum(axis=0)).sum(axis=1)
     most = _MOST_LOST[analysis.settings.method]
     counts = range(_STEP, summation.nodes // 2 + 1, _STEP)
@@ -47,16 +47,12 @@ def pruned(target: Target, position: Vector, count: int) -> Target:
     """Returns the target with a surrogate that has the `count` nodes likeliest at a position."""
     if not count:
         return target
-    posterior = _cheapest(target)
+    posterior = cast(Posterior, target.cheapest)
     xp = namespace(odds := _log_odds(position, posterior))
     kept = xp.argsort(-xp.asarray(odds), axis=0)[:count]
     data = posterior.data.with_objects({KEPT_NODES: jax.device_put(kept.T)})
     summation = Summation.of(data.n_objects, nodes=count)
     return replace(target, surrogate=posterior.but(data=data, summation=summation))
-
-
-def _cheapest(target: Target) -> Posterior:
-    return cast(Posterior, target.surrogate or target.density)
 
 
 @compiled_quickly

@@ -140,7 +140,7 @@ def modes_from(
 
 def for_the_search(target: Target) -> Target:
     """The modes may come from a surrogate. They then only start and scale the chains."""
-    return replace(target, density=target.surrogate or target.density)
+    return replace(target, density=target.cheapest)
 
 
 def starts_of(

@@ -76,13 +76,13 @@ def find_one_mode(target: Target, starts: Matrix, basis: Matrix, roughly: bool) 
     `roughly` spares a use of the gradient, which can take many seconds to compile. Any surrogate
     does all but the last steps to a mode that is not rough.
     """
-    objective = compiled_potential(density := target.surrogate or target.density)
+    objective = compiled_potential(target.cheapest)
     ends = map_rows(lambda start: descend(objective, start, basis, tolerance=1e-4), starts)
     best = jnp.argmin(ends.value)
     images = target.images(ends.position)
     position, value = target.preferred(images[:, best]), ends.value[best]
     if len(images) > 1:  # they have the same posterior, but not the same Jacobian
-        value = -density.log_density(jnp.asarray(position))
+        value = -target.cheapest.log_density(jnp.asarray(position))
     if roughly:
         mode = whiten_once(objective, position, value, basis)
     else:

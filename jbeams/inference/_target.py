@@ -51,6 +51,10 @@ class Target:
     bounds: Any = None
     secret: frozenset[str] = frozenset()
 
+    @property
+    def cheapest(self) -> Density:
+        return self.surrogate or self.density
+
     def folded(self, positions: Positions, mode: Mode) -> Positions:
         """Returns each position's image that is nearest to the mode, in standard deviations.
 
