@@ -249,7 +249,7 @@ def _spanned(posterior: Posterior, priors: Priors) -> DenseNormal | None:
     positions = trial_positions(posterior.transform, _SPANNING, margin=0.001)
     values = mapped(quantities, posterior.without_data())(positions)
     means = [normal_of(model, {n: values[n][i] for n in priors}, data)[0] for i in range(_SPANNING)]
-    return dense.spanning(np.array(means)).about(model, jax.device_get(data))
+    return dense.spanning(np.array(means), model, jax.device_get(data))
 
 
 def trial_positions(transform: Transform, count: int = _TRIALS, margin: float = 0.1) -> Matrix:

@@ -42,8 +42,8 @@ class Span(NamedTuple):
     axes: Array
     duals: Array
     stiffness: Array
-    residual: Any = None
-    pull: Any = None
+    residual: Array
+    pull: Array
 
 
 @pytree
@@ -60,8 +60,8 @@ class DenseNormal:
         root = scipy.linalg.cholesky(covariance, lower=True)
         return cls(root, inverse_from_root(root), -np.log(np.diag(root)).mean() - LOG_SQRT_2PI)
 
-    def spanning(self, means: Floats) -> "DenseNormal":
-        """Finds the directions from examples of the mean, as rows, for `about` to complete.
+    def spanning(self, means: Floats, model: Model, data: Data) -> "DenseNormal":
+        """Finds the directions from examples of the mean, as rows.
 
         If they need nearly as many directions as there are examples, others would need more, and
         there is no span.
@@ -75,15 +75,19 @@ class DenseNormal:
         if needed.sum() > 0.75 * len(means):
             return self
         axes, stiffness = (root @ directions[:, needed]).T, np.abs(precision).sum(axis=1).max()
-        return replace(self, span=Span(centre, axes, axes @ precision, stiffness))
+        measured = self._measured_from(centre, model, data)
+        return replace(self, span=Span(centre, axes, axes @ precision, stiffness, *measured))
 
     def about(self, model: Model, data: Data) -> "DenseNormal":
         """Returns the same normal, made quick for these measurements."""
         if self.span is None:
             return self
-        residual = data[measured_roles(model)[0]] - self.span.centre
-        span = self.span._replace(residual=residual, pull=self.precision @ residual)
-        return replace(self, span=span)
+        residual, pull = self._measured_from(self.span.centre, model, data)
+        return replace(self, span=self.span._replace(residual=residual, pull=pull))
+
+    def _measured_from(self, centre: Array, model: Model, data: Data) -> tuple[Array, Array]:
+        residual = data[measured_roles(model)[0]] - centre
+        return residual, self.precision @ residual
 
     def log_terms(self, model: Model, parameters: Parameters, data: Data) -> Array:
         """Correlated objects have no densities of their own, so they share the joint one evenly."""

@@ -65,10 +65,10 @@ def test_a_move_out_of_the_span_takes_the_matrix(analysis, size):
     assert float(without_matrix(usual.of(data)).total(VALUES)) == expected
 
 
-def test_a_mean_that_moves_in_too_many_ways_gets_no_span():
+def test_a_mean_that_moves_in_too_many_ways_gets_no_span(analysis):
     dense, means = _dense.DenseNormal.of(COV), RNG.normal(size=(100, COUNT))
-    assert dense.spanning(means).span is None
-    assert dense.spanning(np.nan * means).span is None
+    assert dense.spanning(means, analysis.model, analysis.data).span is None
+    assert dense.spanning(np.nan * means, analysis.model, analysis.data).span is None
 
 
 @pytest.mark.integration
