@@ -210,12 +210,13 @@ def estimate_by_nuts(
 ) -> Estimate:
     modes, harmless = set_apart(target, modes)
     # Saved chains are in the ridge's coordinates, which another processor might trace otherwise.
-    kept = checkpoint.load("ridge")
-    ridge = Ridge(**kept) if kept else find_ridge(target, modes, effort.curved, progress)
+    if kept := checkpoint.load("ridge"):
+        ridge: Ridge | None = Ridge(**kept)
+    elif ridge := find_ridge(target, modes, effort.curved, progress):
+        checkpoint.save("ridge", ridge._asdict())
     if ridge is None:
         found = _by_chains(target, modes, effort, rng, progress, checkpoint)
     else:
-        checkpoint.save("ridge", ridge._asdict())
         straight, centre = straightened(target, jax.device_put(ridge)), np.zeros(len(ridge.basis))
         mode = Mode(
             centre, compiled_potential(straight.sampled)(centre)[0], np.eye(centre.size), True
