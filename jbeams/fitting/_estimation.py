@@ -108,14 +108,15 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
             f"Setting latents: {name_of(analysis.model)} has none. The models regression, unity "
             "and unity-dust do, and any of your own that inherits from jbeams.HasLatents."
         )
-    with in_order(settings.devices > 1), meanwhile(_compilations(analysis)):
+    kept_nodes = 0 if settings.method == "map" else nodes_to_keep(for_nuts(analysis))
+    with in_order(settings.devices > 1), meanwhile(_compilations(analysis, kept_nodes)):
         analysis, modes = explored(analysis, rng, progress, checkpoint)
         if settings.method == "map":
             found = _at_mode(analysis, modes, rng)
         elif settings.method == "importance":
-            found = _by_importance(analysis, modes, rng, progress, checkpoint)
+            found = _by_importance(analysis, modes, kept_nodes, rng, progress, checkpoint)
         else:
-            found = _by_nuts(analysis, modes, rng, progress, checkpoint)
+            found = _by_nuts(analysis, modes, kept_nodes, rng, progress, checkpoint)
         progress.begin("Checking the fit to the data")
         maximum = likeliest(analysis, modes[0])
         found = replace(found, best_fit=best_fit(analysis, modes[0], maximum))
@@ -134,18 +135,18 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
     return found
 
 
-def _compilations(analysis: Analysis) -> list[Callable[[], None]]:
+def _compilations(analysis: Analysis, kept_nodes: int) -> list[Callable[[], None]]:
     """Returns tasks that compile the programs which follow the search for the mode."""
     if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
         return []
-    first = [_compile_sampler] if analysis.settings.method == "nuts" else []
-    steps = (*first, compile_objects, compile_maximum, compile_goodness)
-    return [partial(step, analysis) for step in steps]
+    first = [partial(_compile_sampler, analysis, kept_nodes)] * (analysis.settings.method == "nuts")
+    steps = (compile_objects, compile_maximum, compile_goodness)
+    return [*first, *(partial(step, analysis) for step in steps)]
 
 
-def _compile_sampler(analysis: Analysis) -> None:
+def _compile_sampler(analysis: Analysis, kept_nodes: int) -> None:
     size = analysis.posterior.transform.size
-    target = pruned(target_of(analysis), np.zeros(size), nodes_to_keep(analysis))
+    target = pruned(target_of(analysis), np.zeros(size), kept_nodes)
     if ridge := expected_ridge(target, size):
         target = straightened(target, ridge)
     compile_chains(densities_of(target), analysis.settings.chains, size, BLOCK)
@@ -192,13 +193,14 @@ def _at_mode(analysis: Analysis, modes: list[Mode], rng: np.random.Generator) ->
 def _by_importance(
     analysis: Analysis,
     modes: list[Mode],
+    kept_nodes: int,
     rng: np.random.Generator,
     progress: Progress,
     checkpoint: Checkpoint,
 ) -> Findings:
     attempt = weighted_about_mode(analysis, target_of(analysis), modes, Criteria(), rng, progress)
     if attempt.estimate is None:
-        found = _by_nuts(for_nuts(analysis), modes, rng, progress, checkpoint)
+        found = _by_nuts(for_nuts(analysis), modes, kept_nodes, rng, progress, checkpoint)
         found.warnings.append(
             f"Importance sampling found {attempt.reason}, so this result is by NUTS."
         )
@@ -213,12 +215,13 @@ def _by_importance(
 def _by_nuts(
     analysis: Analysis,
     modes: list[Mode],
+    kept_nodes: int,
     rng: np.random.Generator,
     progress: Progress,
     checkpoint: Checkpoint,
 ) -> Findings:
     settings = analysis.settings
-    target = pruned(target_of(analysis), modes[0].position, nodes_to_keep(analysis))
+    target = pruned(target_of(analysis), modes[0].position, kept_nodes)
     most = settings.draws or settings.max_draws
     first = settings.draws or min(_first_draws(analysis), most)
     curved = _CURVED_IF_COSTLY if analysis.n_objects > FEW_OBJECTS else _CURVED
