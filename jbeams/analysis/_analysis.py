@@ -18,12 +18,12 @@ from jbeams._errors import InputError, listing
 from jbeams.analysis import _selecting as selecting
 from jbeams.analysis._agreement import Pieces
 from jbeams.analysis._blinding import Blinding
+from jbeams.analysis._injections import Injected, read_injections
 from jbeams.analysis._joint_priors import JointNormal, log_allowed_share
 from jbeams.analysis._layout import can_be_padded, limit_compiled_programs, padded, summation_for
 from jbeams.analysis._parameters import Labels, Resolved, element_names, resolve
 from jbeams.analysis._posterior import Posterior, quantities
 from jbeams.analysis._preparation import Inputs, Prepared, prepare
-from jbeams.analysis._selecting import Injected, read_injections
 from jbeams.analysis._settings import Settings
 from jbeams.analysis._symmetry import symmetries
 from jbeams.analysis._transform import Coupling, Transform

@@ -13,8 +13,8 @@ from numpyro.distributions import Distribution
 
 from jbeams._errors import InputError, listing
 from jbeams.analysis import _selecting as selecting
+from jbeams.analysis._injections import Injected, read_injections
 from jbeams.analysis._preparation import Inputs, Prepared, prepare
-from jbeams.analysis._selecting import Injected, read_injections
 from jbeams.analysis._settings import Settings, TableSettings, checked
 from jbeams.fitting._arguments import inputs_of
 from jbeams.inference._programs import compiled_quickly
