@@ -16,13 +16,8 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.analysis._transform import Transform
-from jbeams.fitting._goodness import (
-    GOODNESS,
-    Catalogues,
-    chi2_at,
-    compile_goodness,
-    goodness_of_fit,
-)
+from jbeams.fitting._catalogues import Catalogues
+from jbeams.fitting._goodness import GOODNESS, chi2_at, compile_goodness, goodness_of_fit
 from jbeams.fitting._maximum import MAXIMUM, best_fit, compile_maximum, likeliest
 from jbeams.fitting._objects import Objects, assess_objects, compile_objects, draw_latents
 from jbeams.fitting._pruning import nodes_to_keep, pruned

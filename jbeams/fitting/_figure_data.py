@@ -16,8 +16,9 @@ from scipy.special import ndtr
 
 from jbeams._arrays import Arrays, Floats, Matrix, Vector
 from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
+from jbeams.fitting._catalogues import MOST_ROWS, SHOWN, Catalogues, fair_rows
 from jbeams.fitting._estimation import Findings
-from jbeams.fitting._goodness import MOST_ROWS, SHOWN, Catalogues, fair_rows, misses_at
+from jbeams.fitting._goodness import misses_at
 from jbeams.inference._laplace import Mode
 from jbeams.inference._map import slopes_at
 from jbeams.inference._programs import compiled_quickly

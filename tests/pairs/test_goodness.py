@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jbeams._fit import analysis_of
-from jbeams.fitting._goodness import Catalogues, _with_columns, predicted
+from jbeams.fitting._catalogues import Catalogues
+from jbeams.fitting._predictive import _with_columns, predicted
 from jbeams.inference._laplace import Mode
 from jbeams.likelihood._simulator import MOST_ATTEMPTS, simulate
 from tests.pairs import features as f

@@ -80,8 +80,8 @@ def test_users_text_is_never_typeset():
 
 def test_a_large_catalogue_is_drawn_from_a_fair_sample_and_its_doubtful_objects(monkeypatch):
     monkeypatch.setattr("jbeams.fitting._figure_data.MOST_ROWS", 2000)
-    monkeypatch.setattr("jbeams.fitting._goodness.MOST_ROWS", 2000)
-    monkeypatch.setattr("jbeams.fitting._goodness._SOME", 1000)
+    monkeypatch.setattr("jbeams.fitting._catalogues.MOST_ROWS", 2000)
+    monkeypatch.setattr("jbeams.fitting._catalogues._SOME", 1000)
     table = beams_table(size=12_000)
     result = fit_quietly(Beams(), table, method="map", starts=1)
     shown = result._figure_data()["objects"]
