@@ -24,7 +24,7 @@ test-data: $(VENV)/.installed-dev
 
 # These run each program too little to repay any optimising.
 MOSTLY_COMPILING = tests/pairs tests/laws tests/models/test_parts.py tests/study/test_features.py
-test-integration: MOSTLY_COMPILING += tests/study/test_compiled.py
+test-integration: MOSTLY_COMPILING += $(addprefix tests/study/test_,compiled.py against_host.py)
 LONGER = JBEAMS_TEST_DATA=$(DATA) $(BIN)/pytest -n auto --dist worksteal $(CHOSEN)
 test-integration: CHOSEN = -m "integration and not slow"
 test-slow: CHOSEN = -m slow --ignore tests/test_docs.py --ignore tests/test_install.py
