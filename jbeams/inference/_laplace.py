@@ -230,10 +230,14 @@ def forward_hessian(objective: Objective, position: Vector, basis: Matrix) -> Ma
 
 def _central_hessian(objective: Objective, mode: Mode) -> tuple[Matrix, Any]:
     """Returns the Hessian in the mode's basis, and the most that the potential fell at any step.
+    That is infinite if no step stayed on the peak.
 
     Differences of the gradient need no program of their own, unlike a second derivative.
     """
     xp = namespace(mode)
+
+    def on_the_peak(values: Vector) -> Any:
+        return xp.abs(values.sum() - 2 * mode.potential) < 1
 
     def along(axis: Vector) -> tuple[Vector, Any]:
         def shorter(state: tuple[Any, Vector, Matrix]) -> tuple[Any, Vector, Matrix]:
@@ -241,12 +245,12 @@ def _central_hessian(objective: Objective, mode: Mode) -> tuple[Matrix, Any]:
             return step, *map_rows(objective, mode.position + xp.stack([axis, -axis]) * step)
 
         def beyond_the_peak(state: tuple[Any, Vector, Matrix]) -> Any:
-            inside = xp.abs(state[1].sum() - 2 * mode.potential) < 1
-            return ~inside & (state[0] > 100 * _LEAST_STEP)
+            return ~on_the_peak(state[1]) & (state[0] > 100 * _LEAST_STEP)
 
         untried = (100 * _CENTRAL_STEP, xp.full(2, np.inf), xp.stack([axis, axis]))
         step, values, (ahead, behind) = while_loop(beyond_the_peak, shorter, untried)
-        return (ahead - behind) / (2 * step), mode.potential - values.min()
+        fall = xp.where(on_the_peak(values), mode.potential - values.min(), np.inf)
+        return (ahead - behind) / (2 * step), fall
 
     rows, falls = map_rows(along, mode.basis.T, threads=True)
     hessian = rows @ mode.basis

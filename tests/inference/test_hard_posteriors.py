@@ -12,7 +12,7 @@ from scipy import stats
 import jbeams
 from jbeams.densities import normal_logpdf
 from jbeams.inference import _modes
-from jbeams.inference._laplace import MOST_STEPS, descend
+from jbeams.inference._laplace import MOST_STEPS, descend, refine
 from tests.support import assert_moments, fit_quietly, target
 
 
@@ -167,3 +167,15 @@ def test_a_second_mode_is_found_among_many_coordinates_of_unlike_scales(monkeypa
     )
     np.testing.assert_allclose(result.summary()["sd"][1:], scales, rtol=1e-3)
     assert min(heights[_modes._FIRST_STEPS]) > min(heights[MOST_STEPS]) + _modes._DEEPEST
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(("lost", "settles"), [(0.3, True), (0.7, False)])
+def test_a_cheap_curvature_that_lacks_much_of_the_density_settles_nothing(lost, settles):
+    """The start is already the mode, and white."""
+
+    def exact(x):
+        return x @ x / 2, x
+
+    mode = refine(exact, np.zeros(2), lost, np.eye(2), lambda x: (exact(x)[0] + lost, x))
+    assert mode.settled == settles
