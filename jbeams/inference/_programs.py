@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import functools
 import os
-import secrets
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -86,23 +85,20 @@ class Program:
                 known[key] = _store.stored(
                     self._function,
                     _unflattened(forms, own, leaves),
-                    lambda: self._flat.lower(forms, own, leaves).compile(),
+                    functools.partial(self._compile, forms, own, leaves),
                 )
                 _return_free_memory()
             return known[key]
 
-    @functools.cached_property
-    def _flat(self) -> Any:
-        def flat(forms: tuple[Any, Any], own: list[Any], leaves: list[Any]) -> Any:
+    def _compile(self, forms: tuple[Any, Any], own: list[Any], leaves: list[Any], tag: str) -> Any:
+        def flat(own: list[Any], leaves: list[Any]) -> Any:
             return self._inlined(*_unflattened(forms, own, leaves))
 
-        flat.__name__ = getattr(self._function, "__name__", "program")  # for JAX's logs
-        if _store.folder():
-            # A program that JAX has read from its own cache is stored without its machine code.
-            # Under a new name it is never found there.
-            flat.__name__ += f"_{secrets.token_hex(8)}"
+        flat.__name__ = getattr(self._function, "__name__", "program") + tag  # for logs and caches
         options = {name: value for name, value in self._options.items() if _takes(name, value)}
-        return jax.jit(flat, static_argnums=0, compiler_options=options)
+        executable = jax.jit(flat, compiler_options=options).lower(own, leaves).compile()
+        _return_free_memory()  # storing it takes as much again
+        return executable
 
 
 def _return_free_memory() -> None:

@@ -8,8 +8,10 @@ import contextlib
 import functools
 import hashlib
 import io
+import math
 import os
 import pickle
+import secrets
 import sys
 import tempfile
 import types
@@ -21,6 +23,7 @@ import jax
 import numpy as np
 import numpyro
 import optax
+from jax._src import config as jax_config
 from jax.experimental import serialize_executable
 
 from jbeams.inference import _device
@@ -54,11 +57,14 @@ def folder() -> Path | None:
     return Path(named) if named and usable and jax.config.jax_enable_compilation_cache else None  # type: ignore[attr-defined]
 
 
-def stored(function: Any, arguments: Any, compile_anew: Callable[[], Any]) -> Any:
+def stored(function: Any, arguments: Any, compile_anew: Callable[[str], Any]) -> Any:
     """Returns the executable from the folder, or compiles and stores it. A damaged file, or a
-    folder that cannot be written, costs only the time to compile."""
+    folder that cannot be written, costs only the time to compile.
+
+    `compile_anew` takes an ending for the program's name.
+    """
     if (home := folder()) is None or (key := _key(function, arguments)) is None:
-        return compile_anew()
+        return compile_anew("")
     path = home / f"{key}{_ENDING}"
     with contextlib.suppress(Exception):
         code, inputs, outputs = pickle.loads(path.read_bytes())
@@ -67,7 +73,10 @@ def stored(function: Any, arguments: Any, compile_anew: Callable[[], Any]) -> An
         )
         path.touch()
         return executable
-    executable = compile_anew()
+    # What JAX has read from its own cache would be stored without its machine code. Under a new
+    # name it is never found there, and so need not be written there either.
+    with jax_config.persistent_cache_min_compile_time_secs(math.inf):  # for this thread alone
+        executable = compile_anew(f"_{secrets.token_hex(8)}")
     with contextlib.suppress(Exception):
         content = pickle.dumps(serialize_executable.serialize(executable))
         home.mkdir(parents=True, exist_ok=True, mode=0o700)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -53,20 +54,29 @@ def test_an_array_is_one_kind_of_argument_in_numpy_and_in_jax():
     assert len(_programs._executables(program)) == 1
 
 
-def test_a_program_that_jaxs_own_cache_holds_is_stored_whole(folder):
-    def running_sums(values):
-        return jax.numpy.cumsum(jax.numpy.sin(values))
-
+@pytest.fixture
+def jaxs_entries():
+    """Lists those of its own cache, which takes even the quickest program."""
     least = "jax_persistent_cache_min_compile_time_secs"
     usual = getattr(jax.config, least)
     jax.config.update(least, 0)
-    try:
-        for turn in range(3):
+    yield lambda name: list(Path(jax.config.jax_compilation_cache_dir).glob(f"jit_{name}*-cache"))
+    jax.config.update(least, usual)
+
+
+def test_a_program_is_kept_whole_in_one_of_the_two_caches(folder, jaxs_entries, monkeypatch):
+    def running_sums(values):
+        return jax.numpy.cumsum(jax.numpy.sin(values))
+
+    def entries_after_two_runs():
+        for _ in range(2):
             assert _programs.compiled(running_sums)(np.zeros(99)).sum() == 0
-            if not turn:
-                next(folder.iterdir()).unlink()
-    finally:
-        jax.config.update(least, usual)
+        return len(jaxs_entries("running_sums")), len(list(folder.iterdir()))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_store, "_KNOWN_CODE", set())  # as for a model of the user's
+        assert entries_after_two_runs() == (1, 0)
+    assert entries_after_two_runs() == (1, 1)
 
 
 def test_another_processor_does_not_load_it(folder, monkeypatch):
