@@ -62,7 +62,8 @@ def fit(
     fix: Mapping[str, float | Sequence[float]] | None = None,
     prior: Mapping[str, str] | None = None,
     gaussian_prior: Mapping[str, Any] | None = None,
-    cuts: Mapping[str, Sequence[float]] | None = None,
+    cuts: Mapping[str, Sequence[float | None] | Sequence[str]] | None = None,
+    where: str | None = None,
     progress: bool | None = None,
     blind: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -71,7 +72,8 @@ def fit(
 
     Args:
         model: For example `jbeams.models.UnityDust()`.
-        table: From `jbeams.read`, or a mapping of columns, a DataFrame or an astropy Table.
+        table: A file's path, a table from `jbeams.read`, a mapping of columns, a DataFrame or an
+            astropy Table. Every other table and matrix may be given by its path too.
         systematics: A table of `name`, `systematic` and shifts `d_ROLE` of one standard deviation.
         cov: The whole covariance of the measured column, as an array, in place of its errors.
         sys_cov: A covariance to add to the table's errors.
@@ -108,8 +110,10 @@ def fit(
         prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`.
         gaussian_prior: A normal that multiplies the priors, given by its `parameters`, `mean` and
             `cov`.
-        cuts: Ranges of the rows to keep, ends included, as in `{"z": (0.01, 1)}`. A cut on a
-            measured column is a selection, and is corrected for.
+        cuts: The rows to keep, by any column: a range with its ends, as in `{"z": (0.01, None)}`,
+            or labels. A cut on a measured column is a selection, and is corrected for.
+        where: A condition on the rows to keep, as in `"FITPROB > 0.01 and IDSURVEY != 150"`. It
+            cannot be on a measured column.
         progress: Whether to show progress on standard error. By default, if that is a terminal.
         blind: A phrase, from which hidden shifts of the cosmological parameters follow.
         checkpoint: A folder to keep finished steps in. The same fit goes on from those it holds.

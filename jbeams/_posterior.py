@@ -25,7 +25,7 @@ from jbeams.likelihood._cuts import Selection
 from jbeams.likelihood._term import Term
 
 _OF_THE_POSTERIOR = {"selection", "columns", "fix", "prior", "gaussian_prior", "cuts", "seed"}
-_OF_THE_POSTERIOR |= {"drop_incomplete", "cov_form"}
+_OF_THE_POSTERIOR |= {"drop_incomplete", "cov_form", "where"}
 _ENABLE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) first.'
 
 _log_likelihood = jax.jit(_posterior.Posterior.log_likelihood)
@@ -149,7 +149,7 @@ def build_posterior(model: Model, table: Any, **settings: Any) -> Posterior:
         model, table: As for `fit`.
         settings: As for `fit`: `systematics`, `cov`, `sys_cov`, `injections`, `simulations`,
             `terms`, `bao`, `bao_cov`, `cmb`, `bbn`, `selection`, `columns`, `fix`, `prior`,
-            `gaussian_prior`, `cuts`, and the `seed` of any fresh draws.
+            `gaussian_prior`, `cuts`, `where`, and the `seed` of any fresh draws.
             A selection is never approximated, whatever `reweight` says.
 
     Raises:
@@ -182,7 +182,8 @@ def numpyro_model(
     fix: Mapping[str, float | Sequence[float]] | None = None,
     prior: Mapping[str, str] | None = None,
     gaussian_prior: Mapping[str, Any] | None = None,
-    cuts: Mapping[str, Sequence[float]] | None = None,
+    cuts: Mapping[str, Sequence[float | None] | Sequence[str]] | None = None,
+    where: str | None = None,
 ) -> Callable[[], None]:
     """Returns the posterior of `fit` as a plain NumPyro model, which takes no arguments.
 

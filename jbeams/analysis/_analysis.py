@@ -38,6 +38,7 @@ from jbeams.likelihood._species import name_of, quadrature_size, species_of
 from jbeams.likelihood._summation import Summation
 from jbeams.likelihood._systematics import COEFFICIENTS
 from jbeams.likelihood._term import MeasuredTerm, is_users
+from jbeams.tables._assumptions import understanding_of
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._table import Table
 
@@ -105,6 +106,12 @@ class Analysis:
         apart = sum(resolved.elements.get(e, ("",))[0] in MEASURED_NORMALS for e in resolved.free)
         idle = sum(name not in MEASURED_NORMALS for name in shadowed) + apart
         return transform.size - sum(transform.places_of(n).size for n in MEASURED_NORMALS) - idle
+
+    @property
+    def notes(self) -> list[str]:
+        """How the table was understood."""
+        has_covariance = self.inputs.covariance is not None
+        return understanding_of(self.catalogue, self.prepared.columns, has_covariance)
 
     @property
     def secret(self) -> frozenset[str]:

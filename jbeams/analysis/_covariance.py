@@ -22,10 +22,10 @@ from jbeams.likelihood._contract import Data, Model
 from jbeams.likelihood._dense import normal_of
 from jbeams.likelihood._limits import has_limits
 from jbeams.likelihood._mixture import is_plainly_normal
-from jbeams.likelihood._species import quadrature_size, response_of, species_of
+from jbeams.likelihood._species import quadrature_size, species_of
 from jbeams.likelihood._systematics import Directions
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._columns import Column, response_of
 from jbeams.tables._covariance import inverse_from_root, inverted, usually_inverse
 from jbeams.tables._unused import is_for_plots
 
@@ -127,7 +127,7 @@ def checked_matrix(covariance: Covariance, catalogue: Catalogue) -> Floats:
         matrix = np.asarray(covariance.matrix, dtype=float)
     except (TypeError, ValueError):
         raise InputError(
-            f"{source} is no array of numbers. For a file, use jbeams.read_covariance."
+            f"{source} is neither an array of numbers nor the path of a file."
         ) from None
     if matrix.shape != (n_rows, n_rows):
         raise InputError(
@@ -298,6 +298,8 @@ def matched(
     rows = np.flatnonzero(errors > 0)
     stored = _Reading(matrix, rows, errors[rows] ** 2)
     has_errors, for_plots = 2 * rows.size > len(matrix), is_for_plots(header)
+    if not (has_errors and np.allclose(stored.squares, 1)):
+        check_for_correlations(given._replace(matrix=matrix), catalogue, form is not None)
 
     if form is not None or given.settled:
         is_inverse = form == "inverse" and not given.settled
@@ -323,6 +325,21 @@ def matched(
             catalogue.warn(message)
     matrix = (reading.covariance + reading.covariance.T) / 2
     return given._replace(matrix=matrix, inverse=False, packed=False)
+
+
+def check_for_correlations(given: Covariance, catalogue: Catalogue, overruled: bool) -> None:
+    """An array of unit variances may be meant, so only a file of them is an error."""
+    matrix = given.matrix
+    if not (np.all(np.abs(np.diag(matrix) - 1) < 1e-6) and np.count_nonzero(matrix) > len(matrix)):
+        return
+    message = (
+        f"{given.source} has 1 all along its diagonal, as a matrix of correlations has. A "
+        "covariance is that times the errors of each pair of rows."
+    )
+    if given.file_hash is None or overruled:
+        catalogue.warn(message)
+    else:
+        raise InputError(f"{message} Give that.")
 
 
 def _is_inverse(given: Covariance, stored: _Reading | None, matrix: Floats) -> bool:

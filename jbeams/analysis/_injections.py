@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jbeams._errors import InputError, listing
+from jbeams._errors import InputError, listing, refuse
 from jbeams.analysis._preparation import Prepared
 from jbeams.likelihood._capabilities import Weighted
 from jbeams.likelihood._integrals import Injections
@@ -40,6 +40,14 @@ def read_injections(table: Table, injected: int, prepared: Prepared) -> Injected
     for role, limits in catalogue.cuts.items():  # those on measured columns are in the integral
         if role in rows and role not in measured_roles(model):
             rows.cut(role, *limits)
+    for condition in catalogue._conditions:
+        if absent := rows._lacks(condition):
+            catalogue.warn(
+                f"{table.source} lacks {listing(absent)}, so {condition.setting} is not applied to "
+                "it. The correction is right only if that has no bearing on what is detected."
+            )
+        else:
+            refuse(rows._choose(condition))
     with np.errstate(divide="ignore"):
         log_weights = np.log(rows.get("p_detect", 1.0)) - rows["log_q"]
     rows.reject(

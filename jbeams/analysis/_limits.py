@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.likelihood._contract import Data, Model
-from jbeams.likelihood._limits import ABOVE, BELOW, LOWER, UPPER, reaches
-from jbeams.likelihood._species import name_of, response_of
+from jbeams.likelihood._limits import ABOVE, BELOW, reaches
+from jbeams.likelihood._species import name_of
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._cells import LOWER, UPPER, flags_in, limits_marked_in, marks_detections
+from jbeams.tables._columns import Column, find_headers, matching, response_of
+from jbeams.tables._table import Table
 
 _ERRORS = ("_err", "_err_low", "_err_high")
 _SHARP = 1e-4  # in place of an error of zero, as a share of the others
@@ -34,6 +36,33 @@ def with_limits(columns: Sequence[Column]) -> list[Column]:
         replace(c, overrule=functools.partial(_error, c, response.role)) if c.role in errors else c
         for c in (*columns, *flags)
     ]
+
+
+def with_flags_of_limits(
+    table: Table, columns: Sequence[Column], headers: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Adds the columns that mark limits as VizieR, linmix, roxy or matplotlib have them."""
+    headers, response = dict(headers), response_of(columns)
+    if response is None or {UPPER, LOWER} & {column.role for column in columns}:
+        return headers
+    chosen = {role: header for role, header in headers.items() if role == response.role}
+    own = find_headers(table, {response.role: response}, chosen)[0].get(response.role)
+    named = [headers[role] for role in (UPPER, LOWER) if isinstance(headers.get(role), str)]
+    for role, short in ((UPPER, "uplim"), (LOWER, "lolim")):
+        if own is None or role in headers or matching(table, [role]):
+            continue
+        signs = [found for name in (*named, f"l_{own}") for found in matching(table, [name])]
+        names = [f"{own}_{role}", f"{own}_{short}", short, f"{short}s"]
+        if role == UPPER and not named:
+            names += [f"{own}_is_detected", *["delta"] * response.response]
+        flags = [found for name in names for found in matching(table, [name])]
+        candidates = [
+            *(header for header in signs if role in (limits_marked_in(table, header) or ())),
+            *(header for header in flags if np.isin(flags_in(table, header), (0, 1)).all()),
+        ]
+        if candidates:
+            headers[role] = candidates[0]
+    return headers
 
 
 def _error(column: Column, response: str, columns: Columns) -> Floats:
@@ -78,6 +107,12 @@ def arrays(model: Model, catalogue: Catalogue) -> Data:
             f"{catalogue.source}: every {role} is a limit or blank. A fit needs values."
         )
     _warn_of_cuts(catalogue, role)
+    header = catalogue.headers.get(UPPER) or catalogue.headers.get(LOWER, "")
+    if marks_detections(header) and np.mean(upper | lower) > 1 / 2:
+        catalogue.warn(
+            f"Most rows have a 0 in column {header}, which is taken to mark a limit. If a 1 does, "
+            f"call the column {UPPER}."
+        )
     filled = np.where(blank, np.nanmedian(catalogue[role]), catalogue[role])
     data = model.prepare(catalogue.with_values(role, filled))
     return data.with_objects(reaches(upper, lower, blank))
@@ -130,4 +165,5 @@ def common_thresholds(data: Data, role: str) -> tuple[list[float], bool]:
 
 def _of_all_rows(catalogue: Catalogue, role: str) -> Columns:
     table, headers = catalogue.table, catalogue.headers
-    return {key: table.numbers(headers[key]) for key in (role, UPPER, LOWER) if key in headers}
+    flags = {key: flags_in(table, headers[key], key) for key in (UPPER, LOWER) if key in headers}
+    return flags | ({role: table.numbers(headers[role])} if role in headers else {})

@@ -15,7 +15,7 @@ import scipy.sparse
 from jbeams._errors import InputError, refuse
 from jbeams.analysis import _covariance as covariances
 from jbeams.analysis._covariance import Covariance, checked_matrix, has_only_errors, matched
-from jbeams.analysis._limits import arrays, with_limits
+from jbeams.analysis._limits import arrays, with_flags_of_limits, with_limits
 from jbeams.analysis._settings import TableSettings
 from jbeams.likelihood._capabilities import Adaptive
 from jbeams.likelihood._contract import Data, Headers, Model
@@ -27,6 +27,7 @@ from jbeams.likelihood._systematics import Directions, combined, tiled
 from jbeams.likelihood._term import Term, needed_by
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column, by_name
+from jbeams.tables._rows import check_conditions, warn_of_repeated_rows
 from jbeams.tables._table import Table
 from jbeams.tables._unused import is_for_plots, warn_of_unused
 
@@ -97,8 +98,9 @@ class Prepared:
         errors for a covariance to go with."""
         first = self.catalogue
         headers = {role: header for role, header in first.headers.items() if header in table}
+        cuts, where = first._choice
         catalogue = Catalogue(
-            table, self.columns, headers, first.cuts, drop_incomplete=first.drop_incomplete
+            table, self.columns, headers, cuts, drop_incomplete=first.drop_incomplete, where=where
         )
         if isinstance(self.model, Adaptive):
             self.model.for_catalogue(catalogue)  # for any rows that it removes
@@ -127,15 +129,20 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
     if isinstance(model, Adaptive):
         model = model.for_terms(needed_by(inputs.terms)).for_priors(settings.named)
         model, headers = model.for_table(inputs.table, headers)
+    headers = with_flags_of_limits(inputs.table, model.columns(), headers)
     catalogue = checked_catalogue(
-        inputs.table, columns_of(model), headers, settings, systematics, covariance
+        inputs.table, asked := columns_of(model), headers, settings, systematics, covariance
     )
+    check_conditions(catalogue, asked)
+    selected = selected or not catalogue.cuts.keys().isdisjoint(measured_roles(model))
+    catalogue._is_selected = selected
     if isinstance(model, Adaptive):
         model = model.for_catalogue(catalogue)
     columns = columns_of(model)
     catalogue.keep_only(columns)
     warn_of_correlations(catalogue, covariance)
-    warn_of_unused(catalogue, columns)
+    warn_of_unused(catalogue, columns, covariance is not None)
+    warn_of_repeated_rows(catalogue, columns)
     directions = Directions({}, [])
     if systematics is not None:
         with also_checking(covariance, catalogue):
@@ -145,7 +152,6 @@ def prepare(model: Model, inputs: Inputs, settings: TableSettings, selected: boo
         found = replace(plain, data=arrays(model, catalogue))
     else:
         covariance = matched(covariance, catalogue, columns, settings.cov_form)
-        selected = selected or not settings.cuts.keys().isdisjoint(measured_roles(model))
         found = _with_covariance(plain, covariance, selected, settings.by_object)
     warn_of_independence(found.catalogue, found.directions, found.dense)
     return found
@@ -245,7 +251,12 @@ def checked_catalogue(
     """Reads the catalogue. Its faults are reported together with those of the other inputs."""
     try:
         return Catalogue(
-            table, columns, headers, settings.cuts, drop_incomplete=settings.drop_incomplete
+            table,
+            columns,
+            headers,
+            settings.cuts,
+            drop_incomplete=settings.drop_incomplete,
+            where=settings.where,
         )
     except InputError as error:
         problems = str(error).splitlines()

@@ -29,10 +29,10 @@ from jbeams.likelihood._species import (
     name_of,
     normal_names,
     quadrature_size,
-    response_of,
     species_of,
 )
 from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._columns import response_of
 
 _MOST_FRESH_DRAWS = 10**7  # by default
 

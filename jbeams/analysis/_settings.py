@@ -1,5 +1,7 @@
 """The settings that every fit has, whatever its model."""
 
+import contextlib
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
 
@@ -20,10 +22,20 @@ Checked = TypeVar("Checked", bound=pydantic.BaseModel)
 CovForm = Literal["covariance", "inverse"]
 
 
-def _ordered(limits: tuple[float, float]) -> tuple[float, float]:
-    if not limits[0] < limits[1]:
-        raise ValueError("give [LOW, HIGH], with LOW below HIGH")
-    return limits
+_RANGE = pydantic.TypeAdapter(tuple[float | None, float | None])
+
+
+def _range_or_labels(kept: Any) -> tuple[Any, ...]:
+    """An end of None is open. Two labels that are numbers in order are a range."""
+    with contextlib.suppress(pydantic.ValidationError):
+        low, high = _RANGE.validate_python(kept)
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        if low < high:
+            return low, high
+    labels = [kept] if isinstance(kept, str) else kept
+    if isinstance(labels, list | tuple) and {*map(type, labels)} == {str}:
+        return tuple(labels)
+    raise ValueError("give [LOW, HIGH], with LOW below HIGH, or labels between quotes")
 
 
 class TableSettings(NamedTuple):
@@ -35,7 +47,8 @@ class TableSettings(NamedTuple):
     """
 
     columns: Mapping[str, Any] = {}
-    cuts: Mapping[str, tuple[float, float]] = {}
+    cuts: Mapping[str, tuple[Any, ...]] = {}
+    where: str | None = None
     drop_incomplete: bool = False
     cov_form: CovForm | None = None
     by_object: bool = False
@@ -66,7 +79,8 @@ class Settings(pydantic.BaseModel):
     cov_form: CovForm | None = None
     fix: dict[str, FiniteFloat | list[FiniteFloat]] = {}
     prior: dict[str, str] = {}
-    cuts: dict[str, Annotated[tuple[float, float], pydantic.AfterValidator(_ordered)]] = {}
+    cuts: dict[str, Annotated[tuple[Any, ...], pydantic.BeforeValidator(_range_or_labels)]] = {}
+    where: str | None = None
 
     @pydantic.model_validator(mode="after")
     def _needs_draws(self) -> Self:
@@ -89,7 +103,9 @@ class Settings(pydantic.BaseModel):
         drop = bool(self.drop_incomplete)
         joint = self.gaussian_prior.parameters if self.gaussian_prior else ()
         named = frozenset([*self.fix, *self.prior, *joint])
-        return TableSettings(self.columns, self.cuts, drop, self.cov_form, self.needs_blocks, named)
+        return TableSettings(
+            self.columns, self.cuts, self.where, drop, self.cov_form, self.needs_blocks, named
+        )
 
     @property
     def expects_other_lengths(self) -> bool:

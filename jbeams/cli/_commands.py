@@ -80,6 +80,8 @@ def run_study(
         sys.stdout.write(summary_text(study._record))
     else:
         print_study(study)
+    for note in study._record["notes"]:
+        say(note)
     for warning in study.warnings:
         say(f"warning: {warning}")
     say(f"{study._record['failed']} of {study._record['runs']} runs failed. Saved in {folder}")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jbeams import models
-from jbeams._errors import InputError, listing
+from jbeams._errors import InputError
 from jbeams._fit import analysis_of, run
 from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis
@@ -111,9 +111,8 @@ def _as_paths(given: Any) -> str | list[str]:
 
 def _announce(analysis: Analysis) -> None:
     """A misspelt optional column would otherwise go unnoticed."""
-    catalogue = analysis.catalogue
-    used = [h if h == role else f"{h} as {role}" for role, h in catalogue.headers.items()]
-    say(f"{analysis.n_objects} objects, with columns {', '.join(used)}")
+    for note in analysis.notes:
+        say(note)
     if chosen := analysis.model.model_dump(exclude_none=True):
         say(", ".join(f"{key} = {value}" for key, value in chosen.items()))
     if analysis.selection is not None:
@@ -121,8 +120,6 @@ def _announce(analysis: Analysis) -> None:
         say(", ".join(f"selection.{key} = {value}" for key, value in chosen.items()))
     if probes := [t.title for t in analysis.inputs.terms if isinstance(t, NormalProbe)]:
         say(f"Together with {', '.join(probes)}")
-    if unused := [h for h in catalogue.table if h not in catalogue.headers.values()]:
-        say(f"Columns not used: {listing(unused, limit=12)}")
 
 
 def _finish(

@@ -16,7 +16,8 @@ from jbeams._errors import InputError
 USUAL_H0 = 70
 """In km/s/Mpc: that of all distance moduli here."""
 
-HUBBLE_DISTANCE_MPC = 299_792.458 / USUAL_H0
+SPEED_OF_LIGHT = 299_792.458  # km/s
+HUBBLE_DISTANCE_MPC = SPEED_OF_LIGHT / USUAL_H0
 _ROWS_AT_ONCE = 2**14
 
 

@@ -14,10 +14,12 @@ from jbeams.likelihood._contract import Model
 from jbeams.models import Bao
 from jbeams.probes._settings import SWITCHES, bao_files, bao_hashes, bao_terms, listed, terms_of
 from jbeams.probes._terms import BAO
+from jbeams.tables._cells import with_split_cells
 from jbeams.tables._covariance import read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import Table, as_table
 
+_TABLE_KEYS = ("systematics", "injections", "simulations")
 FILE_KEYS = ("systematics", "cov", "sys_cov", "injections", "simulations", "bao", "bao_cov")
 """The settings that can name a file. Those of BAO can name several."""
 INPUT_KEYS = (*FILE_KEYS, *SWITCHES, "terms")
@@ -25,7 +27,8 @@ INPUT_KEYS = (*FILE_KEYS, *SWITCHES, "terms")
 
 def inputs_of(table: Any, **given: Any) -> Inputs:
     """Returns the inputs that these arguments of `jbeams.fit` stand for."""
-    table, cov, sys_cov = as_table(table, "the table"), given.get("cov"), given.get("sys_cov")
+    table = with_split_cells(as_table(table, "the table"))
+    cov, sys_cov = given.get("cov"), given.get("sys_cov")
     if cov is not None and sys_cov is not None:
         raise InputError("cov is the whole covariance, so sys_cov cannot add to it. Give one.")
     if table._covariance is not None and cov is None:
@@ -36,8 +39,8 @@ def inputs_of(table: Any, **given: Any) -> Inputs:
     if not (matrix is None or isinstance(matrix, Covariance)):
         matrix = Covariance(matrix, key, whole=key == "cov")
     tables: dict[str, Any] = {
-        key: as_table(given[key], f"the {key}")
-        for key in ("systematics", "injections", "simulations")
+        key: with_split_cells(as_table(given[key], f"the {key}"))
+        for key in _TABLE_KEYS
         if given.get(key) is not None
     }
     return Inputs(table, covariance=matrix, terms=terms_of(given), **tables)
@@ -45,7 +48,9 @@ def inputs_of(table: Any, **given: Any) -> Inputs:
 
 def inputs_for(model: Model, table: Any, **given: Any) -> Inputs:
     """Returns the inputs, with any covariance that is published beside the table."""
-    table = as_table(table, "the table")
+    paths = {key: v for key, v in given.items() if key.endswith("cov") or key in _TABLE_KEYS}
+    given |= opened({"table": table, **paths})
+    table = with_split_cells(as_table(given.pop("table"), "the table"))
     if {"cov", "sys_cov"} & given.keys():
         return inputs_of(table, **given)
     covariances = listed(given.get("bao_cov"))

@@ -44,6 +44,9 @@ def _as_the_model_sees_it(analysis: Analysis, found: Findings) -> Data:
     if not has_limits(data):
         return data
     seen = ~is_limit(data)
+    varying = (v for v in analysis.catalogue.values() if v.dtype.kind == "f" and len({*v}) > 2)
+    if any(np.ptp(values[seen]) == 0 for values in varying):
+        return data  # too few are left to judge by
     return data.with_objects(jax.tree.map(lambda values: values[seen], dict(data.objects)))
 
 

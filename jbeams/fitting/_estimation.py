@@ -49,6 +49,7 @@ from jbeams.inference._target import LEVELS, Estimate
 from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.inference._workers import Progress, in_order, meanwhile
 from jbeams.likelihood._capabilities import HasLatents
+from jbeams.likelihood._limits import has_limits, is_limit
 from jbeams.likelihood._species import name_of
 from jbeams.likelihood._summation import FEW_OBJECTS
 from jbeams.likelihood._systematics import COEFFICIENTS
@@ -260,7 +261,7 @@ def _from_draws(
         if found.weights is None:
             found.statistics.update(precision_at(analysis, found.positions))
         _assess_selection(analysis, found, found.statistics)
-    progress.begin("Computing membership")
+    progress.begin("Computing membership" if analysis.species[1:] else "Scoring the objects")
     objects = assess_objects(analysis, found.positions, bool(analysis.settings.loo))
     findings = _findings(analysis, mode, found, objects, rng)
     return replace(findings, log_evidence=evidence and evidence._asdict())
@@ -320,7 +321,21 @@ def _log_jacobian(position: Array, transform: Transform) -> Array:
 def warnings_about_information(
     analysis: Analysis, positions: Positions, membership: pd.DataFrame
 ) -> list[str]:
-    return [*_only_the_prior(analysis, positions), *_empty_species(analysis, membership)]
+    return [
+        *_only_the_prior(analysis, positions),
+        *_empty_species(analysis, membership),
+        *_few_values(analysis),
+    ]
+
+
+def _few_values(analysis: Analysis) -> list[str]:
+    if not has_limits(analysis.data):
+        return []
+    count = int(np.sum(~is_limit(analysis.data)))
+    return [
+        f"All but {count} of the {analysis.n_objects} objects are limits or blank, so the result "
+        "depends on the priors."
+    ] * (count < min(_FEW_OBJECTS, analysis.n_objects / 2))
 
 
 def _only_the_prior(analysis: Analysis, positions: Positions) -> list[str]:

@@ -31,12 +31,12 @@ from jbeams.fitting._arguments import FILE_KEYS, hashes_of
 from jbeams.inference._programs import compiled_quickly
 from jbeams.likelihood._capabilities import Adaptive
 from jbeams.likelihood._contract import Model, Parameters
-from jbeams.likelihood._limits import LOWER, UPPER
 from jbeams.likelihood._parts import part_of, updated
 from jbeams.likelihood._species import measured_roles, name_of, quadrature_size
 from jbeams.likelihood._term import is_users
 from jbeams.parts import Cosmology
 from jbeams.probes._settings import as_settings
+from jbeams.tables._cells import LOWER, UPPER
 
 Fingerprint = dict[str, dict[str, Any]]
 
@@ -45,7 +45,7 @@ CLASSES = "python_classes"
 
 _OF_THE_PRIORS = {"cosmology", "fix", "prior", "the priors"}
 _OF_THE_SAMPLER = {*Settings.model_fields, "blind", "the table", "the phrase of --blind"} - {
-    *("selection", "gaussian_prior", "cuts", "cov_form", *_OF_THE_PRIORS)
+    *("selection", "gaussian_prior", "cuts", "where", "cov_form", *_OF_THE_PRIORS)
 }
 _VALUES = "the log-density"
 _WEIGHT_ROLES = ("prob", "chi2_", "confirmed")

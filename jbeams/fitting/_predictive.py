@@ -20,8 +20,9 @@ from jbeams.likelihood._capabilities import HasResiduals
 from jbeams.likelihood._contract import Parameters
 from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._simulator import with_injected
-from jbeams.likelihood._species import components_of, measured_roles, response_of
+from jbeams.likelihood._species import components_of, measured_roles
 from jbeams.likelihood._systematics import COEFFICIENTS
+from jbeams.tables._columns import response_of
 
 _DETECTED = 0.95  # an object must be in so many of the simulations, or they would misstate it
 _DEGREES = 4  # of the Legendre polynomials: location, width, skewness and tails

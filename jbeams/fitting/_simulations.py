@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jbeams._arrays import Matrix
-from jbeams._errors import InputError
+from jbeams._errors import InputError, listing
 from jbeams.analysis._analysis import Analysis, analyse, prepared_for
 from jbeams.analysis._parameters import elements_of, shape_of
 from jbeams.analysis._preparation import Inputs, Prepared
@@ -24,7 +24,7 @@ from jbeams.likelihood._parts import part_of, takes_no_simulations, updated
 from jbeams.parts import Contaminants, Cosmology
 from jbeams.probes._settings import check_together
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import find_headers
+from jbeams.tables._columns import find_headers, matching
 from jbeams.tables._table import Table
 
 
@@ -77,10 +77,11 @@ def _with_simulations(
         first = updated(first, (MixtureModel, Contaminants), weights="global", typical_chi2=None)
         headers = {c.role: headers[c.role] for c in first.columns() if c.role in headers}
         others.append("there are no probabilities, so one share of contaminants is fitted to all.")
-    own = _settings_for(first, table, settings, headers)
+    choice, unapplied = _choice_of_rows(table, prepared.catalogue, headers)
+    own = _settings_for(first, table, settings.model_copy(update=choice), headers)
     lessons, caveats = _learn(_Task(first, (table.sha256(), repr(own)), table, own))
     analysis = analyse(model.taught(lessons), inputs, settings, phrase)
-    for caveat in (*others, *caveats):
+    for caveat in (*others, *unapplied, *caveats):
         analysis.catalogue.warn(f"In the simulations: {caveat}")
     return analysis
 
@@ -110,6 +111,24 @@ def _headers_for(
     return headers, warnings
 
 
+def _choice_of_rows(
+    table: Table, catalogue: Catalogue, headers: Mapping[str, str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Returns the catalogue's `cuts` and `where`, as far as the simulations have their columns."""
+    (cuts, where), warnings = catalogue._choice, []
+    choice: dict[str, Any] = {"cuts": dict(catalogue.cuts), "where": None}
+    for condition in catalogue._conditions:
+        if absent := [n for n in condition.names if n not in headers and not matching(table, [n])]:
+            warnings.append(
+                f"there is no {listing(absent)}, so {condition.setting} is not applied."
+            )
+        elif condition.setting == "where":
+            choice["where"] = where
+        else:
+            choice["cuts"] |= {name: cuts[name] for name in condition.names}
+    return choice, warnings
+
+
 def _weights_are_lacking(prepared: Prepared, headers: Mapping[str, str]) -> bool:
     """Says whether the catalogue has probabilities and the simulations have none.
 
@@ -129,6 +148,7 @@ def _settings_for(
         starts=1,  # the model's guess: a search of so many objects would be slow
         columns=dict(headers),
         cuts=settings.cuts,
+        where=settings.where,
         drop_incomplete=settings.drop_incomplete,
     )
     if (selection := settings.selection) is not None:

@@ -19,14 +19,14 @@ from jbeams.likelihood import _species as species
 from jbeams.likelihood._capabilities import Conditional, HasConditionals
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.selection._cuts import detected_unit_normal
+from jbeams.tables._cells import LOWER, UPPER
+from jbeams.tables._columns import response_of
 
 BELOW, ABOVE = "limit_reach_below", "limit_reach_above"
 """How far the unseen value may lie from the table's. Both are zero for a detection."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _DEPTH = 60  # in χ², at which a normal is dropped
-
-UPPER, LOWER = "upper_limit", "lower_limit"
 
 
 def has_limits(data: Data) -> bool:
@@ -43,7 +43,7 @@ def without_limits(data: Data) -> Data:
 
 
 def role_of(model: Model) -> str:
-    response = species.response_of(model.columns())
+    response = response_of(model.columns())
     assert response is not None
     return response.role
 

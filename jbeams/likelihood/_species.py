@@ -10,7 +10,6 @@ from jbeams.likelihood._capabilities import HasQuadrature, Weighted
 from jbeams.likelihood._contract import Data, Model, Parameters
 from jbeams.likelihood._systematics import Offsets, shifted
 from jbeams.mixture._sums import log_weighted_sum
-from jbeams.tables._columns import Column
 
 
 def name_of(model: Model) -> str:
@@ -19,12 +18,6 @@ def name_of(model: Model) -> str:
 
 def measured_roles(model: Model) -> tuple[str, ...]:
     return tuple(column.role for column in model.columns() if column.shiftable)
-
-
-def response_of(columns: Sequence[Column]) -> Column | None:
-    """Returns the only measured column, or the one that is marked."""
-    measured = [column for column in columns if column.shiftable]
-    return measured[0] if len(measured) == 1 else next((c for c in measured if c.response), None)
 
 
 def normal_names(model: Model) -> tuple[str, ...]:

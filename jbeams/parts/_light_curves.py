@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 from jbeams._arrays import Floats
 from jbeams._errors import InputError
+from jbeams.cosmology._distances import SPEED_OF_LIGHT
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.densities._trivariate import Covariance, Factors, Vector, normal3_logpdf
 from jbeams.likelihood._contract import Data
@@ -34,7 +35,6 @@ _FOR_SNANA = {
     "least_mass_err": ("mass_err", "host_logmass_err", 0.1),
 }
 
-_SPEED_OF_LIGHT = 299_792.458
 _PER_LOG_DISTANCE = 5 / math.log(10)
 
 Columns = dict[str, Floats]
@@ -144,7 +144,7 @@ class LightCurves(Part):
 
 
 def external_variance(z: Any, lensing: float, peculiar_velocity: float) -> Any:
-    return (lensing * z) ** 2 + (_PER_LOG_DISTANCE * peculiar_velocity / (_SPEED_OF_LIGHT * z)) ** 2
+    return (lensing * z) ** 2 + (_PER_LOG_DISTANCE * peculiar_velocity / (SPEED_OF_LIGHT * z)) ** 2
 
 
 def _added_variance(
@@ -162,7 +162,7 @@ def _added_variance(
                 "mBERR."
             )
         return variance
-    moving = ((1 + z) * velocity / _SPEED_OF_LIGHT) ** 2
+    moving = ((1 + z) * velocity / SPEED_OF_LIGHT) ** 2
     of_redshift = np.maximum(total**2 - moving, 0) + moving * (peculiar_velocity is None)
     slope = _PER_LOG_DISTANCE * (1 + z) / (z * (1 + z / 2))  # of an empty universe, as in BBC
     return variance + slope**2 * of_redshift

@@ -40,6 +40,7 @@ from jbeams.parts._cosmology import Redshift, rough_moduli
 from jbeams.parts._magnitude_limits import samples_of
 from jbeams.parts._redshift_columns import errors_of, is_photometric, of_distances
 from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._rows import refuse_conditions_on
 
 _STEP = 1.4  # in a typical integrand's standard deviations; some are narrower
 _LEAST_SHARPNESS = 8.0  # where the slopes follow the Hubble diagram, its bend still counts
@@ -216,7 +217,8 @@ def weights(p: Parameters, data: Data) -> Array:
 
 NODE_Z, NODE_MODULUS = "node_z", "node_modulus"
 
-NodeCount = Annotated[int, pydantic.Field(ge=8, le=10_000)]
+_MOST_NODES = 10_000
+NodeCount = Annotated[int, pydantic.Field(ge=8, le=_MOST_NODES)]
 
 
 class PhotometricRedshifts(Part):
@@ -247,11 +249,17 @@ class PhotometricRedshifts(Part):
         if not (uncertain := table.is_photometric(catalogue)).any():
             catalogue.warn("photo_z: every z_err is so small that it only adds scatter.")
             return self
+        refuse_conditions_on(catalogue, "z")
         table.warn_of_errors_counted_twice(catalogue)
+        catalogue.reject(
+            uncertain & (table.errors_of(catalogue) > 1 + catalogue["z"]),
+            ["z_err"],
+            "is over 1 + z, and so no error of a redshift. Give it in units of z.",
+        )
         slopes = table.slopes_of(catalogue)
         ends = self.range or needed_range(catalogue, slopes)
         needed = needed_nodes(catalogue, slopes, ends)
-        if (count := self.nodes or needed) < 0.8 * needed:
+        if (count := self.nodes or min(needed, _MOST_NODES)) < 0.8 * needed:
             catalogue.warn(
                 f"photo_z_nodes = {count} is too few for these errors, which need {needed}. The "
                 "result may be biased."
@@ -269,7 +277,7 @@ class PhotometricRedshifts(Part):
         slopes = table.slopes_of(catalogue)
         if real is None:
             ends = self.range or needed_range(catalogue, slopes)
-            count = self.nodes or needed_nodes(catalogue, slopes, ends)
+            count = self.nodes or min(needed_nodes(catalogue, slopes, ends), _MOST_NODES)
             own = arrays(catalogue, grid_for(catalogue, slopes, ends, count))
         else:
             own = of_injections(catalogue, real)

@@ -4,15 +4,14 @@ import hashlib
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jbeams._errors import InputError, refuse
 from jbeams.likelihood._term import Term, as_terms
-from jbeams.models import _bao as acoustic
-from jbeams.models._bao import covariance_beside
 from jbeams.probes._terms import BAO, BBN, CMB
+from jbeams.tables._bao import COLUMNS, Rows, covariance_beside
 from jbeams.tables._catalogue import Catalogue
 
 SWITCHES = {"cmb": CMB, "bbn": BBN}
@@ -36,7 +35,8 @@ def bao_terms(bao: Any, bao_cov: Any) -> list[BAO]:
     terms, problems = [], []
     for mean, cov in zip(means, covs or [None] * len(means), strict=True):
         try:
-            terms.append(mean if isinstance(mean, BAO) else BAO(mean, cov))
+            is_blank = isinstance(cov, str) and not cov  # as saved for a file with its own errors
+            terms.append(mean if isinstance(mean, BAO) else BAO(mean, None if is_blank else cov))
         except InputError as error:
             problems.append(str(error))
     refuse(problems)
@@ -62,19 +62,19 @@ def as_settings(terms: Sequence[Term]) -> dict[str, Any]:
     for term in terms:
         if type(term) in SWITCHES.values():
             found[term.name.lower()] = True
-        elif not (type(term) is BAO and term._table.file_hash and term._cov_file):
+        elif not (type(term) is BAO and term._is_from_files):
             found.setdefault("terms", []).append(term.name)
     return found
 
 
 def bao_files(terms: Sequence[Term]) -> dict[str, list[str]]:
     """Covariances that all lie beside their means go without saying."""
-    read = [t for t in terms if type(t) is BAO and t._table.file_hash and t._cov_file]
+    read = [t for t in terms if type(t) is BAO and t._is_from_files]
     means, covs = [Path(t._table.source).absolute() for t in read], [t._cov_file for t in read]
     files = {"bao": means} | (
         {} if covs == list(map(covariance_beside, means)) else {"bao_cov": covs}
     )
-    return {key: list(map(str, paths)) for key, paths in files.items() if read}
+    return {key: [str(path or "") for path in paths] for key, paths in files.items() if read}
 
 
 def bao_hashes(terms: Sequence[Term]) -> dict[str, dict[str, str]]:
@@ -94,12 +94,6 @@ def bao_hashes(terms: Sequence[Term]) -> dict[str, dict[str, str]]:
 _SAME_SHELL = 0.05  # in redshift: surveys' bins are several times as deep
 
 
-class _Survey(NamedTuple):
-    source: str
-    z: np.ndarray
-    values: np.ndarray
-
-
 def check_together(terms: Sequence[Term], catalogue: Catalogue) -> None:
     """Checks that the probes and any BAO in the catalogue are independent."""
     early = [term for term in terms if isinstance(term, CMB | BBN)]
@@ -107,17 +101,23 @@ def check_together(terms: Sequence[Term], catalogue: Catalogue) -> None:
         raise InputError("The CMB and BBN both set omega_b_h2, and go one at a time. Drop bbn.")
     if len(early) > 1:
         raise InputError(f"The term {early[0].name} is given twice, and would count twice.")
-    surveys = [_Survey(t._table.source, t.z, t.values) for t in terms if isinstance(t, BAO)]
+    surveys = [Rows(t._table.source, t.z, t.kinds, t.values) for t in terms if isinstance(t, BAO)]
     for message in (m for term in terms if isinstance(term, BAO) for m in term._warnings):
         catalogue.warn(message)
-    if all(column.role in catalogue for column in acoustic.COLUMNS):
-        surveys.insert(0, _Survey(catalogue.source, catalogue["z"], catalogue["value"]))
+    if all(column.role in catalogue for column in COLUMNS):
+        surveys.insert(0, Rows.of(catalogue))
+    for survey in surveys:
+        if (twice := np.tril(survey.same_as(survey), -1).any(axis=1)).any():
+            catalogue.warn(
+                f"{survey.source} has the same BAO at z = {survey.z[twice][0]:g} more than once, "
+                "which makes the errors too small. Remove the repeats."
+            )
     if early and isinstance(early[0], BBN) and not surveys:
         catalogue.warn("BBN bears on distances only through BAO, and there are none. Add --bao.")
     for first, second in itertools.combinations(surveys, 2):
         gaps = np.abs(np.subtract.outer(first.z, second.z))
         both = f"{first.source} and {second.source}"
-        if np.any((gaps == 0) & np.equal.outer(first.values, second.values)):
+        if first.same_as(second).any():
             raise InputError(f"{both} hold the same BAO, which would count twice. Give one.")
         if gaps.min() < _SAME_SHELL:
             catalogue.warn(

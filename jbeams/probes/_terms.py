@@ -3,6 +3,7 @@
 import abc
 import os
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,15 @@ from jax.typing import ArrayLike
 
 from jbeams._arrays import Floats
 from jbeams._errors import InputError
-from jbeams.analysis._covariance import Covariance, checked_matrix
+from jbeams.analysis._covariance import Covariance, check_for_correlations, checked_matrix
 from jbeams.cosmology._background import FITTED_RANGES, Background
 from jbeams.densities._tails import LOG_SQRT_2PI
 from jbeams.likelihood._contract import Parameters
 from jbeams.likelihood._term import Term
-from jbeams.models import _bao as acoustic
+from jbeams.models._bao import predicted_values
+from jbeams.tables import _bao as acoustic
 from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._cells import with_split_cells
 from jbeams.tables._covariance import inverted, read_matrix
 from jbeams.tables._reading import read
 from jbeams.tables._table import as_table
@@ -80,6 +83,7 @@ class BAO(NormalProbe):
             columns `z`, `value` and `quantity`.
         cov: The values' covariance, as a file or an array. By default the file beside the mean's:
             `NAME_cov.txt` for `NAME_mean.txt`, and otherwise `NAME_covtot.txt` or `NAME_cov.txt`.
+            Without one, a column `error` serves.
 
     Raises:
         InputError: For an unknown label, or a covariance that does not suit the table.
@@ -87,12 +91,18 @@ class BAO(NormalProbe):
 
     def __init__(self, mean: Any, cov: Any = None) -> None:
         table = read(mean) if isinstance(mean, str | os.PathLike) else as_table(mean, "the BAO")
-        catalogue = Catalogue(table, acoustic.COLUMNS, acoustic.headers_of(table))
+        errors = replace(acoustic.ERRORS, required=False, above=-np.inf, blanks=True)
+        columns = [*acoustic.COLUMNS, errors]
+        catalogue = Catalogue(table := with_split_cells(table), columns, acoustic.headers_of(table))
+        acoustic.keep_distances(catalogue)
         self.z, self.kinds = catalogue["z"], acoustic.kinds_of(catalogue)
+        self._fiducial = acoustic.fiducial_of(catalogue)
         self._table, self._warnings = table, catalogue.warnings
         self._cov_file = self._cov_hash = None
-        if (cov := acoustic.covariance_file(table) if cov is None else cov) is None:
+        cov = acoustic.covariance_file(table) if cov is None else cov
+        if cov is None and acoustic.ERRORS.role not in catalogue:
             raise InputError(f"{table.source} needs its covariance. Give it as bao_cov.")
+        self._is_from_files = bool(table.file_hash) and isinstance(cov, str | os.PathLike | None)
         if isinstance(cov, str | os.PathLike):
             self._cov_file = Path(cov).absolute()
             cov, self._cov_hash, *_ = read_matrix(os.fspath(cov))
@@ -105,19 +115,28 @@ class BAO(NormalProbe):
 
     @property
     def identity(self) -> Hashable:
-        return super().identity, self.z.tobytes()
+        return super().identity, self.z.tobytes(), self._fiducial
 
     def needed_quantities(self) -> Collection[str]:
         return ("h_rd",)
 
     def predicted(self, parameters: Parameters) -> Array:
-        distances = acoustic.scaled_distances(Background.of(parameters), self.z, self.kinds)
-        return distances / parameters["h_rd"]
+        ruler = parameters["h_rd"] / self._fiducial
+        return predicted_values(Background.of(parameters), ruler, self.z, self.kinds)
 
     def _checked(self, cov: Any, catalogue: Catalogue) -> np.ndarray:
-        given = Covariance(cov, str(self._cov_file or "bao_cov"), whole=True)
-        if inverted(matrix := checked_matrix(given, catalogue)) is None:
-            raise InputError(f"{given.source} is no covariance: it must be positive definite.")
+        source = str(self._cov_file or "bao_cov")
+        if cov is None:
+            errors = catalogue[role := acoustic.ERRORS.role]
+            catalogue.reject(~(errors > 0), [role], "must be above 0. Correct it.")
+            matrix = np.diag(errors**2)
+        else:
+            given = Covariance(cov, source, whole=True, file_hash=self._cov_hash)
+            whole = checked_matrix(given, catalogue)
+            check_for_correlations(given._replace(matrix=whole), catalogue, overruled=False)
+            matrix = whole[np.ix_(catalogue.rows, catalogue.rows)]
+        if inverted(matrix) is None:
+            raise InputError(f"{source} is no covariance: it must be positive definite.")
         errors = np.sqrt(np.diag(matrix))
         self._warnings += acoustic.warnings_about_errors(
             catalogue["value"], errors, catalogue.source

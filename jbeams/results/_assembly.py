@@ -67,6 +67,7 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
         "diagnostics": shown.diagnostics,
         **({"log_evidence": for_json(shown.log_evidence)} if shown.log_evidence else {}),
         "warnings": shown.warnings,
+        "notes": analysis.notes,
         "bounds": {row: ends for row, ends in bounds.items() if ends != [None, None]},
         "quantities": labels_for(analysis.described, names),
         **identity_of(analysis, fingerprint),

@@ -42,7 +42,7 @@ def read_config(path: Path) -> dict[str, Any]:
         if isinstance(config.get(key), str):
             config[key] = str(path.parent / config[key])
         elif key.startswith("bao") and isinstance(config.get(key), list):
-            config[key] = [str(path.parent / str(each)) for each in config[key]]
+            config[key] = [each and str(path.parent / str(each)) for each in config[key]]
     return config
 
 

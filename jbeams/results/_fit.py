@@ -69,6 +69,11 @@ class FitNumbers:
         return list(self._record["warnings"])
 
     @property
+    def notes(self) -> list[str]:
+        """How the table was understood: the columns used, the rows cut, and what was assumed."""
+        return list(self._record.get("notes", ()))
+
+    @property
     def membership(self) -> pd.DataFrame:
         """The probability `p_SPECIES` of each object, by name and in input order."""
         return self._membership.copy()

@@ -27,19 +27,11 @@ from jbeams.likelihood._contract import Data
 from jbeams.likelihood._correction import clipped_reaches
 from jbeams.likelihood._cuts import Window
 from jbeams.likelihood._likelihood import Likelihood
-from jbeams.likelihood._limits import (
-    ABOVE,
-    BELOW,
-    LOWER,
-    UPPER,
-    has_limits,
-    is_limit,
-    reaches,
-    role_of,
-)
+from jbeams.likelihood._limits import ABOVE, BELOW, has_limits, is_limit, reaches, role_of
 from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._simulator import with_injected
 from jbeams.study._simulation import Design, Source, Survey, hides_nothing
+from jbeams.tables._cells import LOWER, UPPER
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table, as_table
 
@@ -171,7 +163,7 @@ class Designer:
         """`varies` says whether other designs will follow, of which cuts may leave more rows."""
         columns = [column for column in pilot.model.columns() if column.role in measured]
         ranges = tuple((c.role, *_range_of(c)) for c in columns if c.role in pilot.data.objects)
-        cuts = {role: ends for role, ends in pilot.settings.cuts.items() if role in measured}
+        cuts = {role: ends for role, ends in pilot.catalogue.cuts.items() if role in measured}
         stand_ins = measured | {role: np.clip(measured[role], *cuts[role]) for role in cuts}
         analysis = pilot
         if any(not np.array_equal(stand_ins[r], measured[r], equal_nan=True) for r in cuts):
@@ -246,7 +238,7 @@ class Designer:
         measured = {role: ours.data[role] for role, *_ in self.observer.ranges}
         return (
             (ours.model, ours.catalogue.headers) == (theirs.model, theirs.catalogue.headers)
-            and not (ours.catalogue.cuts or ours.error_role)
+            and not (any(ours.catalogue._choice) or ours.error_role)
             and np.array_equal(ours.catalogue.rows, theirs.catalogue.rows)
             and are_equal(ours.data, theirs.data.with_objects(measured))
         )

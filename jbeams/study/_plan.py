@@ -149,7 +149,9 @@ class Plan:
     def drawn(self, rng: np.random.Generator) -> tuple[Design, Truth]:
         design, truth = self.variant.simulation._drawn(rng)
         analyses = (self.pilot.prepared, self.designer.source.prepared)
-        if len(design) > 1 and not any(each.directions.labels for each in analyses):
+        if len(design) > 1 and not any(
+            a.directions.labels or a.catalogue._conditions for a in analyses
+        ):
             design.pop("name", None)  # nothing else reads names, and they are slow to check
         return design, truth
 

@@ -30,9 +30,13 @@ from jbeams.parts._cosmology import LCDM, QUANTITIES, Cosmology
 from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import Origin
 from jbeams.study._simulation import Design, Source
+from jbeams.tables._cells import LOWER, UPPER
 from jbeams.tables._table import Table
 
 Truth = dict[str, Floats]
+
+_FLAGS = {UPPER, LOWER}
+"""However the fit's table marks its limits, a simulated one has these columns of 0 and 1."""
 
 
 def posterior_means(analysis: Analysis, means: pd.Series) -> tuple[Truth, frozenset[str]]:
@@ -95,6 +99,7 @@ _CARRIED_OVER = {
     "fix",
     "prior",
     "cuts",
+    "where",
 }
 
 
@@ -230,15 +235,19 @@ class _TableSource(Source):
         # A limit may become a value, which needs the error that the table has left blank.
         errors = {role for role in catalogue._overruled if "_err" in role} - catalogue.replaced
         measured |= {role: catalogue[role] for role in errors - {self.prepared.error_role}}
-        cells = {catalogue.headers.get(role, role): values for role, values in measured.items()}
-        return self.inputs.table._with_cells(catalogue.rows, cells, "the simulation")
+        headers = {role: h for role, h in catalogue.headers.items() if role not in _FLAGS}
+        cells = {headers.get(role, role): values for role, values in measured.items()}
+        table = self.inputs.table._with_cells(catalogue.rows, cells, "the simulation")
+        stale = {*catalogue.headers.values()} - {*headers.values(), *cells, *catalogue._tested()}
+        table._cells = {name: own for name, own in table._cells.items() if name not in stale}
+        return table
 
 
 def _simulated_columns(analysis: Analysis) -> dict[str, str]:
     """A measured column that came from a formula is in a simulated table itself."""
     computed = [c.formula for c in analysis.prepared.columns if c.shiftable and c.formula]
     spare = {source.role for formula in computed for source in formula.sources}
-    spare -= {column.role for column in analysis.prepared.columns}
+    spare = spare - {column.role for column in analysis.prepared.columns} | _FLAGS
     return {role: h for role, h in analysis.catalogue.headers.items() if role not in spare}
 
 

@@ -60,7 +60,7 @@ class StudySettings(Settings):
 
     @property
     def expects_other_lengths(self) -> bool:
-        return bool(self.cuts)
+        return bool(self.cuts or self.where)
 
     def resolved(self, n_objects: int, n_coordinates: int, loo_limit: int) -> Self:
         return self.model_copy(update={"warmup": self.warmup or 100})

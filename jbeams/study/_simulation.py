@@ -21,7 +21,7 @@ from jbeams.inference._programs import compiled_quickly
 from jbeams.likelihood._contract import Model, Parameters
 from jbeams.likelihood._cuts import Selection, Window
 from jbeams.likelihood._likelihood import Likelihood
-from jbeams.likelihood._limits import LOWER, UPPER, censored, has_limits, role_of
+from jbeams.likelihood._limits import censored, has_limits, role_of
 from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._simulator import (
     INJECTION,
@@ -30,8 +30,9 @@ from jbeams.likelihood._simulator import (
     simulate,
     with_coefficients,
 )
-from jbeams.likelihood._species import response_of, species_of
-from jbeams.tables._columns import Column, find_headers
+from jbeams.likelihood._species import species_of
+from jbeams.tables._cells import LOWER, UPPER
+from jbeams.tables._columns import Column, find_headers, response_of
 from jbeams.tables._table import Table, as_table
 
 Design = dict[str, Any]
@@ -229,7 +230,8 @@ def _stand_in(column: Column, count: int) -> np.ndarray:
     low, high = max(column.above, column.within[0]), column.within[1]
     if low == -np.inf:
         low = min(high - 1, 0)
-    return np.linspace(low, min(high, low + 1), count + 1)[1:]
+    values = np.linspace(low, min(high, low + 1), count + 1)[1:]
+    return np.random.default_rng(list(column.role.encode())).permutation(values)  # no two alike
 
 
 Truth = Mapping[str, ArrayLike]

@@ -154,6 +154,7 @@ def conduct(
         "quantities": {
             n: v for p in plans for n, v in labels_for(p.pilot.described, p.pilot.described).items()
         },
+        "notes": [f"In the first catalogue, {note}" for note in pilot.catalogue.notes],
         "identity": identity,
         "provenance": provenance(pilot.settings.seed, inputs),
     }

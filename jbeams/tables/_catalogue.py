@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 
 from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing, refuse, shortened, suggestion
+from jbeams.tables._cells import SIGNS, flags_in
 from jbeams.tables._columns import (
     NAME,
     Column,
     broken_rules,
     find_headers,
     lacks_value,
+    matching,
     with_formulas,
 )
+from jbeams.tables._conditions import UNDECIDED, Cells, Condition
 from jbeams.tables._table import SENTINELS, Table
 
 _ROWS_SHOWN = 5
@@ -33,6 +36,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             has none.
         rows: The indices of the table's rows that are left.
         replaced: The roles whose values a covariance has replaced.
+        cuts: The range of each role that is cut, whether by its own name or by its header.
+        notes: What the user should know of how the table was read, and is no warning.
     """
 
     def __init__(
@@ -40,9 +45,10 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         table: Table,
         columns: Sequence[Column],
         headers: Mapping[str, str | int] | None = None,
-        cuts: Mapping[str, tuple[float, float]] | None = None,
+        cuts: Mapping[str, Sequence[Any]] | None = None,
         *,
         drop_incomplete: bool | None = None,
+        where: str | None = None,
     ) -> None:
         """`drop_incomplete` is None for a table to which that setting does not apply."""
         asked = {column.role: column for column in (NAME, *columns)}
@@ -53,13 +59,14 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self.rows = np.arange(table.n_rows)
         self.source = table.source
         self.warnings = list(table.warnings)
+        self.notes: list[str] = []
         self.replaced: frozenset[str] = frozenset()
         self.blinded = False
         self._disregards_probabilities = False
+        self._is_selected = False  # whether the fit corrects for a selection, or for cuts
         self._injected_into: Any = None  # for injections: the arrays of the real catalogue
         self._values: dict[str, NDArray[Any]] = {
-            role: table.text(header) if declared[role].kind == "text" else table.numbers(header)
-            for role, header in self.headers.items()
+            role: _read(table, header, declared[role]) for role, header in self.headers.items()
         }
         self._overruled: dict[str, NDArray[np.bool_]] = {}
         self._given_errors: dict[str, Floats] = {}
@@ -79,10 +86,16 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             self._overrule(declared)
             if drop_incomplete:
                 self._drop_incomplete(declared)
-        self.cuts = dict(cuts or {})
+        self.cuts: dict[str, tuple[float, float]] = {}
+        self._choice = (dict(cuts or {}), where)
+        self._conditions = [] if where is None else [Condition(where)]
+        for name, kept in (cuts or {}).items():
+            self._add_cut(name, kept)
         for role, limits in self.cuts.items():
-            if role in self or not problems:
-                self.cut(role, *limits)
+            self.cut(role, *limits)
+        for condition in self._conditions:
+            if not problems or not self._lacks(condition):
+                problems += self._choose(condition)
         problems += [line for role in self.headers for line in self._check(declared[role])]
         refuse(problems)
         text = (v for role, v in self.items() if (asked | declared)[role].kind == "text")
@@ -175,7 +188,7 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         return np.all(marked, axis=0)[self.rows] if marked else np.zeros(self.rows.size, bool)
 
     def cut(self, role: str, low: float, high: float) -> None:
-        """Keep the rows from `low` to `high`, ends included. A warning counts the others."""
+        """Keep the rows from `low` to `high`, ends included. A note counts the others."""
         numeric = [name for name, values in self.items() if values.dtype.kind == "f"]
         if role not in numeric:
             raise InputError(
@@ -185,23 +198,90 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         outside = (self[role] < low) | (self[role] > high)
         if role in self._overruled:
             outside &= ~self._overruled[role][self.rows]
-        self.drop(outside, f"cuts.{role} = [{low:g}, {high:g}]")
+        self.notes += self._without(outside, f"cuts.{role} = [{low:g}, {high:g}]")
 
     def drop(self, gone: NDArray[np.bool_], cause: str) -> None:
         """Leave out the rows that are `gone`, with a warning that gives the `cause`."""
+        for message in self._without(gone, cause):
+            self.warn(message)
+
+    def _without(self, gone: NDArray[np.bool_], cause: str) -> list[str]:
         if gone.all():
             raise InputError(f"{self.source}: {cause} leaves no rows to fit.")
-        if gone.any():
-            rows = listing([str(row + 1) for row in self.rows[gone]])
-            self.warn(f"{cause} removed {gone.sum()} of {gone.size} rows: {rows}.")
+        rows = listing([str(row + 1) for row in self.rows[gone]])
         self.rows = self.rows[~gone]
         self._values = {role: values[~gone] for role, values in self.items()}
+        return [f"{cause} removed {gone.sum()} of {gone.size} rows: {rows}."] * bool(rows)
+
+    def _header_of(self, name: str) -> str | None:
+        """Finds a column by its role, or else by its header."""
+        if name in self.headers:
+            return self.headers[name]
+        return found[0] if len(found := matching(self.table, [name])) == 1 else None
+
+    def _add_cut(self, name: str, kept: Sequence[Any]) -> None:
+        header = self._header_of(name)
+        roles = [name] if name in self else [r for r, h in self.headers.items() if h == header]
+        if isinstance(kept[0], str) or not roles or self[roles[0]].dtype.kind != "f":
+            self._conditions.append(Condition.of_cut(name, kept))
+            return
+        low, high = self.cuts.get(roles[0], kept)
+        self.cuts[roles[0]] = max(low, kept[0]), min(high, kept[1])
+
+    def _lacks(self, condition: Condition) -> list[str]:
+        return [n for n in condition.names if n not in self and self._header_of(n) is None]
+
+    def _choose(self, condition: Condition) -> list[str]:
+        """Keeps the rows for which it holds. Returns the faults of those that it cannot judge."""
+        for name in self._lacks(condition):
+            raise InputError(
+                f"Setting {condition.shown}: {self.source} has no column '{name}'. "
+                f"{suggestion(name, [*self, *self.table])} A label goes between quotes."
+            )
+
+        def numbers(name: str) -> Floats:
+            if (header := self._header_of(name)) is None:
+                return self[name].astype(float)
+            is_limit = self.table._signs.get(header, "") != ""
+            return np.where(is_limit, np.nan, self.table.numbers(header))[self.rows]
+
+        def text(name: str) -> NDArray[Any]:
+            header = self._header_of(name)
+            return self[name].astype(str) if header is None else self.table.text(header, self.rows)
+
+        def unseen(name: str, label: str) -> None:
+            hint = suggestion(label, dict.fromkeys(text(name)[:1000]))
+            self.warn(f"{condition.setting}: no row has '{shortened(label)}' for {name}. {hint}")
+
+        holds = condition.holds(Cells(numbers, text, unseen))
+        problems, undecided = [], holds == UNDECIDED
+        if self.drop_incomplete:
+            self.drop(undecided, "drop_incomplete")
+            holds = holds[~undecided]
+        elif undecided.any():
+            problem = (
+                f"leaves {condition.setting} undecided. Say what holds for such rows, as in "
+                "NAME != '' and NAME > 0, or leave them out with the setting drop_incomplete=true."
+            )
+            headers = [h for name in condition.names if (h := self._header_of(name))]
+            problems = self._about_cells(undecided, headers, problem)
+        removed = self._without(holds == 0, condition.shown)
+        self.notes += removed or [f"{condition.shown} removed no row."]
+        return problems
 
     def keep_only(self, columns: Sequence[Column]) -> None:
         """Forget all other columns."""
         sources = [source for each in self._formulas.values() for source in each.sources]
         for role in set(self.headers) - {column.role for column in (NAME, *columns, *sources)}:
             del self.headers[role], self._values[role]
+
+    def _tested(self) -> set[str | None]:
+        """Returns the headers that conditions read."""
+        return {self._header_of(name) for each in self._conditions for name in each.names}
+
+    def _unused(self) -> list[str]:
+        used = {*self.headers.values(), *self._tested()}
+        return [header for header in self.table if header not in used]
 
     def require(self, roles: Sequence[str]) -> None:
         """Raises an `InputError` if one of these columns is absent."""
@@ -240,14 +320,31 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         else:
             header, may_drop = self.headers[role], self.drop_incomplete is not None
             rules = broken_rules(column, self[role], self.table, header, self.rows, may_drop)
+            rules[
+                "is a limit, which this column cannot have. Limits go on the response, such as "
+                "y. Make it that, or leave such rows out with the setting where."
+            ] = self._unheeded_limits(column)
         for problem, bad in rules.items():
             if bad.any():
                 yield from self.describe(bad & ~self.has_sentinel(role), [role], problem)
+
+    def _unheeded_limits(self, column: Column) -> NDArray[np.bool_]:
+        """Returns where a cell has the sign of a limit, and the fit would take it for a value."""
+        unheeded = np.zeros(self.rows.size, bool)
+        if (signs := self.table._signs.get(header := self.headers[column.role])) is None:
+            return unheeded
+        for sign, role in SIGNS.items():
+            is_read = column.shiftable and self.headers.get(role) == f"l_{header}"
+            unheeded |= (signs[self.rows] == sign) & (not is_read)
+        return unheeded
 
     def describe(self, bad: NDArray[np.bool_], roles: Sequence[str], problem: str) -> list[str]:
         """Returns messages that name the `bad` rows and their columns, for an error."""
         sources = (s.role for r in roles if r in self._formulas for s in self._formulas[r].sources)
         headers = [self.headers[role] for role in (*roles, *sources) if role in self.headers]
+        return self._about_cells(bad, headers, problem)
+
+    def _about_cells(self, bad: NDArray[np.bool_], headers: list[str], problem: str) -> list[str]:
         label = f"column{'s' * (len(headers) > 1)} {', '.join(headers)}"
         rows = self.rows[bad]
         lines = []
@@ -259,6 +356,12 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         if rows.size > _ROWS_SHOWN:
             lines.append(f"The same holds for {rows.size - _ROWS_SHOWN} more rows of {label}.")
         return lines
+
+
+def _read(table: Table, header: str, column: Column) -> NDArray[Any]:
+    if column.kind == "flag":
+        return flags_in(table, header, column.role)
+    return table.text(header) if column.kind == "text" else table.numbers(header)
 
 
 @functools.lru_cache(maxsize=1)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing, suggestion
+from jbeams.tables._cells import COMPOSITE_MARKS
 from jbeams.tables._table import SENTINELS, Table
 
 
@@ -57,13 +58,19 @@ class Column:
 NAME = Column("name", kind="text", required=False, aliases=("CID", "ztfname"))
 
 
+def response_of(columns: Sequence[Column]) -> Column | None:
+    """Returns the only measured column, or the one that is marked."""
+    measured = [column for column in columns if column.shiftable]
+    return measured[0] if len(measured) == 1 else next((c for c in measured if c.response), None)
+
+
 def with_formulas(
     table: Table, declared: Mapping[str, Column], chosen: Mapping[str, Any]
 ) -> tuple[dict[str, Column], dict[str, Formula]]:
     """Returns the columns to read, and the formulas for those that must be computed from them."""
 
     def is_there(column: Column) -> bool:
-        return column.role in chosen or bool(_matching(table, [column.role, *column.aliases]))
+        return column.role in chosen or bool(matching(table, [column.role, *column.aliases]))
 
     formulas = {
         role: column.formula
@@ -129,9 +136,12 @@ def find_headers(
     unnumbered = []
     for role, column in declared.items():
         wanted, candidates = chosen.get(role, role), [role, *column.aliases]
-        if column.required and (value := found.get(role.removesuffix("_err"))):
-            candidates += [f"e_{value}", f"{value}_err"]  # the first is VizieR's way
-        matches = _matching(table, [wanted] if role in chosen else candidates)
+        of = role.removesuffix("_err")
+        if of in found and (column.required or declared[of].shiftable):
+            # The first is VizieR's way.
+            own = (f"e_{found[of]}", f"{found[of]}_err")
+            candidates += [header for header in own if header not in chosen.values()]
+        matches = matching(table, [wanted] if role in chosen else candidates)
         if role not in chosen and any(alias.endswith("*") for alias in column.aliases):
             taken = {*map(_plain, declared), *map(_plain, chosen.values())} - {_plain(role)}
             matches = [header for header in matches if _plain(header) not in taken]
@@ -158,7 +168,7 @@ def find_headers(
     return found, problems
 
 
-def _matching(table: Table, candidates: Sequence[str]) -> list[str]:
+def matching(table: Table, candidates: Sequence[str]) -> list[str]:
     """Returns the headers of the first candidate that has any, or just its exact spelling."""
     for wanted in candidates:
         if wanted.endswith("*") and table._is_snana:
@@ -181,6 +191,7 @@ def _plain(header: str) -> str:
 
 
 _GROUPED = re.compile(r"[+-]?[\d.,]*\d[.,]\d[\d.,]*([eEdD][+-]?\d+)?")
+_COMPOSITE = re.compile(rf"{COMPOSITE_MARKS}|\d\s*\(")
 _HIGH_SENTINELS = (99, 999, 9999)
 
 
@@ -211,6 +222,8 @@ def broken_rules(
     unreadable, ambiguous = ~finite, np.zeros_like(finite)
     cells = table.text(header, rows[unreadable])
     ambiguous[~finite] = [bool(_GROUPED.fullmatch(cell)) for cell in cells]
+    composite = np.zeros_like(finite)
+    composite[~finite] = [bool(_COMPOSITE.search(cell)) for cell in cells]
     blank = ~finite
     blank[~finite] = table._is_blank(header, rows[~finite])
     removal = "remove the row"
@@ -222,7 +235,10 @@ def broken_rules(
     if column.role.endswith("_err") and not values.any():
         if_low = "If the errors are in a covariance, give that with --cov."
     return {
-        "is not a finite number. Correct it, or remove the row.": unreadable & ~ambiguous & ~blank,
+        "is not a finite number. Correct it, or remove the row.": unreadable
+        & ~(ambiguous | composite | blank),
+        "is not understood whole. Write it as in 4.1, <4.1, 4.1 ± 0.2, 4.1 +0.3 -0.2 or "
+        "(4.1 ± 0.2) × 10^3, and give no error or limit in two places.": composite,
         f"is not a finite number. Fill it in, or {removal}.": blank & (not column.blanks),
         "is ambiguous: a comma or point in it may mark decimals or thousands. Write numbers with "
         "a decimal point alone.": ambiguous,

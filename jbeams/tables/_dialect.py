@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from jbeams._errors import InputError
 from jbeams.tables import _opening
+from jbeams.tables._cells import parts_of
 from jbeams.tables._table import MINUS_SIGNS, NUMBER, THOUSANDS
 
 SPACES = " "
 SNANA_ROWS = ("SN:", "ROW:", "GAL:")
 
-_SNANA_HEADER = "VARNAMES:"
+SNANA_HEADER = "VARNAMES:"
 _DELIMITERS = (";", "\t", ",", "|", SPACES)  # those least likely to be an accident first
 _SAMPLED_ROWS = 100
 _NUMBER = re.compile(NUMBER)
@@ -49,7 +50,7 @@ class _Line(NamedTuple):
 
 def dialect_of(text: str, source: str, delimiter: str | None = None) -> Dialect:
     # SNANA's header may come after any number of other lines.
-    if _SNANA_HEADER in text and (keyed := _snana(list(_lines(text)), source)):
+    if SNANA_HEADER in text and (keyed := _snana(list(_lines(text)), source)):
         return keyed
     lines = _first_lines(text)
     if lines and (stated := re.fullmatch(r'"?sep=(.)"?', lines[0].text)):  # as Excel takes it
@@ -97,7 +98,9 @@ def split(text: str, delimiter: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(re.sub(MINUS_SIGNS, "-", cell.lower()).replace(",", ".")))
+    """It may come with errors, or as a limit."""
+    plain = re.sub(MINUS_SIGNS, "-", cell.lower()).replace(",", ".")
+    return bool(_NUMBER.fullmatch(plain) or parts_of(cell))
 
 
 class _Reading:
@@ -242,7 +245,7 @@ def _plainest(readings: Sequence[_Reading], lines: Sequence[_Line]) -> Dialect:
 
 
 def _snana(lines: Sequence[_Line], source: str) -> Dialect | None:
-    header = next((line for line in lines if line.text.split()[:1] == [_SNANA_HEADER]), None)
+    header = next((line for line in lines if line.text.split()[:1] == [SNANA_HEADER]), None)
     if header is None:
         return None
     for line in lines[: lines.index(header)]:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import os
 import re
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from jbeams._arrays import Floats
-from jbeams._errors import InputError
+from jbeams._errors import InputError, listing
 from jbeams.tables import _opening
 from jbeams.tables._covariance import bordered_covariance, image_in, is_bordered
 from jbeams.tables._described_text import parse_described
+from jbeams.tables._dialect import is_number
 from jbeams.tables._libraries import first_of, from_astropy, guarded
 from jbeams.tables._opening import (
     FITS_MAGIC,
@@ -24,6 +26,8 @@ from jbeams.tables._opening import (
 )
 from jbeams.tables._table import Table, as_table
 from jbeams.tables._text import parse_text
+
+_SAMPLED_ROWS = 200
 
 
 def read(path: str | os.PathLike[str]) -> Table:
@@ -126,13 +130,26 @@ def _xlsx(data: bytes, source: str) -> Table:
     filled = [s for s in book.worksheets if any(any(map(_cell, row)) for row in s.values)]
     if not filled:
         raise InputError(f"{source} is empty. It needs a line of column names, then the rows.")
-    rows = [list(map(_cell, row)) for row in filled[0].values]
+    sheet = next(filter(_has_rows, filled), filled[0])
+    rows = [list(map(_cell, row)) for row in sheet.values]
     width, text = max(map(len, rows)), io.StringIO()
     _opening.require_shape(source, len(rows), width)
     padded = (row + [""] * (width + 1 - len(row)) for row in rows)
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
     table = parse_text(text.getvalue().encode(), source, "\t")
-    return first_of(table, len(filled), "sheets", filled[0].title)
+    if others := [each.title for each in filled if each is not sheet]:
+        table.warnings.append(
+            f"{source} has {len(filled)} sheets. Only {sheet.title} is read, and not "
+            f"{listing(others)}. To read another, move it to the front, or save it as CSV."
+        )
+    return table
+
+
+def _has_rows(sheet: Any) -> bool:
+    """A sheet that only describes the others has hardly any numbers."""
+    rows = itertools.islice(sheet.values, _SAMPLED_ROWS)
+    numeric = [any(is_number(_cell(value)) for value in row) for row in rows if any(row)]
+    return sum(numeric) > max(len(numeric) / 3, 1)
 
 
 def _cell(value: Any) -> str:

@@ -71,7 +71,7 @@ def _floats(cells: Strings) -> Floats:
 SENTINELS = (-9, -99, -888, -999, -9999)
 """What SNANA writes for a missing value."""
 
-_NAMES = {"name", "sample", "cid", "systematic"}
+NAMES = {"name", "sample", "cid", "systematic"}
 
 
 class Table(Mapping[str, NDArray[Any]]):
@@ -94,12 +94,13 @@ class Table(Mapping[str, NDArray[Any]]):
         self.source = source
         self._lines = lines
         self._unhashed_file: bytes | None = None
+        self._signs: dict[str, NDArray[Any]] = {}  # of the limits inside a column's cells
         self._decimal_comma = False
         self._encoding_is_a_guess = False
         self.warnings: list[str] = []
 
     def __getitem__(self, column: str) -> NDArray[Any]:
-        if column.lower() not in _NAMES:
+        if column.lower() not in NAMES:
             numbers = self.numbers(column)
             if self._is_blank(column, np.flatnonzero(np.isnan(numbers))).all():
                 return numbers
@@ -179,6 +180,7 @@ class Table(Mapping[str, NDArray[Any]]):
         other = copy.copy(self)
         other._cells, other.source = dict(self._cells), source
         vars(other).update(file_hash=None, _unhashed_file=None)
+        other._signs = {name: signs for name, signs in self._signs.items() if name not in new}
         for name, values in new.items():
             read = self.numbers if np.asarray(values).dtype.kind in "biuf" else self.text
             other._cells[name] = cells = (

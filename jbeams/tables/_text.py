@@ -17,13 +17,23 @@ from numpy.typing import NDArray
 
 from jbeams._errors import InputError, listing, refuse
 from jbeams.tables import _opening
-from jbeams.tables._dialect import SNANA_ROWS, SPACES, Dialect, dialect_of, is_number
+from jbeams.tables._dialect import (
+    SNANA_HEADER,
+    SNANA_ROWS,
+    SPACES,
+    Dialect,
+    dialect_of,
+    is_number,
+    split,
+)
 from jbeams.tables._table import Converted, Strings, Table
 
 _SAMPLE = 2**20
 _PIECE = 2**22
 _QUOTED_ROWS = 2**16
 _ROWS_SHOWN = 5
+_TAIL = 2**12
+_NOTE = re.compile(r"(notes?|sources?|references?)\s*[:.—]", re.IGNORECASE)
 
 
 class _Piece(NamedTuple):
@@ -47,16 +57,51 @@ def parse_text(data: bytes, source: str, delimiter: str | None = None) -> Table:
             if count > 1
         ]
     )
-    table = _table(data, dialect, header, source)
+    start = 0
+    for _ in range(dialect.header_line):
+        start = data.find(b"\n", start) + 1 or len(data)
+    data, footnotes = _without_footnotes(_without_repeats(data, start, dialect), start, dialect)
+    table = _table(data, start, dialect, header, source)
+    if footnotes:
+        table.warnings.append(
+            f"{source}: its last lines are taken for notes, and left out: {listing(footnotes, 3)}"
+        )
     table._is_keyed = dialect.keyed
     table.warnings += [dialect.warning] if dialect.warning else []
     return table
 
 
-def _table(data: bytes, dialect: Dialect, header: list[str], source: str) -> Table:
-    start = 0
-    for _ in range(dialect.header_line):
-        start = data.find(b"\n", start) + 1 or len(data)
+def _without_repeats(data: bytes, start: int, dialect: Dialect) -> bytes:
+    """Empties each line that is the header again, as where files have been joined."""
+    names = [SNANA_HEADER] * dialect.keyed + [name for name in dialect.header if name]
+    if len(names) < 2 or any(data.find(name.encode(), start) < 0 for name in names):
+        return data
+    gap = rb'(?:[ \t"]|%b)' % re.escape(dialect.delimiter.encode())
+    words = (gap + b"++").join(re.escape(name.encode()) for name in names)
+    line = rb"(?m)^(?:\xef\xbb\xbf)?#*+%b*+%b%b*+$" % (gap, words, gap)
+    return data[:start] + re.sub(line, b"", data[start:])
+
+
+def _without_footnotes(data: bytes, start: int, dialect: Dialect) -> tuple[bytes, list[str]]:
+    """Also returns those lines. They start as a note does, or follow an empty row; and none of
+    them has the numbers of a row."""
+    first = max(start, data.find(b"\n", max(len(data) - _TAIL, 0)) + 1)
+    lines = data[first:].split(b"\n")
+    cells = [[c for c in split(line.decode(), dialect.delimiter) if c] for line in lines]
+    is_note = [bool(own and _NOTE.match(" ".join(own))) for own in cells]
+    numbers = [sum(map(is_number, own)) for own in cells]
+    rows = [i for i, count in enumerate(numbers) if count > is_note[i] * len(cells[i]) / 2]
+    after = [i for i in range(max(rows, default=len(lines)) + 1, len(lines)) if cells[i]]
+    after = [i for i in after if not cells[i][0].startswith("#")]
+    if dialect.keyed or not after:
+        return data, []
+    is_prose = len(dialect.header) > 1 and len(" ".join(cells[after[0]]).split()) > 2
+    if not (is_note[after[0]] or (is_prose and not cells[after[0] - 1])):
+        return data, []
+    return data[:first] + b"\n".join(lines[: after[0]]), [" ".join(cells[i]) for i in after]
+
+
+def _table(data: bytes, start: int, dialect: Dialect, header: list[str], source: str) -> Table:
     quoted = not dialect.keyed and data.find(b'"', start) >= 0
     if not quoted and (table := clean_table(data, start, dialect, header, source)) is not None:
         return table

@@ -106,7 +106,7 @@ TOO_CORRELATED = [[1, 0, 0], [0, 1, 3], [0, 3, 1]]
         ({"cov": np.triu(np.ones((3, 3)))}, "row 1, column 2: 1 differs from its mirror image"),
         ({"cov": np.diag([1, np.nan, 1])}, "row 2, column 2: nan is not a finite"),
         ({"sys_cov": np.diag([1, -0.1, 1])}, "row 2, column 2: -0.1 is a negative variance"),
-        ({"cov": "cov.txt"}, "read_covariance"),
+        ({"cov": "cov.txt"}, "cov.txt cannot be read"),
         ({"cov": np.eye(3), "sys_cov": np.eye(3)}, "Give one"),
     ],
 )

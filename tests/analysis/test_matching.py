@@ -137,3 +137,19 @@ def test_read_covariance_goes_by_the_name_of_an_npz(tmp_path):
         jbeams.read_covariance(tmp_path / "other.npz", inverse=False),
     ):
         np.testing.assert_allclose(total, TOTAL, atol=1e-7)
+
+
+def test_an_image_with_its_own_inverse_is_inverted_once(tmp_path):
+    image = np.array([[0, 0.1, 0.2, 0.4], [38, 200, 50, 0], [40, 50, 100, 0], [42, 0, 0, 25]])
+    fits.PrimaryHDU(image).writeto(path := tmp_path / "mu_mat.fits")
+    for given in ({}, {"cov": path}):
+        root = analysed(Hubble(), path, cov_form="inverse", **given).prepared.dense.root
+        np.testing.assert_allclose(root @ root.T, np.linalg.inv(image[1:, 1:]), atol=1e-12)
+
+
+def test_a_matrix_of_correlations_is_no_covariance(tmp_path):
+    table = {"z": [0.1, 0.2, 0.4], "mu": [38.0, 40, 42], "mu_err": [0.3] * 3}
+    np.savetxt(path := tmp_path / "matrix.txt", matrix := 0.3 + 0.7 * np.eye(3))
+    with pytest.raises(jbeams.InputError, match="matrix of correlations"):
+        analysed(Hubble(), table, cov=path)
+    assert "matrix of correlations" in analysed(Hubble(), table, cov=matrix).catalogue.warnings[0]

@@ -68,7 +68,7 @@ def test_the_saved_config_repeats_the_run(command, monkeypatch):
         *FIT, "--config", "mine.toml", *options, "--seed", 7, "--out", "a", "--json"
     )
     assert "dm as y" in err
-    assert "cuts.y = [-inf, 6] removed" in json.loads(first)["warnings"][0]
+    assert "cuts.y = [-inf, 6] removed" in json.loads(first)["notes"][1]
 
     config = tomllib.loads(Path("a/config.toml").read_text())
     assert (config["seed"], config["chains"], config["fix"]) == (7, 3, {"mu_b": 2})

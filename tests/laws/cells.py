@@ -100,11 +100,16 @@ def absolute_distances(cell):
     cell.parameters["h0"] = np.array(68.0)
 
 
+def chosen_rows(cell):
+    cell.table = cell.table.assign(quality=STEPS)
+    cell.settings["where"] = "quality < 0.4 or quality > 0.5"
+
+
 FEATURES = [
     *(plain, limits, soft_cut, photo_z, simulations, cmb, bbn, binned, absolute_distances),
     *f.WAYS_OF_SELECTING,
     *(f.systematics, f.cov, f.sys_cov, f.joint_prior, f.term, f.bao),
-    *(f.measured_cut, f.covariate_cut),
+    *(f.measured_cut, f.covariate_cut, chosen_rows),
 ]
 
 _FITTED_Z = {"x0": 1e-5, "z_fit_err": 0.04, "cov_x0_z": -4e-9, "cov_x1_z": 4e-3, "cov_c_z": -1e-3}
@@ -126,6 +131,8 @@ VARIANTS = [
     ("regression", {}, {"outliers": "detached"}),
     ("regression", {"x_err": None, "corr_x_y": None}, {"x_err_low": 0.2, "x_err_high": 0.3}),
     ("regression", {"y_err": None, "corr_x_y": None}, {"y_err_low": 0.2, "y_err_high": 0.3}),
+    ("regression", {"corr_x_y": None}, {"cov_x_y": 1e-3}),
+    ("regression", {"x_err": None, "corr_x_y": None}, {"given_x": True}),
     ("hubble", {}, {"cosmology": "flat-wcdm"}),
     ("hubble", {}, {"z_hel": 0.5}),
     ("ladder", {}, {"is_calibrator": 1 * (STEPS > 0.8)}),

@@ -27,7 +27,7 @@ def nudged(cell):
     """Yields it with each column of each of its tables changed a little, and each matrix."""
     tables = {key: v for key, v in cell.settings.items() if hasattr(v, "columns")}
     for key, table in {"": cell.table, **tables}.items():
-        for role in table.select_dtypes(float):
+        for role in table.select_dtypes(float).columns.difference(["quality"]):
             other, values = c.copied(cell), table[role].to_numpy().copy()
             rows = np.flatnonzero(values != -9)[[len(values) // 10, -1]]  # that marks a blank
             values[rows] -= 1e-4 * values[rows] + 1e-6 * (role[:2] in {"d_", "lo"})

@@ -104,8 +104,22 @@ def a_wider_cosmology_with_fixed_values(cell):
 
 
 def columns_under_other_names(cell):
-    names = {role: f"column {role}" for role in cell.table if role != "name"}
+    names = {role: f"column {role}" for role in cell.table if role not in {"name", "quality"}}
     cell.table, cell.settings["columns"] = cell.table.rename(columns=names), names
+
+
+def a_condition_that_every_row_meets(cell):
+    cell.table = cell.table.assign(grade="good")
+    cell.settings["where"] = " and ".join(
+        [*filter(None, [cell.settings.get("where")]), "grade == 'good'"]
+    )
+
+
+def limits_as_signs_in_the_cells(cell):
+    require("upper_limit" in cell.table)
+    signs = np.select([cell.table["upper_limit"] == 1, cell.table["lower_limit"] == 1], [*"<>"], "")
+    cells = signs + cell.table[cell.case.response].map(repr)
+    cell.table = cell.table.assign(**{cell.case.response: cells}).filter(regex="(?<!_limit)$")
 
 
 def mirrored_in_other_units(cell, factor=-1e3):
@@ -137,10 +151,12 @@ IDLE = [
     *(a_systematic_of_zeros, a_covariance_of_zeros, a_cut_far_from_all_rows),
     *(a_cut_just_beyond_the_limits, a_selection_far_from_all_rows, flags_of_no_limits),
     *(redshift_errors_of_zero, simulations_without_error, certain_probabilities),
+    a_condition_that_every_row_meets,
 ]
 SAME = [
     *(rows_in_another_order, a_subclass_that_changes_nothing),
     *(a_wider_cosmology_with_fixed_values, columns_under_other_names, mirrored_in_other_units),
+    limits_as_signs_in_the_cells,
 ]
 _OTHER_DATA = {rows_in_another_order, mirrored_in_other_units}
 

@@ -133,7 +133,7 @@ POINTS = pd.DataFrame({"x": Z, "y": DISTANCES.mu, "y_err": 0.1})
         (Line(), POINTS, "y_err_sys", "errors"),
         (Line(), POINTS, "xy_corr", "covariances"),
         (Line(), POINTS, "p_member", "probabilities"),
-        (Beams(), POINTS[["y"]], "e_y", "errors"),
+        (Beams(), POINTS[["y"]], "sd_y", "errors"),
         (Beams(), POINTS[["y"]], "Sigma", "errors"),
         (Hubble(), DISTANCES, "z_err", "errors"),
         (Hubble(), BBC, "PNN_Ia", "probabilities"),

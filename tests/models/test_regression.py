@@ -276,3 +276,36 @@ def test_the_scenario_is_fitted_by_its_own_settings(command):
     found = json.loads(command(*fit, "--set", "starts=1")[1])["parameters"]
     for name, truth in {"intercept": 1, "slope": 2, "scatter": 0.5, "x_sd": 1}.items():
         assert abs(found[name]["mean"] - truth) < SIGMAS * found[name]["sd"]
+
+
+def test_given_x_is_a_truncated_regression_whatever_the_predictors_shape():
+    x = np.random.default_rng(1).poisson(0.5, 400).astype(float)
+    table = pd.DataFrame({"x": x, "y": np.random.default_rng(2).normal(1 - x)}).query("y > 0")
+    (warning,) = analysed(Regression(), table, selection={"lower": 0}).catalogue.warnings
+    assert "set given_x=true" in warning
+    posterior = jbeams.build_posterior(Regression(given_x=True), table, selection={"lower": 0})
+    mean = 0.7 - 0.9 * (table["x"] - table["x"].mean())
+    expected = stats.truncnorm.logpdf(table["y"], -mean / 1.1, np.inf, mean, 1.1).sum()
+    found = posterior.log_likelihood({"y_mean": 0.7, "slope": -0.9, "scatter": 1.1})
+    assert found == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.integration
+def test_a_study_given_x_is_unbiased():
+    design = {
+        "x1": np.arange(300) % 3,
+        "x2": np.linspace(0, 1, 300) ** 4,
+        "y_err": np.full(300, 0.3),
+    }
+    truth = {"intercept": 1, "slope": [-0.5, 1], "scatter": 0.5}
+    simulation = jbeams.study.Simulation(Regression(x=("x1", "x2"), given_x=True), design, truth)
+    found = jbeams.study.run(simulation, 100, method="map", selection={"lower": 0}).summary()
+    slopes = found.loc[["slope[x1]", "slope[x2]"]]
+    assert np.all(slopes["bias"].abs() < SIGMAS * slopes["bias_err"])
+
+
+@pytest.mark.integration
+def test_one_detection_among_limits_is_fitted_with_a_warning():
+    x = np.linspace(0, 1, 20)
+    table = {"x": x, "y": np.cos(9 * x), "y_err": 0 * x + 0.1, "upper_limit": x > 0}
+    assert "All but 1 of the 20" in " ".join(fit_quietly(Regression(), table, **QUICK).warnings)

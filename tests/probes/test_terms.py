@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from astropy.cosmology import w0waCDM
 from scipy import stats
@@ -13,7 +14,7 @@ from jbeams.models import Bao, Beams, Hubble
 from jbeams.probes import BAO, BBN, CMB
 from jbeams.probes._terms import warnings_about_horizons
 from tests.cosmology import reference
-from tests.probes.made_up import COV, MEAN, SUPERNOVAE, TRUTH, write
+from tests.probes.made_up import COSMOS, COV, MEAN, R_D, SUPERNOVAE, TRUTH, write
 from tests.support import SIGMAS, analysed, beams_table
 
 POINT = TRUTH | {"omega_k": 0.01, "w0": -0.9, "wa": -0.4, "offset": 0.1}
@@ -116,7 +117,10 @@ def test_a_file_of_one_value(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"mean": MEAN.replace("DV_over_rs", "f_sigma8")}, "row 1.*'f_sigma8' is an unknown label"),
+        ({"mean": MEAN.replace("DV_over_rs", "A_z")}, "row 1.*'A_z' is an unknown label"),
+        ({"mean": MEAN.assign(quantity=0.5)}, "looks like a grid of likelihoods"),
+        ({"mean": MEAN.assign(value=MEAN.value * [150, *[1] * 6])}, "row 1.* is in Mpc"),
+        ({"cov": COV / np.sqrt(np.outer(*[np.diag(COV)] * 2))}, "a matrix of correlations"),
         ({"cov": COV[1:, 1:]}, r"shape \(6, 6\), but .* has 7 rows"),
         ({"cov": COV - 0.1}, "positive definite|negative variance"),
         ({"names": ("a_mean.txt", "other.txt")}, "has no covariance beside it"),
@@ -129,9 +133,56 @@ def test_bad_files(tmp_path, as_model, changes, message):
         analysed(*arguments, bao=None if as_model else path)
 
 
+def bao_value(as_model, path):
+    """Returns the log-likelihood of a file, as a catalogue or as a term; and its warnings."""
+    arguments = (Bao(), path) if as_model else (Hubble(), SUPERNOVAE)
+    analysis = analysed(*arguments, bao=None if as_model else path)
+    posterior = analysis.posterior
+    point = {"omega_m": 0.31, "h_rd": 0.678 * R_D} | ({} if as_model else {"offset": 0.0})
+    value = posterior.likelihood.total(point) if as_model else posterior.log_others(point)
+    return float(value), " ".join(analysis.catalogue.warnings)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("as_model", [False, True], ids=["term", "model"])
+def test_every_published_kind_of_row(tmp_path, as_model):
+    z = np.linspace(0.3, 1.7, 8)
+    dm, dh, dv = (reference.bao_ratios(COSMOS, R_D, z, [f"D{k}_over_rs"] * 8) for k in "MHV")
+    kinds = {"DA_over_rs": dm / (1 + z), "rs_over_DV": 1 / dv, "F_AP": dm / dh, "DV/rd": dv}
+    kinds |= {"bao_Hz_rs": 299792.458 / dh, "DH_over_DM": dh / dm, "f_sigma8": z, "DM_over_rd": dm}
+    values = np.diag(list(kinds.values()))
+    mean, errors = pd.DataFrame({"z": z, "value": values, "label": list(kinds)}), 0.02 * values
+    at_the_peak = stats.norm.logpdf(0, scale=np.delete(errors, 6)).sum()
+    value, warnings = bao_value(as_model, write(tmp_path, mean, np.diag(errors**2)))
+    assert value == pytest.approx(at_the_peak, abs=0.01)  # radiation is left out
+    assert "f_sigma8, which jbeams does not predict, removed 1 of 8 rows: 7" in warnings
+    mean.insert(2, "error", errors)
+    for header in (False, True):
+        mean.to_csv(path := tmp_path / "alone.txt", sep=" ", header=header, index=False)
+        assert bao_value(as_model, path)[0] == pytest.approx(value, abs=1e-9)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("as_model", [False, True], ids=["term", "model"])
+def test_boss_scales_by_a_fiducial_horizon(tmp_path, as_model):
+    z = np.array([0.4, 0.6])
+    dm, dh = reference.bao_ratios(COSMOS, R_D, z, ["DM_over_rs", "DH_over_rs"])
+    values = np.array([dm * 147.78, 299792.458 / dh / 147.78])
+    mean = pd.DataFrame({"z": z, "value": values, "label": ["DM_over_rs", "bao_Hz_rs"]})
+    value, warnings = bao_value(as_model, write(tmp_path, mean, np.diag(0.01 * values) ** 2))
+    assert value == pytest.approx(stats.norm.logpdf(0, scale=0.01 * values).sum(), abs=0.01)
+    assert "r_fid = 147.78" in warnings
+
+
+def test_a_row_that_one_file_has_twice(tmp_path):
+    mean = pd.concat([MEAN, MEAN[:1].round(3)])
+    path = write(tmp_path, mean, np.diag(0.01 * mean["value"]) ** 2)
+    assert "same BAO at z = 0.3 more than once" in analysed(Bao(), path).catalogue.warnings[0]
+
+
 def test_what_cannot_go_together(tmp_path):
     path, both = write(tmp_path), (Hubble(), SUPERNOVAE)
-    copy = write(tmp_path, MEAN[1:3], COV[1:3, 1:3], ("part_mean.txt", "part_cov.txt"))
+    copy = write(tmp_path, MEAN[1:3].round(3), COV[1:3, 1:3], ("part_mean.txt", "part_cov.txt"))
     for arguments, settings, message in [
         (both, {"bao": [path, path]}, "hold the same BAO"),
         ((Bao(), jbeams.read(path)), {"bao": copy}, "hold the same BAO"),

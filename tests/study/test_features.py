@@ -56,14 +56,15 @@ def test_systematics_that_the_fit_ignores_widen_the_pulls():
     assert row["pull_sd"] == pytest.approx(np.sqrt(1 + 0.25 * COUNT / 1.25), rel=0.25)
 
 
-def test_a_cut_may_leave_each_run_other_rows():
+@pytest.mark.parametrize("choice", [{"cuts": {"y_err": (0, 2)}}, {"where": "y_err < 2"}], ids=str)
+def test_a_cut_may_leave_each_run_other_rows(choice):
     def design(rng):
         return {"y_err": rng.permutation(np.r_[np.ones(8), 3, rng.choice([1, 3])])}
 
     varied = Simulation(Selected(), design, SIMULATION.truth)
-    with pytest.warns(jbeams.FitWarning, match="cuts.y_err"):
-        runs = jbeams.study.run(varied, 12, cuts={"y_err": (0, 2)}, **SETTINGS).runs
-    assert set(np.round(2 / runs["mu.sd"] ** 2)) == {8, 9}
+    study = jbeams.study.run(varied, 12, **choice, **SETTINGS)
+    assert set(np.round(2 / study.runs["mu.sd"] ** 2)) == {8, 9}
+    assert "removed" in study._record["notes"][0]
 
 
 @pytest.mark.parametrize(

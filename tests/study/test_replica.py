@@ -13,7 +13,7 @@ import pytest
 import jbeams
 from jbeams.fitting._arguments import hashes_of
 from jbeams.inference._progress import Silent
-from jbeams.models import Hubble
+from jbeams.models import Hubble, Selected
 from jbeams.study._batch import run_batch
 from jbeams.study._plan import Plan, _pilot
 from jbeams.study._replica import Replica
@@ -140,3 +140,23 @@ def test_every_model_is_fitted_as_it_was(name, way):
     assert list(pilot.reported) == list(result.summary().index)
     assert hashes_of(pilot.inputs).keys() == result._record["provenance"]["inputs"].keys()
     assert not np.isin(pilot.catalogue[case.roles[0]], case.table[case.roles[0]]).all()
+
+
+@pytest.mark.integration
+def test_limits_in_cells_and_chosen_rows_are_studied_as_plain_ones(tmp_path):
+    y = np.random.default_rng(0).normal(size=60).round(3).clip(-0.5)
+    plain = pd.DataFrame(
+        {"y": y, "y_err": 0.2, "upper_limit": y == -0.5, "night": np.arange(60) % 3}
+    )
+    cells = plain.drop(columns="upper_limit").assign(y=[f"{'<' * int(v == -0.5)}{v}" for v in y])
+    cells.to_csv(tmp_path / "cells.csv", index=False)
+    jbeams.fit(Selected(), tmp_path / "cells.csv", where="night != 1", **QUICK).save(
+        tmp_path / "fit", report=False
+    )
+    fits = (
+        jbeams.load(tmp_path / "fit"),
+        jbeams.fit(Selected(), plain.query("night != 1").drop(columns="night"), **QUICK),
+    )
+    ours, theirs = (jbeams.study.run(fit, 5).runs for fit in fits)
+    assert ours["on_host"].sum() == 0
+    np.testing.assert_allclose(ours["mu.mean"], theirs["mu.mean"], atol=1e-5)

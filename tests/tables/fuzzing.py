@@ -15,13 +15,16 @@ import numpy as np
 from astropy.io import fits
 
 import jbeams
+from jbeams.probes import BAO
 from tests.tables.test_dialects import COLUMNS, FORMS, FRAME, written
+from tests.tables.test_spellings import SAVED, SPELLINGS, prepared
 
 WORDS = [
     *(bytes([code]) for code in b'\n\r\t "#,;|&$%{}[]\\.-+eE019:<>=\0'),
     *map(str.encode, ["  ", "\n\n", "---", "nan", "1e999", "é", "\u2212", "\xa0", "\u2028", "²"]),
     *(b"VARNAMES:", b"SN:", b"ROW:", b"sep=", b"\\\\", b"\\pm", b"\\hline", b"\\nodata", b"\\&"),
     *(b"\\multicolumn{1}", b"\\begin{tabular}", b"\\end{tabular}", b"9" * 30, b"(column 1)"),
+    *map(str.encode, ["±", "+/-", "≤", "^{+1}_{-2}", "×10^", "(", ")", "Note:", "\\times", "l_y"]),
 ]
 LATEX = ("latex", "aastex", "latex as typed")
 LIBRARIES = ("ecsv", "mrt", "ipac", "votable tabledata", "votable binary2", "parquet", "xlsx")
@@ -32,6 +35,10 @@ def table(path):
     found = jbeams.read(path)
     assert len({len(cells) for cells in found.values()}) == 1
     jbeams.Catalogue(found, COLUMNS, drop_incomplete=True)
+
+
+def relation(path):
+    prepared(path, drop_incomplete=True, where="x_err != ''")
 
 
 PARSERS = {
@@ -49,6 +56,11 @@ PARSERS = {
     ),
     "latex": (table, [FORMS[name] for name in LATEX]),
     "libraries": (table, [FORMS[name] for name in LIBRARIES]),
+    "cells": (
+        relation,
+        [SAVED[way](table) for table in SPELLINGS.values() for way in ("csv", "German", "LaTeX")],
+    ),
+    "bao": (BAO, ["0.4 10.3 0.2 DV_over_rs\n0.4 0.46 0.02 F_AP\n0.8 0.4 0.1 f_sigma8\n"]),
     "matrix": (
         jbeams.read_covariance,
         [

@@ -72,7 +72,7 @@ def test_cuts_count_what_they_remove_and_rows_keep_their_numbers():
     table = {"y": [5, 1, 2, 9], "y_err": [-1, 1, 1, 1]}
     found = catalogue(table, cuts={"y": (1, 2)})
     assert list(found["name"]) == ["2", "3"]
-    assert found.warnings == ["cuts.y = [1, 2] removed 2 of 4 rows: 1, 4."]
+    assert (found.notes, found.warnings) == (["cuts.y = [1, 2] removed 2 of 4 rows: 1, 4."], [])
     with pytest.raises(InputError, match="row 3, column y_err"):
         catalogue(table | {"y_err": [1, 1, -1, 1]}, cuts={"y": (1, 2)})
 
@@ -82,7 +82,7 @@ def test_cuts_count_what_they_remove_and_rows_keep_their_numbers():
     [
         ({"y": [1, "?"]}, {"cuts": {"y": (0, 2)}}, "row 2, column y"),
         ({"y": [1]}, {"cuts": {"y": (2, 3)}}, r"cuts.y = \[2, 3\] leaves no rows"),
-        ({"y": [1]}, {"cuts": {"prob": (0, 1)}}, "cuts.prob: the fit reads no such column"),
+        ({"y": [1]}, {"cuts": {"prob": (0, 1)}}, "cuts.prob .* has no column 'prob'"),
         ({"y": [1]}, {"headers": {"porb": "y"}}, "Did you mean 'prob'"),
         ({"y": [1]}, {"headers": {"prob": "P_IA"}}, "column 'P_IA' is missing"),
         ({"y": [1], "PROB": [1], "Prob": [1]}, {}, "PROB and Prob both match"),

@@ -98,7 +98,7 @@ def test_a_cds_table_is_read_by_the_readme_beside_it(read, tmp_path):
         (FORMS["mrt"].replace("\n1e5", "\n1e5 "), "row 2: a value lies outside the columns"),
         (PAPER.replace("007 &", "007 & &"), "row 1: 3 values|row 2: 2 values"),
         (PAPER.partition(r"\bottomrule")[0], "is cut short"),
-        (PAPER.replace(r"0.5 \pm 0.1", r"0.5^{+1}_{-2}"), "column y: '-0.5 \\+1 -2'"),
+        (PAPER.replace(r"0.5 \pm 0.1", r"0.5^{+1}_{+2}"), "column y: .* not understood whole"),
         ('<VOTABLE><STREAM href="file:rows.bin"/></VOTABLE>', "keeps its rows in another file"),
     ],
     ids=["ipac", "mrt", "latex row", "latex end", "latex errors", "votable"],
@@ -145,7 +145,7 @@ def test_a_format_that_is_not_read_is_named(read, name):
     ("content", "warning"),
     [
         ("0,1,2\n" + ROWS, "Line 1 counts the columns from 0"),
-        (PAPER.replace(r"\hline 007", r"a & $<5$ \\ 007"), "left out: a & <5."),
+        (PAPER.replace(r"\hline 007", r"a & $\sim5$ \\ 007"), "left out: a & sim5."),
     ],
     ids=["numbers", "latex"],
 )

@@ -61,6 +61,8 @@ class Regression(
             By default there are none, unless the table has probabilities: then they are detached.
         weights: The rule for the odds of inlier against outlier. By default "given" if the table
             has probabilities, and otherwise "global", which fits `outlier_fraction`.
+        given_x: Whether to take the predictors as exact and given, with no population. A selection
+            then needs no assumption about their distribution.
     """
 
     name = "regression"
@@ -70,6 +72,7 @@ class Regression(
     components: int = pydantic.Field(default=1, ge=1, le=6)
     outliers: Annotated[Literal["none", "widened", "detached"], switch("widened")] | None = None
     weights: Literal["given", "uncertain", "shift", "global"] | None = None
+    given_x: bool | None = None
     # Far from x = 0 the intercept is all but fixed by the slope, so it is sampled only on demand.
     by_intercept: bool = pydantic.Field(default=False, exclude=True, repr=False)
 
@@ -84,8 +87,14 @@ class Regression(
             raise ValueError("name each predictor once, and none y, name or prob")
         return names
 
+    @pydantic.model_validator(mode="after")
+    def _has_a_population_or_none(self) -> Self:
+        if self.given_x and self.components > 1:
+            raise ValueError("With given_x the predictors have no population. Drop components")
+        return self
+
     def columns(self) -> Sequence[Column]:
-        return [*variables.columns(self.x), *self.weight_columns()]
+        return [*variables.columns(self.x, bool(self.given_x)), *self.weight_columns()]
 
     def weight_columns(self) -> Sequence[Column]:
         columns = () if self.outliers == "none" else self._weighting.columns()
@@ -95,7 +104,7 @@ class Regression(
         return self.model_copy(update={"by_intercept": "intercept" in named})
 
     def for_table(self, table: Table, headers: Headers) -> tuple[Self, Headers]:
-        names, rest = variables.predictors_in(table, headers, self.x)
+        names, rest = variables.predictors_in(table, headers, self.x, bool(self.given_x))
         try:
             self._are_distinct(names)
         except ValueError as error:
@@ -103,6 +112,9 @@ class Regression(
         return self.model_copy(update={"x": names}), rest
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
+        variables.require_distinct(catalogue, self.x)
+        if catalogue._is_selected and self.given_x is None and self.components == 1:
+            variables.warn_of_exact_predictors(catalogue, self.x)
         classified = has_probabilities(catalogue)
         usual = "detached" if classified else "widened" if self.weights else "none"
         if (outliers := self.outliers or usual) == "none":
@@ -135,7 +147,8 @@ class Regression(
             found |= self._weighting.priors(data)
         if self._has_outliers:
             found |= priors.of_the_outliers(rough, self.outliers == "detached")
-        return {**found, **priors.of_the_population(rough, self._layout)}
+        population = priors.as_given if self.given_x else priors.of_the_population
+        return {**found, **population(rough, self._layout)}
 
     def guess(self, data: Data) -> Sequence[Guess]:
         return priors.guesses(Rough.of(data, self.x), self._layout)
@@ -171,11 +184,15 @@ class Regression(
 
     def conditionals(self, parameters: Parameters, data: Data) -> Sequence[Conditional]:
         noise, x = Noise.of(data, self._variables), [data[role] for role in self.x]
-        return [normal.conditional(*pair, noise, x) for pair in self._species(parameters)]
+        found = [normal.conditional(*pair, noise, x) for pair in self._species(parameters)]
+        return [Conditional(jnp.zeros(()), *own[1:]) for own in found] if self.given_x else found
 
     def species_from_normals(
         self, parameters: Parameters, normals: Mapping[str, Array], data: Data
     ) -> Sequence[Mapping[str, Array]]:
+        if self.given_x:
+            each = self.conditionals(parameters, data)
+            return [{"y": mean + jnp.sqrt(variance) * normals["y"]} for _, mean, variance in each]
         noise, given = Noise.of(data, self._variables), [normals[role] for role in self._variables]
         drawn = (normal.measured(*pair, noise, given) for pair in self._species(parameters))
         return [dict(zip(self._variables, values, strict=True)) for values in drawn]

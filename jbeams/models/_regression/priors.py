@@ -111,6 +111,13 @@ def of_the_population(rough: Rough, layout: Layout) -> Priors:
     return found
 
 
+def as_given(rough: Rough, layout: Layout) -> Priors:
+    """Returns fixed values in place of a population. Only the mean counts, as the line's pivot."""
+    mean, sd = (layout.by_component(each(rough.x, axis=1)) for each in (np.mean, np.std))
+    pairs = len(layout.labels.get("x_corr", ()))
+    return {"x_mean": mean, "x_sd": sd} | ({"x_corr": np.zeros(pairs)} if pairs else {})
+
+
 def guesses(rough: Rough, layout: Layout) -> list[Guess]:
     """Components start at even quantiles along the first predictor, and then at random."""
     rng, count = np.random.default_rng(0), layout.components

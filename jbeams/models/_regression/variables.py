@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 
 from jbeams._arrays import Floats
-from jbeams._errors import InputError
+from jbeams._errors import InputError, listing
 from jbeams.likelihood._contract import Headers
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column, several_columns
+from jbeams.tables._columns import Column, matching, several_columns
 from jbeams.tables._table import Table
 
 _SIDES = ("_err_low", "_err_high")
+_OF_TWO = {"corr": ("corr_{}_{}", "cor{}{}", "rho_{}{}"), "cov": ("cov_{}_{}", "{}{}cov")}
+_COLLINEAR = 1e-10
+_FEWEST_LEVELS, _SKEWED = 20, 1.0  # a cut through a normal leaves less skewness than that
 _LOPSIDED = 4.0  # a ratio of the two sides, past which a normal no longer stands in for them
 
 
-def columns(predictors: Sequence[str]) -> list[Column]:
-    variables = [*predictors, "y"]
+def columns(predictors: Sequence[str], given_x: bool = False) -> list[Column]:
+    variables = [*(() if given_x else predictors), "y"]
     return [
-        *(Column(role, shiftable=True) for role in predictors),
+        *(Column(role, shiftable=not given_x) for role in predictors),
         Column("y", shiftable=True, response=True, blanks=True),
         *(
             Column(role + suffix, required=False, within=(0, np.inf))
@@ -37,23 +40,73 @@ def columns(predictors: Sequence[str]) -> list[Column]:
             )
             for a, b in itertools.combinations(variables, 2)
         ),
+        *(Column(f"cov_{a}_{b}", required=False) for a, b in itertools.combinations(variables, 2)),
     ]
 
 
 def predictors_in(
-    table: Table, headers: Headers, usual: tuple[str, ...]
+    table: Table, headers: Headers, usual: tuple[str, ...], given_x: bool
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
     """Returns the predictors, and `headers` with the errors and correlations that go with them."""
     names, rest = several_columns("x", usual, 0, table, headers)
-    own = {role: rest.get(role, role) for role in (*names, "y")}
-    followers = {f"{r}_err": [f"{h}_err", f"e_{h}"] for r, h in own.items()}
-    followers |= {r + side: [f"{h}{side}"] for r, h in own.items() for side in _SIDES}
+    own = {
+        role: header for role in (*names, "y") for header in _found(table, [rest.get(role, role)])
+    }
+    followers = {}
+    for role, header in own.items():
+        is_lopsided = f"e_{header}" in table and f"E_{header}" in table  # as VizieR has it
+        followers[f"{role}_err"] = [
+            f"{header}_err",
+            *[f"e_{header}"] * (not is_lopsided),
+            *(f"{header}{ending}" for ending in ("err", "_error", "sig")),
+            *[f"s{header}"] * (header in {"x", "y"}),
+        ]
+        for side, letter in zip(_SIDES, "eE", strict=True):
+            followers[role + side] = [header + side, *[f"{letter}_{header}"] * is_lopsided]
     for (a, first), (b, second) in itertools.combinations(own.items(), 2):
-        followers[f"corr_{a}_{b}"] = [f"corr_{first}_{second}", f"corr_{second}_{first}"]
-    for role, candidates in followers.items():
-        if found := [header for header in candidates if header in table]:
+        for kind, forms in _OF_TWO.items():
+            orders = ((first, second), (second, first))
+            followers[f"{kind}_{a}_{b}"] = [form.format(*pair) for form in forms for pair in orders]
+    taken = {*own.values(), *(header for header in rest.values() if isinstance(header, str))}
+    for role in (column.role for column in columns(names, given_x)):
+        if found := [h for h in _found(table, followers.get(role, ())) if h not in taken]:
             rest.setdefault(role, found[0])
     return names, rest
+
+
+def _found(table: Table, candidates: Sequence[Any]) -> list[str]:
+    """Returns the header of each candidate that has just one, in any letter case."""
+    matches = (matching(table, [name]) for name in candidates if isinstance(name, str))
+    return [each[0] for each in matches if len(each) == 1]
+
+
+def require_distinct(catalogue: Catalogue, predictors: Sequence[str]) -> None:
+    """One that never varies has an error of its own."""
+    values = np.array([catalogue[role] for role in predictors])
+    if len(predictors) == 1 or not np.ptp(values, axis=1).all():
+        return
+    variances, axes = np.linalg.eigh(np.corrcoef(values))
+    if variances[0] < _COLLINEAR:
+        alike = np.array(predictors)[np.abs(axes[:, 0]) > 0.01].tolist()
+        raise InputError(
+            f"{catalogue.source}: the predictors {listing(alike)} are the same, but for a linear "
+            "change, so no fit can tell their slopes apart. Leave one out with columns.x=[...]."
+        )
+
+
+def warn_of_exact_predictors(catalogue: Catalogue, predictors: Sequence[str]) -> None:
+    """A selection is corrected for by way of the predictors' population, which must be right."""
+    if any(role + suffix in catalogue for role in predictors for suffix in ("_err", *_SIDES)):
+        return
+    for role in predictors:
+        x, error = catalogue[role], 4 * math.sqrt(6 / catalogue.rows.size)
+        is_discrete = np.unique(x).size < min(_FEWEST_LEVELS, x.size / 2)
+        if is_discrete or abs(np.mean((x - x.mean()) ** 3)) > max(error, _SKEWED) * x.std() ** 3:
+            catalogue.warn(
+                f"The correction for selection takes {role} to be normal, which it is not, and so "
+                "biases the slope. The predictors have no errors, so set given_x=true, which "
+                "assumes nothing of their distribution."
+            )
 
 
 def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, Floats]:
@@ -65,22 +118,31 @@ def measurements(catalogue: Catalogue, predictors: Sequence[str]) -> dict[str, F
             found[f"{role}_bias"], found[f"{role}_err"] = _two_piece(catalogue, role)
         elif f"{role}_err" in catalogue:
             found[f"{role}_err"] = catalogue[f"{role}_err"]
-    pairs = [
-        (a, b) for a, b in itertools.combinations(variables, 2) if f"corr_{a}_{b}" in catalogue
-    ]
-    for pair in pairs:
-        catalogue.require([f"{role}_err" for role in pair if f"{role}_err" not in found])
-    roles = [f"corr_{a}_{b}" for a, b in pairs]
-    found |= {
-        r: catalogue._correlation(r, f"{b}_err") for r, (_, b) in zip(roles, pairs, strict=True)
-    }
+    pairs: list[tuple[str, str]] = []
+    roles: list[str] = []
+    for a, b in itertools.combinations(variables, 2):
+        if given := [role for role in (f"corr_{a}_{b}", f"cov_{a}_{b}") if role in catalogue]:
+            catalogue.require([f"{role}_err" for role in (a, b) if f"{role}_err" not in found])
+            found[f"corr_{a}_{b}"] = (
+                catalogue._correlation(given[0], f"{b}_err")
+                if given[0].startswith("corr")
+                else _from_covariance(catalogue, given[0], found[f"{a}_err"] * found[f"{b}_err"])
+            )
+            pairs.append((a, b))
+            roles.append(given[0])
     if len(pairs) > 1:
         matrices = np.tile(np.eye(len(variables)), (catalogue.rows.size, 1, 1))
-        for (a, b), role in zip(pairs, roles, strict=True):
-            matrices[:, variables.index(b), variables.index(a)] = found[role]
+        for a, b in pairs:
+            matrices[:, variables.index(b), variables.index(a)] = found[f"corr_{a}_{b}"]
         impossible = np.linalg.eigvalsh(matrices)[:, 0] < -1e-9
         catalogue.reject(impossible, roles, "cannot hold together. Correct them.")
     return found
+
+
+def _from_covariance(catalogue: Catalogue, role: str, product: Floats) -> Floats:
+    too_large = np.abs(catalogue[role]) > product * (1 + 1e-9)
+    catalogue.reject(too_large, [role], "exceeds the product of the two errors. Correct it.")
+    return np.clip(catalogue[role] / np.where(product > 0, product, 1), -1, 1)
 
 
 def _two_piece(catalogue: Catalogue, role: str) -> tuple[Floats, Floats]:
