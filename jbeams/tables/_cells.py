@@ -55,6 +55,8 @@ def parts_of(cell: str) -> Parts | None:
     numbers = [found["value"], found["error"] or "", sides.get("-", ""), sides.get("+", "")]
     if len(sides) == 1 or ("x" in "".join(numbers[1:]) and "x" not in found["value"]):
         return None
+    if found["open"] and not any(numbers[1:]):  # it may be a reference, or below zero
+        return None
     power = f"e{found['power']}" if found["power"] else ""
     return Parts(found["sign"] or "", *(n and n.replace("x", "e") + power for n in numbers))
 

@@ -159,6 +159,7 @@ def test_viziers_capital_e_is_the_upper_error():
         ("4.1 ± 2e-2", (4.1, 0.02)),
         ("4.1 ± 0.2 × 10^3", None),
         ("4.1(2)", None),
+        ("(4.1)", None),
         ("4.1 +0.2 +0.3", None),
         ("4.1 ± 0.2 ± 0.1", None),
         ("4.1^2", None),
