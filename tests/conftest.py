@@ -7,6 +7,7 @@ import pytest
 
 from jbeams.cli import main
 from jbeams.inference import _workers
+from jbeams.inference._processor import processor
 from tests import public
 from tests.support import beams_table
 
@@ -41,10 +42,12 @@ def _own_cache(tmp_path_factory):
     own = tmp_path_factory.getbasetemp()
     of_the_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     folder = os.environ.get("JBEAMS_TEST_CACHE", str(of_the_run / "compiled"))
+    folder = str(Path(folder, processor()))  # as a command would have it
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.04)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
+        patch.setenv("JAX_COMPILATION_CACHE_MAX_SIZE", "-1")
         patch.setenv("JBEAMS_PROGRAM_CACHE", "")  # or commands would not use that cache
         yield
 
