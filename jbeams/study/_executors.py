@@ -1,9 +1,10 @@
 """Where batches run: on this machine's cores, or on a Dask cluster."""
 
 import itertools
+import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ Batches = Callable[[int, int], Sequence[Sequence[int]]]
 """From the plan's `width` and `runs_at_once`, where the runs are computed."""
 Executor = Callable[[Plan, Batches, Keep], None]
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _WATCH_SECONDS = 10, 3.0
 _QUEUED = 2000  # batches that the scheduler knows of at once
 
 
@@ -42,8 +43,51 @@ def executor(scheduler: str | None) -> Iterator[Executor]:
         raise InputError(
             f"No Dask scheduler answers at {scheduler} ({error}). Start one with `dask scheduler`."
         ) from None
-    with client:
-        yield lambda plan, batches, keep: _on_cluster(client, plan, batches, keep)
+
+    def on_cluster(plan: Plan, batches: Batches, keep: Keep) -> None:
+        try:
+            with _watching_for_workers(client, scheduler):
+                _on_cluster(client, plan, batches, keep)
+        except Exception as error:  # Dask raises all kinds when it loses its scheduler
+            if client.status == "running" and not isinstance(error, lost):
+                raise
+            raise InputError(
+                f"The Dask cluster at {scheduler} was lost, or its workers keep dying. Start it "
+                "again, and repeat the study with --resume."
+            ) from None
+
+    lost = (distributed.CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError)
+    log = logging.getLogger("distributed.client")  # which would add a traceback of its own
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        with client:
+            yield on_cluster
+    finally:
+        log.setLevel(level)
+
+
+@contextmanager
+def _watching_for_workers(client: Any, address: str) -> Iterator[None]:
+    """A cluster's workers may be in a queue, so the study says that it waits, and goes on."""
+    ended = threading.Event()
+
+    def watch() -> None:
+        had_some = True
+        while not ended.wait(_WATCH_SECONDS):
+            with suppress(Exception):
+                if not (has_some := bool(client.nthreads())) and had_some:
+                    logging.getLogger("jbeams").warning(
+                        f"The scheduler has no workers, so the study waits. Start one with `dask "
+                        f"worker {address}`, or stop with Ctrl-C."
+                    )
+                had_some = has_some
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 def _on_threads(plan: Plan, batches: Batches, keep: Keep) -> None:

@@ -11,6 +11,7 @@ import distributed
 import pandas as pd
 import pytest
 
+from jbeams.study import _executors
 from tests.support import wait_for
 
 STUDY = ("study", "selected", "--runs", "160", "--method", "map")
@@ -70,3 +71,21 @@ def test_a_cluster_that_loses_a_worker(command, undisturbed):
     assert status == 0, err
     assert finished[0] < 32
     pd.testing.assert_frame_equal(runs("cluster"), undisturbed, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
+@pytest.mark.integration
+def test_a_scheduler_without_workers_that_is_then_lost(command, caplog, monkeypatch):
+    monkeypatch.setattr(_executors, "_WATCH_SECONDS", 0.1)
+    monkeypatch.setattr(_executors, "_CONNECT_SECONDS", 1)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with distributed.LocalCluster(n_workers=0, **local) as cluster:
+
+        def stop():
+            wait_for(lambda: "has no workers" in caplog.text, seconds=60)
+            cluster.close()
+
+        (stopper := threading.Thread(target=stop)).start()
+        status, _, err = command(*STUDY, "--out", "lost", "--scheduler", cluster.scheduler_address)
+        stopper.join()
+    assert (status, "repeat the study with --resume" in err) == (2, True)
