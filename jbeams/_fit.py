@@ -4,6 +4,7 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal
 
@@ -26,6 +27,7 @@ from jbeams.likelihood._cuts import Selection
 from jbeams.likelihood._term import Term
 from jbeams.results._assembly import assembled, versions
 from jbeams.results._checkpoint import SavedCheckpoint
+from jbeams.results._claims import sole_writer
 from jbeams.results._origin import Origin
 
 
@@ -141,7 +143,7 @@ def analysis_of(model: Model, table: Any, phrase: str | None = None, /, **given:
 
 
 def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = None) -> Result:
-    with jax.enable_x64():
+    with jax.enable_x64(), nullcontext() if folder is None else sole_writer(folder, "a checkpoint"):
         checkpoint, blinding = Checkpoint(), analysis.blinding
         identity = fingerprint(analysis)
         if folder is not None:

@@ -6,16 +6,9 @@ from pathlib import Path
 
 from jbeams._errors import FitWarning, InputError
 from jbeams.results._checkpoint import CHECKPOINT, has_checkpoint
+from jbeams.results._claims import claim_folder, sole_writer
 from jbeams.results._fit import FitNumbers
-from jbeams.results._folder import (
-    REPORT,
-    Stored,
-    claim_folder,
-    read_result,
-    read_summary,
-    result_files,
-    write_result,
-)
+from jbeams.results._folder import REPORT, read_result, read_summary, result_files, write_result
 from jbeams.results._study import Study, read_study
 
 
@@ -29,10 +22,11 @@ class Result(FitNumbers):
         with `report` also report.html. If that cannot be drawn, there is only a `FitWarning`."""
         folder = Path(folder)
         inputs = self._record.get("provenance", {}).get("inputs", {}).values()
-        claim_folder(folder, overwrite, result_files(binned="nodes" in self._config), inputs)
-        if report:
-            self._figure_data()
-        write_result(folder, Stored(self._record, self._tree, self._membership, self._config))
+        with sole_writer(folder):
+            claim_folder(folder, "fit", overwrite, result_files("nodes" in self._config), inputs)
+            if report:
+                self._figure_data()
+            write_result(folder, self._stored())
         if report:
             from jbeams.report._page import write_or_explain  # matplotlib loads slowly
 

@@ -266,7 +266,7 @@ def export(
         folders: The --out of each fit.
         out: What the chains' names start with, by default FOLDER/getdist/chain. Or the table's
             file; without one it is printed.
-        overwrite: Replace files of that name.
+        overwrite: Replace an earlier export of that name.
         latex: Write the table, not chains.
         parameter: A row of the table, in place of the main ones. May be repeated.
         symbol: NAME=LATEX, for a row of the table. May be repeated.

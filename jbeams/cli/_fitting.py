@@ -1,6 +1,7 @@
 """The commands `fit` and `demo`."""
 
 import json
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,12 +24,13 @@ from jbeams.probes._terms import NormalProbe
 from jbeams.results import _folder
 from jbeams.results._assembly import config_of, identity_of
 from jbeams.results._checkpoint import CHECKPOINT, discard_checkpoint, has_checkpoint, require_same
+from jbeams.results._claims import claim_folder, require_own, sole_writer
 from jbeams.results._config import model_and_settings, overruled, read_config
 from jbeams.results._folder import (
-    claim_folder,
     read_result,
     result_files,
     summary_text,
+    write_result,
     written_aside,
 )
 from jbeams.study._scenarios.survey import TRUTH, simulate_survey
@@ -88,9 +90,10 @@ def run_fit(
 def run_demo(destination: Destination) -> int:
     say(f"Simulating {_DEMO_SIZE} supernovae in three magnitude-limited surveys, with outliers")
     survey, folder = simulate_survey(_DEMO_SIZE, seed=0), destination.folder("demo")
-    result = _finish(
-        analysis_of(models.UnityDust(), survey), folder, destination, TRUTH, ["survey.csv"]
-    )
+    header, first, _ = survey[:1].to_csv(index=False, lineterminator="\n").encode().split(b"\n")
+    start = re.escape(header) + rb"\s+" + re.escape(first[:20])
+    require_own(folder / "survey.csv", re.compile(start))
+    result = _finish(analysis_of(models.UnityDust(), survey), folder, destination, TRUTH, False)
     with written_aside(folder, ["survey.csv"]) as (path,):
         survey.to_csv(path, index=False)
     print_truth(result, TRUTH)
@@ -127,26 +130,39 @@ def _finish(
     folder: Path,
     destination: Destination,
     truth: Mapping[str, Any],
-    beside: Sequence[str] = (),
+    resumable: bool = True,
 ) -> Result:
     """Run or resume the fit, and save it."""
-    checkpoint = folder / CHECKPOINT
-    resuming = destination.resume and has_checkpoint(checkpoint)
-    if destination.resume and not resuming and (folder / "summary.json").exists():
+    is_finished = (folder / "summary.json").exists() and not has_checkpoint(folder / CHECKPOINT)
+    if destination.resume and is_finished:
         done = Result(*read_result(folder))
         _require_same_fit(folder, done, analysis)
         say(f"{folder} holds this fit, finished.")
         return done
+    with sole_writer(folder):
+        result = _run_and_save(analysis, folder, destination, truth, resumable)
+        if destination.report:
+            _output.draw_report(result, folder)
+    return result
+
+
+def _run_and_save(
+    analysis: Analysis,
+    folder: Path,
+    destination: Destination,
+    truth: Mapping[str, Any],
+    resumable: bool,
+) -> Result:
+    checkpoint = folder / CHECKPOINT
+    resuming = destination.resume and has_checkpoint(checkpoint)
     if has_checkpoint(checkpoint) and not (destination.resume or destination.overwrite):
         raise InputError(
             f"{folder} holds an unfinished fit. Continue it with --resume, start again with "
             "--overwrite, or choose another folder."
         )
     # A checkpoint shows that its fit had the right to this folder.
-    names = [*beside, *result_files(binned="nodes" in config_of(analysis))]
-    claim_folder(
-        folder, destination.overwrite or resuming, names, hashes_of(analysis.inputs).values()
-    )
+    names, inputs = result_files(binned="nodes" in config_of(analysis)), hashes_of(analysis.inputs)
+    claim_folder(folder, "fit", destination.overwrite or resuming, names, inputs.values())
     if destination.resume:
         say(f"Resuming the fit in {folder}" if resuming else "Nothing to resume: starting afresh")
     if not resuming:
@@ -158,9 +174,9 @@ def _finish(
             result._tree.attrs[_folder.TRUTH] = json.dumps(known)
         if destination.report:
             _output.prepare_report(result)
-        result.save(folder, overwrite=True, report=False)
+        write_result(folder, result._stored())
     except (KeyboardInterrupt, OSError):
-        if not beside:
+        if resumable:
             say(f"To go on from the checkpoint, repeat the command with --resume --out {folder}")
         raise
     except InputError:
@@ -168,8 +184,6 @@ def _finish(
             discard_checkpoint(checkpoint)
         raise
     discard_checkpoint(checkpoint)
-    if destination.report:
-        _output.draw_report(result, folder)
     return result
 
 

@@ -13,6 +13,7 @@ from jbeams.report._figures import written_figures
 from jbeams.report._fits import caveats_of, labelled, nameable, named
 from jbeams.report._latex import latex
 from jbeams.report._page import written_page
+from jbeams.results._claims import LATEX, require_own
 from jbeams.results._folder import REPORT, read_result, written_aside
 
 _OF_SEVERAL = Path("jbeams-report.html")
@@ -59,6 +60,7 @@ def run_latex(
     if out is None:
         sys.stdout.write(text)
         return 0
+    require_own(out, LATEX)
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists already. Give --overwrite.")
     out.parent.mkdir(parents=True, exist_ok=True)

@@ -13,6 +13,7 @@ from jbeams._errors import FitWarning, InputError
 from jbeams.report import _catalogue, _corner, _diagram, _posterior, _studies
 from jbeams.report._fits import Fits, named
 from jbeams.report._style import NotApplicable, styled
+from jbeams.results._claims import FIGURE, require_own
 from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import written_aside
 from jbeams.results._study import Study
@@ -103,7 +104,7 @@ def _drawn(
 def save_figures(result: Subject, folder: str | os.PathLike[str]) -> list[Path]:
     """Write each figure of a fit, a study or several fits as NAME.pdf, with its fonts embedded.
 
-    Files of the same names are replaced.
+    Earlier figures of the same names are replaced, and no other file is.
 
     Warns:
         FitWarning: For a figure that cannot be drawn.
@@ -117,6 +118,8 @@ def save_figures(result: Subject, folder: str | os.PathLike[str]) -> list[Path]:
 def written_figures(subject: Subject, folder: Path) -> tuple[list[Path], list[str]]:
     found = gallery(subject, format="pdf", metadata={"CreationDate": None})
     names = [f"{figure.name}.pdf" for figure in found.figures]
+    for name in names:
+        require_own(folder / name, FIGURE)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with written_aside(folder, names) as paths:

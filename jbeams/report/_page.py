@@ -16,6 +16,7 @@ from jbeams.report import _studies
 from jbeams.report._figures import Subject, gallery, settled
 from jbeams.report._fits import shared_parameters
 from jbeams.report._style import main_parameters
+from jbeams.results._claims import PAGE, require_own
 from jbeams.results._display import rounded, with_error
 from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import FORMAT, written_aside
@@ -61,6 +62,8 @@ def write_or_explain(result: Subject, path: Path) -> list[str]:
 
 
 def written_page(subject: Subject, path: str | os.PathLike[str] | None) -> tuple[str, list[str]]:
+    if path is not None:
+        require_own(Path(path), PAGE)
     found = gallery(result := settled(subject), format="png", dpi=_DPI, metadata={"Software": None})
     if isinstance(result, dict):
         about = _about_several(result)

@@ -45,7 +45,8 @@ class SavedCheckpoint(Checkpoint):
         self._folder, self._key = folder, key
         self.failure: str | None = None
         if (kept := self.load(_IDENTITY)) is not None:
-            require_same(folder, json.loads(str(kept[_IDENTITY])), identity, earlier)
+            require_same(folder, json.loads(text := str(kept[_IDENTITY])), identity, earlier)
+            self._tag = _tag_of(text)
             return
         if has_checkpoint(folder):
             raise InputError(
@@ -53,9 +54,10 @@ class SavedCheckpoint(Checkpoint):
                 "again with --overwrite."
             )
         discard_checkpoint(folder)
+        self._tag = _tag_of(text := json.dumps(identity))
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._write(_IDENTITY, {_IDENTITY: json.dumps(identity)})
+            self._write(_IDENTITY, {_IDENTITY: text})
         except OSError as error:
             raise InputError(f"{folder} cannot hold a checkpoint: {error.strerror}.") from None
 
@@ -81,12 +83,15 @@ class SavedCheckpoint(Checkpoint):
             self.failure = f"A checkpoint could not be written: {error.strerror}."
 
     def save_runs(self, rows: pd.DataFrame) -> None:
-        name = f"{rows['variant'].iloc[0]}-{rows['run'].iloc[0]:07d}.csv"
+        name = f"{rows['variant'].iloc[0]}-{rows['run'].iloc[0]:07d}{self._tag}.csv"
         with written_aside(self._folder, [name]) as (path,):
             rows.to_csv(path, index=False, lineterminator="\n")
 
     def load_runs(self) -> list[pd.DataFrame]:
-        return [read_runs(path) for path in sorted(self._folder.glob(_RUNS))]
+        """Where locks fail, another study may have left batches here. Those of earlier releases
+        have no tag."""
+        paths = sorted(self._folder.glob(_RUNS))
+        return [read_runs(p) for p in paths if p.stem.endswith(self._tag) or "." not in p.stem]
 
     def _write(self, name: str, arrays: Mapping[str, Any]) -> None:
         packed, salt = io.BytesIO(), os.urandom(_SALT)
@@ -99,6 +104,10 @@ class SavedCheckpoint(Checkpoint):
             return content
         mask = hashlib.shake_256(self._key + salt).digest(len(content))
         return (np.frombuffer(content, np.uint8) ^ np.frombuffer(mask, np.uint8)).tobytes()
+
+
+def _tag_of(identity: str) -> str:
+    return f".{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
 
 def require_same(

@@ -17,7 +17,7 @@ from jbeams.fitting._goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UNCHECKED, 
 from jbeams.inference._arviz import as_inference_data
 from jbeams.results._display import html_table
 from jbeams.results._distances import binned_distances
-from jbeams.results._folder import CATALOGUE, TRUTH
+from jbeams.results._folder import CATALOGUE, TRUTH, Stored
 from jbeams.results._getdist import write_chains
 from jbeams.results._origin import Origin, origin_of
 from jbeams.results._prediction import predicted
@@ -105,6 +105,9 @@ class FitNumbers:
     def to_getdist(self, root: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write ROOT_1.txt, …, ROOT.paramnames and ROOT.ranges, for `getdist.loadMCSamples`."""
         write_chains(Path(root), self._record, self._tree, overwrite)
+
+    def _stored(self) -> Stored:
+        return Stored(self._record, self._tree, self._membership, self._config)
 
     def _origin(self, hints: Mapping[str, Any]) -> Origin:
         if isinstance(self._source, Origin):

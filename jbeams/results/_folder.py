@@ -1,12 +1,11 @@
 """The folder of a result, and the files of a simulated catalogue."""
 
-import hashlib
 import json
 import os
 import re
 import tempfile
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,34 +36,7 @@ def result_files(binned: bool) -> tuple[str, ...]:
     return (*DISTANCE_FILES * binned, *_FILES)
 
 
-def claim_folder(
-    folder: Path, overwrite: bool, names: Sequence[str], inputs: Iterable[Mapping[str, str]] = ()
-) -> None:
-    """Make sure that a result can go there, and would replace none of its own `inputs`, which are
-    known by their `sha256`. Worth knowing before a long fit."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(
-            f"{folder} cannot hold a result: {error.strerror}. Choose another folder."
-        ) from None
-    present = [name for name in (*names, REPORT) if (folder / name).exists()]
-    if present and not overwrite:
-        raise InputError(
-            f"{folder} already holds {', '.join(present)}. Choose another folder, or ask for it "
-            "to be overwritten: --overwrite, or overwrite=True."
-        )
-    hashes = {each["sha256"] for each in inputs if "file" in each}
-    for path in (folder / name for name in (*present, *_stale(folder))):
-        if hashes and path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() in hashes:
-            raise InputError(
-                f"{path} is an input of this fit, and its result would replace it. Choose another "
-                "folder."
-            )
-
-
-def _stale(folder: Path) -> list[str]:
+def stale_files(folder: Path) -> list[str]:
     """Returns what an earlier result in the folder has left beside its own four files."""
     if not (folder / "summary.json").exists():
         return [REPORT]
@@ -95,7 +67,7 @@ def write_result(folder: Path, result: Stored) -> None:
         "summary.json": summary_text(result.summary),
     }
     names = result.membership.index.astype(str).str.replace(_FORMULA, r"'\1", regex=True)
-    with written_aside(folder, result_files(distances is not None), _stale(folder)) as paths:
+    with written_aside(folder, result_files(distances is not None), stale_files(folder)) as paths:
         for path in paths:
             if path.name == "posterior.nc":  # in memory, since HDF5 copes badly with a full disk
                 path.write_bytes(result.draws.to_netcdf(engine="h5netcdf"))
@@ -153,7 +125,10 @@ def require_format(found: Any, source: Path) -> None:
 
 def read_settings(folder: Path) -> dict[str, Any]:
     with reading(path := folder / "config.toml"):
-        return tomllib.loads(path.read_text(encoding="utf-8"))
+        settings = tomllib.loads(path.read_text(encoding="utf-8"))
+        if absent := [key for key in ("model", "method") if key not in settings]:
+            raise ValueError(f"it lacks {absent[0]}")
+    return settings
 
 
 def read_result(folder: Path) -> Stored:

@@ -12,6 +12,7 @@ from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.analysis._parameters import element_names
 from jbeams.fitting._estimation import LOG_POSTERIOR
+from jbeams.results._claims import CHAIN, require_own
 from jbeams.results._display import labels_in
 from jbeams.results._folder import written_aside
 
@@ -54,6 +55,9 @@ def write_chains(
         root.parent.mkdir(parents=True, exist_ok=True)
         ours = re.compile(re.escape(root.name) + r"(_\d+\.txt|\.ranges|\.paramnames)")
         taken = sorted(path.name for path in root.parent.iterdir() if ours.fullmatch(path.name))
+        # The names and ranges are known by their first chain.
+        for name in (name for name in taken if name.endswith(".txt") or chains[0] not in taken):
+            require_own(root.with_name(name), CHAIN)
         if taken and not overwrite:
             raise InputError(f"{root.with_name(taken[0])} exists already. Give --overwrite.")
         with written_aside(root.parent, [*chains, *texts], stale=taken) as paths:

@@ -27,9 +27,10 @@ from jbeams.results._checkpoint import (
     has_checkpoint,
     require_same,
 )
+from jbeams.results._claims import claim_folder, sole_writer
 from jbeams.results._display import labels_for
 from jbeams.results._fit import FitNumbers
-from jbeams.results._folder import FORMAT, claim_folder, read_summary
+from jbeams.results._folder import FORMAT, read_summary
 from jbeams.results._study import ON_HOST, STUDY_FILES, Study, read_study, write_study
 from jbeams.study._batch import compile_runs
 from jbeams.study._executors import executor
@@ -116,10 +117,28 @@ def conduct(
     if resume and folder is None:
         raise InputError("To resume a study, name its folder with --out.")
     source, config = subject_of(subject, config)
-    swept, values, all_variants = variants(source, config)
+    swept = variants(source, config)
+    if folder is None:
+        return _conducted(source, runs, swept, None, False, scheduler, show_progress)
+    with sole_writer(folder):
+        _claim(folder, resume, overwrite)
+        study = _conducted(source, runs, swept, folder, resume, scheduler, show_progress)
+        write_study(folder, study)
+        discard_checkpoint(folder / BATCHES)
+    return study
+
+
+def _conducted(
+    source: Subject,
+    runs: int,
+    sweep: tuple[str | None, list[Any], list[Variant]],
+    folder: Path | None,
+    resume: bool,
+    scheduler: str | None,
+    show_progress: bool | None,
+) -> Study:
+    swept, values, all_variants = sweep
     with executor(scheduler) as execute, jax.enable_x64(), showing_progress(show_progress) as bar:
-        if folder is not None:
-            _claim(folder, resume, overwrite)
         compile_here = compile_runs if scheduler is None else None
         plans = [Plan.of(variant, bar, compile_here) for variant in all_variants]
         caveats = [plan.warnings() for plan in plans]
@@ -162,11 +181,7 @@ def conduct(
         summary["warnings"][:0] = source.warnings
         summary["provenance"]["fitted"] = hashes_of(source.origin.inputs)
         summary |= {"blinded": True} if source.blinded else {}
-    study = Study(summary, rows, record)
-    if folder is not None:
-        write_study(folder, study)
-        discard_checkpoint(folder / BATCHES)
-    return study
+    return Study(summary, rows, record)
 
 
 def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
@@ -176,7 +191,7 @@ def _claim(folder: Path, resume: bool, overwrite: bool) -> None:
             "--overwrite, or choose another folder."
         )
     resumable = unfinished or (folder / STUDY_FILES[0]).exists()
-    claim_folder(folder, overwrite or (resume and resumable), STUDY_FILES)
+    claim_folder(folder, "study", overwrite or (resume and resumable), STUDY_FILES)
 
 
 def _checkpoint(
