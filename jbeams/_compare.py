@@ -77,6 +77,12 @@ def comparison(fits: Mapping[str, Fit] | Sequence[Fit]) -> tuple[pd.DataFrame, l
     all_nested = nested["against"].notna().all() and nested["against"].nunique() == 1
     if all_nested and (misses_terms or score.isna().any()):
         score = -nested["delta_chi2"] - 2 * nested["extra_parameters"]  # Akaike's criterion
+    blinded = [name for name, fit in stored.items() if fit.config.get("blind")]
+    if score.isna().any() and blinded:
+        raise InputError(
+            f"{listing(blinded)} cannot be compared: blinding leaves out the evidence, PSIS-LOO "
+            "and chi2, which would give its result away. Compare once you have unblinded."
+        )
     if score.isna().any():
         raise InputError(
             f"{listing(list(score.index[score.isna()]))} cannot be ranked. Fit all by NUTS with "

@@ -9,15 +9,17 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
+from numpyro.distributions import Distribution
 
+from jbeams._configuration import checked
 from jbeams._errors import FitWarning
 from jbeams._result import Result
 from jbeams.analysis._analysis import Analysis
-from jbeams.analysis._settings import CovForm, Method, Settings, checked
+from jbeams.analysis._settings import CovForm, Method, Settings
 from jbeams.fitting._arguments import INPUT_KEYS, inputs_for
 from jbeams.fitting._disclosure import disclosed
 from jbeams.fitting._estimation import estimate
-from jbeams.fitting._figure_data import figure_data
+from jbeams.fitting._figure_data import figure_data, residuals_of
 from jbeams.fitting._fingerprint import fingerprint, flattened
 from jbeams.fitting._simulations import analysed
 from jbeams.inference._progress import Checkpoint, showing_progress
@@ -62,7 +64,7 @@ def fit(
     drop_incomplete: bool | None = None,
     cov_form: CovForm | None = None,
     fix: Mapping[str, float | Sequence[float]] | None = None,
-    prior: Mapping[str, str] | None = None,
+    prior: Mapping[str, str | Distribution] | None = None,
     gaussian_prior: Mapping[str, Any] | None = None,
     cuts: Mapping[str, Sequence[float | None] | Sequence[str]] | None = None,
     where: str | None = None,
@@ -109,7 +111,8 @@ def fit(
         drop_incomplete: Whether to leave out, and count, the rows that lack a needed value.
         cov_form: What `cov` or `sys_cov` holds. By default that is judged by the table's errors.
         fix: Values for parameters, as in `{"omega_m": 0.3}`.
-        prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`.
+        prior: Priors in place of the model's, as in `{"omega_m": "normal(0.3, 0.02)"}`, or as
+            NumPyro's distributions.
         gaussian_prior: A normal that multiplies the priors, given by its `parameters`, `mean` and
             `cov`.
         cuts: The rows to keep, by any column: a range with its ends, as in `{"z": (0.01, None)}`,
@@ -156,4 +159,5 @@ def run(analysis: Analysis, show_progress: bool | None, folder: Path | None = No
         found.warnings.append(checkpoint.failure)
     stored = assembled(analysis, identity, disclosed(analysis, found))
     origin = Origin(analysis.model, analysis.inputs, analysis.settings)
-    return Result(*stored, [functools.partial(figure_data, analysis, found)], origin)
+    residuals = functools.partial(residuals_of, analysis, found)
+    return Result(*stored[:4], residuals, [functools.partial(figure_data, analysis, found)], origin)

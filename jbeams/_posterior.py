@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 import numpyro
 from jax import Array
 from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from jbeams._errors import FitWarning, InputError, listing
 from jbeams._fit import analysis_of
@@ -20,6 +22,9 @@ from jbeams.analysis._parameters import log_prior_of, shape_of
 from jbeams.analysis._settings import CovForm, Settings
 from jbeams.analysis._transform import Transform
 from jbeams.fitting._arguments import INPUT_KEYS
+from jbeams.fitting._search import search, target_of, undefined_everywhere
+from jbeams.inference._modes import Undefined
+from jbeams.inference._progress import Silent
 from jbeams.likelihood._contract import Model
 from jbeams.likelihood._cuts import Selection
 from jbeams.likelihood._term import Term
@@ -32,6 +37,7 @@ _log_likelihood = jax.jit(_posterior.Posterior.log_likelihood)
 _log_density = jax.jit(_posterior.Posterior.log_density)
 _with_derived = jax.jit(_posterior.Posterior.with_derived)
 _constrain = jax.jit(Transform.constrain)
+_locate = jax.jit(Transform.locate)
 _from_unit_cube = jax.jit(Transform.from_unit_cube)
 
 
@@ -66,6 +72,7 @@ class Posterior:
     """
 
     def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
         self._whole, self._resolved = analysis.posterior, analysis.parameters
         elements = self._resolved.elements
         owners = (elements[name][0] if name in elements else name for name in self._resolved.free)
@@ -103,6 +110,33 @@ class Posterior:
         """Returns the parameters at a position."""
         values, _ = _constrain(self._whole.transform, self._vector(position))
         return {name: values[name] for name in self.names}
+
+    @_in_float64
+    def unconstrain(self, parameters: Mapping[str, ArrayLike]) -> Array:
+        """Returns the position of some parameters. It is not finite outside their priors."""
+        values = self._completed(parameters)
+        elements = {e: values[name].ravel()[i] for e, (name, i) in self._resolved.elements.items()}
+        return _locate(self._whole.transform, values | elements)
+
+    def mode(self) -> np.ndarray:
+        """Returns the position at which `log_density` is highest, for other samplers to start near.
+
+        Warns:
+            FitWarning: If the search found no clear maximum, or several.
+        """
+        analysis, rng = replace(self._analysis, approximation=None), np.random.default_rng(0)
+        with jax.enable_x64():
+            target = replace(target_of(analysis), surrogate=None)
+            try:
+                modes = search(analysis, target, analysis.settings.starts or 1, rng, Silent())
+            except Undefined as failure:
+                raise undefined_everywhere(analysis, failure.args[0]) from None
+        if modes[1:] or not modes[0].settled:
+            message = (
+                "This posterior has no one clear maximum, so start your sampler elsewhere too."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return np.array(modes[0].position)
 
     @_in_float64
     def from_unit_cube(self, u: ArrayLike) -> dict[str, Array]:
@@ -180,7 +214,7 @@ def numpyro_model(
     drop_incomplete: bool | None = None,
     cov_form: CovForm | None = None,
     fix: Mapping[str, float | Sequence[float]] | None = None,
-    prior: Mapping[str, str] | None = None,
+    prior: Mapping[str, str | Distribution] | None = None,
     gaussian_prior: Mapping[str, Any] | None = None,
     cuts: Mapping[str, Sequence[float | None] | Sequence[str]] | None = None,
     where: str | None = None,

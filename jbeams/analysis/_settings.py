@@ -2,14 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import pydantic
 from pydantic import Field, FiniteFloat, StrictInt
 
-from jbeams._errors import InputError, suggestion
 from jbeams.analysis._joint_priors import GaussianPrior
+from jbeams.analysis._prior_text import prior_as_text
 from jbeams.inference._laplace import MANY_COORDINATES
 from jbeams.likelihood._cuts import Selection
 
@@ -17,7 +17,6 @@ MANY_OBJECTS = 100_000
 """From here on a draw is costly, and the posterior so nearly normal that fewer will do."""
 
 Method = Literal["nuts", "importance", "map"]
-Checked = TypeVar("Checked", bound=pydantic.BaseModel)
 
 CovForm = Literal["covariance", "inverse"]
 
@@ -78,7 +77,7 @@ class Settings(pydantic.BaseModel):
     drop_incomplete: bool | None = None
     cov_form: CovForm | None = None
     fix: dict[str, FiniteFloat | list[FiniteFloat]] = {}
-    prior: dict[str, str] = {}
+    prior: dict[str, Annotated[str, pydantic.BeforeValidator(prior_as_text)]] = {}
     cuts: dict[str, Annotated[tuple[Any, ...], pydantic.BeforeValidator(_range_or_labels)]] = {}
     where: str | None = None
 
@@ -118,32 +117,3 @@ class Settings(pydantic.BaseModel):
         usual = 300 if n_coordinates <= MANY_COORDINATES else 200
         warmup = self.warmup or (100 if n_objects >= MANY_OBJECTS else usual)
         return self.model_copy(update={"starts": starts, "loo": loo, "warmup": warmup})
-
-
-def checked(
-    kind: type[Checked], values: Mapping[str, Any], also_known: Iterable[str] = (), prefix: str = ""
-) -> Checked:
-    """Build a model or settings, with pydantic's complaints put as messages for the user."""
-    try:
-        return kind.model_validate(values)
-    except pydantic.ValidationError as failure:
-        problems = {}
-        for error in failure.errors():
-            unknown = error["type"] == "extra_forbidden"
-            key = prefix + ".".join(str(part) for part in error["loc"][: None if unknown else 2])
-            if unknown:
-                known = [prefix + name for name in (*_keys(kind), *also_known)]
-                problems[key] = f"There is no setting '{key}'. {suggestion(key, known)}"
-            else:
-                reason = error["msg"].removeprefix("Value error, ")
-                setting = f"Setting {key} = {error['input']!r}: " if key else ""
-                problems.setdefault(key, f"{setting}{reason}.")
-        raise InputError("\n".join(problems.values())) from None
-
-
-def _keys(kind: type[pydantic.BaseModel]) -> Iterator[str]:
-    for name, field in kind.model_fields.items():
-        yield name
-        for inner in get_args(field.annotation):
-            if isinstance(inner, type) and issubclass(inner, pydantic.BaseModel):
-                yield from (f"{name}.{key}" for key in _keys(inner))

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jbeams._compare import comparison
+from jbeams._configuration import checked
 from jbeams._errors import InputError, suggestion
 from jbeams._result import Result, load
-from jbeams.analysis._settings import Settings, checked
+from jbeams.analysis._settings import Settings
 from jbeams.cli import _output
 from jbeams.cli._fitting import Destination
 from jbeams.cli._output import (
@@ -121,5 +122,5 @@ def run_predict(folder: Path, points: Sequence[str], level: float, as_json: bool
     else:
         print_predictions(table, level)
     if not result.converged or result.fits_data is False:
-        say(f"warning: {folder} has not converged, or does not fit its data. See its warnings.")
+        say(f"warning: {folder} {result._misfit or 'has not converged'}. See its warnings.")
     return 0

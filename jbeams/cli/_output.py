@@ -13,7 +13,7 @@ import rich.console
 import rich.table
 
 from jbeams._result import Result
-from jbeams.results._display import ranked, rounded, with_error
+from jbeams.results._display import main_rows, rounded, with_error, without_vectors
 from jbeams.results._folder import REPORT
 from jbeams.results._study import Study
 
@@ -48,13 +48,11 @@ def draw_report(result: Result | Study, folder: Path) -> bool:
 
 
 _ESTIMATES = ("mean", "sd", "q16", "median", "q84")
-_SHORT = 40
 
 
 def print_summary(result: Result) -> None:
     summary = result.summary()
-    main = [n for rank in ("headline", "main") for n in ranked(result._record, summary.index, rank)]
-    shown = _shortened(summary.loc[list(dict.fromkeys([*main, *summary.index]))])
+    shown = main_rows(result._record, summary)
     rows = [
         (
             name,
@@ -95,7 +93,7 @@ def print_study(study: Study) -> None:
         if "value" in part:
             print(f"{study._record['sweep']['key']} = {part['value']}")
         table = pd.DataFrame.from_dict(part["parameters"], orient="index", dtype=float)
-        shown = _shortened(table)
+        shown = without_vectors(table)
         rates = [
             key
             for key in ("pull_sd", "coverage68", "coverage95", "rank_p", "contraction")
@@ -120,11 +118,6 @@ def print_study(study: Study) -> None:
             print(f"calibration {verdict}: p = {calibration['p']:.2g}")
     if study._record.get("blinded"):
         print("BLINDED: the truth is the fit's shifted cosmology, unless it was set.")
-
-
-def _shortened(summary: pd.DataFrame) -> pd.DataFrame:
-    scalars = summary[["[" not in name for name in summary.index]]
-    return summary if len(summary) <= _SHORT or scalars.empty else scalars
 
 
 def _mention_rest(summary: pd.DataFrame, shown: pd.DataFrame) -> None:

@@ -1,7 +1,6 @@
 """The numbers behind a report's figures. They are saved, so that it can be drawn again."""
 
 import functools
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from jbeams._arrays import Arrays, Floats, Matrix, Vector
-from jbeams.analysis._analysis import MEASURED_NORMALS, Analysis
+from jbeams.analysis._analysis import Analysis
 from jbeams.fitting._catalogues import MOST_ROWS, SHOWN, Catalogues, fair_rows
 from jbeams.fitting._estimation import Findings
 from jbeams.fitting._goodness import misses_at
@@ -30,13 +29,18 @@ from jbeams.likelihood._likelihood import Likelihood
 from jbeams.likelihood._limits import ABOVE, BELOW, has_limits, role_of
 from jbeams.likelihood._simulator import log_detected
 from jbeams.likelihood._species import log_weights, measured_roles
-from jbeams.likelihood._systematics import COEFFICIENTS
+from jbeams.models import Bao
+from jbeams.parts._calibrators import DISTANCE, is_calibrator
+from jbeams.parts._magnitude_limits import survey_names, surveys_of
 from jbeams.selection import log_detection
 
 FigureData = dict[str, xr.Dataset]
 
 _BAND_DRAWS = 200
 _DOUBTFUL = 50
+_NEARLY_ALL = 0.9
+_BLOCK = 10_000
+_RESIDUAL_BINS, _IN_A_BIN = 14, 20
 
 _MOST_BINS = 40
 _FEW = 100
@@ -50,6 +54,8 @@ _PARENTS = 200_000
 def figure_data(analysis: Analysis, found: Findings) -> FigureData:
     """Computes the numbers of each figure. A figure that does not apply is left out. One that fails
     is empty, and says why."""
+    if analysis.blinding and isinstance(analysis.model, Bao):
+        return {}  # the measurements are public, so any residual would give the cosmology
     with jax.enable_x64():
         rows, typical = chosen_rows(analysis, found)
         part = analysis.posterior.likelihood
@@ -62,7 +68,6 @@ def figure_data(analysis: Analysis, found: Findings) -> FigureData:
             "objects": shown,
             "predictions": lambda: predictions(analysis, found.catalogues, shown),
             "selection": lambda: selection_curves(analysis, part, centre),
-            "budget": lambda: error_budget(analysis, found.mode),
             "probes": lambda: probe_pulls(analysis, found.best_fit),
         }
         made = dict(zip(makers, in_parallel(_attempted, list(makers.values())), strict=True))
@@ -101,6 +106,35 @@ def _diagram(parameters: Parameters, likelihood: Likelihood) -> dict[str, Array]
     return found
 
 
+def residuals_of(analysis: Analysis, found: Findings) -> pd.DataFrame | None:
+    """Returns each object's `residual` and `pull` at the posterior's mean. A limit has no pull.
+
+    A blinded fit has neither, since with the catalogue they would give the true cosmology.
+    """
+    if analysis.blinding or not isinstance(analysis.model, HasResiduals):
+        return None
+    centre = {name: values.mean(axis=(0, 1)) for name, values in found.values.items()}
+    count, whole = analysis.n_objects, analysis.padded.likelihood
+
+    def of_block(start: int) -> Arrays:
+        rows = np.arange(start, start + _BLOCK) % count
+        return jax.device_get(_diagram(centre, whole.of_some(rows)))
+
+    try:
+        with jax.enable_x64():
+            if count <= MOST_ROWS or analysis.summation is None:
+                blocks = [jax.device_get(_diagram(centre, whole))]
+            else:
+                blocks = in_parallel(of_block, range(0, count, _BLOCK))
+        both = np.hstack([np.broadcast_arrays(each["residual"], each["error"]) for each in blocks])
+    except Exception:  # a user's model may raise anything, and its figure says what
+        return None
+    (residual, error), data = both[:, :count], analysis.data
+    below, above = (data.objects.get(key, np.zeros(count)) > 0 for key in (BELOW, ABOVE))
+    pull = residual / np.where(below | above | ~(error > 0), np.nan, error)
+    return pd.DataFrame({"residual": np.where(below & above, np.nan, residual), "pull": pull})
+
+
 def drawn_roles(analysis: Analysis) -> list[str]:
     """Returns the measured columns, or else the first column of numbers."""
     columns = [c for c in analysis.model.columns() if c.role in analysis.data.objects]
@@ -136,6 +170,12 @@ def shown_objects(
             columns["residual"] = np.where(below & above, np.nan, columns["residual"])
     x_role, x_label, y_label = model.residual_axes() if isinstance(model, HasResiduals) else Axes()
     x = catalogue[x_role] if x_role else catalogue.rows + 1
+    if not x_role and (others := drawn_roles(analysis)[1:]):
+        x, x_label = catalogue[others[0]], others[0]
+    if x_role == "z" and len({*(surveys := surveys_of(catalogue)[rows])}) > 1:
+        columns["survey"] = surveys
+    if DISTANCE in catalogue:
+        columns["calibrator"] = is_calibrator(catalogue)[rows].astype(np.int8)
     if "fitted" in columns:
         columns["y"] = columns["fitted"] + columns["residual"]
     elif roles := drawn_roles(analysis):
@@ -145,10 +185,52 @@ def shown_objects(
     first = found.membership.iloc[rows, 0].to_numpy()
     columns.setdefault("x", x[rows])
     columns |= {"posterior": first, "typical": typical.astype(np.int8), "row": rows}
-    return xr.Dataset(
+    shown = xr.Dataset(
         {name: ("object", np.broadcast_to(v, rows.shape)) for name, v in columns.items()},
         attrs={"x_label": x_label, "y_label": y_label, "x_role": x_role or ""},
     ).isel(object=typical if rows.size > MOST_ROWS else slice(None))
+    if part.dense is not None and (weights := bin_weights(shown)) is not None:
+        of_all_rows = np.zeros((len(weights), analysis.n_objects))
+        of_all_rows[:, shown["row"].values] = weights
+        shown.attrs["bin_errors"] = _scatter_about_the_fit(analysis, found.mode, of_all_rows)
+    return shown
+
+
+def _scatter_about_the_fit(analysis: Analysis, mode: Mode, weights: Matrix) -> Vector:
+    """Returns the errors of weighted means of residuals, under a whole covariance. The fit takes up
+    a part of them, such as all that the objects have in common."""
+    likelihood, dense = analysis.posterior.likelihood, analysis.prepared.dense
+    assert dense is not None
+
+    def residuals(positions: Matrix) -> Matrix:
+        return np.array(
+            [_diagram(analysis.quantities(p), likelihood)["residual"] for p in positions]
+        )
+
+    slopes = slopes_at(mode, residuals)[1]
+    # Along each axis, the share of the posterior's precision that the catalogue gives.
+    shares, axes = np.linalg.eigh(slopes @ np.asarray(dense.precision) @ slopes.T)
+    fitted = (weights @ slopes.T @ axes) ** 2 / np.where(shares > _NEARLY_ALL, shares, 1)
+    variances = np.sum((weights @ np.asarray(dense.root)) ** 2, axis=1) - fitted.sum(axis=1)
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def bin_weights(shown: xr.Dataset) -> Matrix | None:
+    """Returns each object's weight in the means of bins along x, which hold equally many. There
+    are no bins with limits, since the other objects alone would be biased."""
+    if not shown.attrs["x_role"] or "residual" not in shown or "limit" in shown:
+        return None
+    fair = np.flatnonzero(shown["typical"].values)
+    if (count := min(_RESIDUAL_BINS, fair.size // _IN_A_BIN)) < 4:
+        return None
+    weights, each = (
+        np.zeros((count, shown.sizes["object"])),
+        shown["posterior"] / shown["error"] ** 2,
+    )
+    for place, own in enumerate(np.array_split(fair[np.argsort(shown["x"].values[fair])], count)):
+        weights[place, own] = each.values[own]
+    weights = weights[weights.sum(axis=1) > 0]
+    return weights / weights.sum(axis=1, keepdims=True) if weights.size else None
 
 
 def predictions(
@@ -232,7 +314,13 @@ def selection_curves(analysis: Analysis, part: Likelihood, centre: Arrays) -> xr
     ):
         edges, widths = np.transpose(list(limits.values()))[..., None]
         x = edges + widths * np.linspace(-3, 3, _POINTS)
-        return _curves(list(limits), x, ndtr((edges - x) / widths), "selected magnitude", [])
+        return _curves(
+            survey_names(analysis.catalogue, limits),
+            x,
+            ndtr((edges - x) / widths),
+            "selected magnitude",
+            [],
+        )
     if correction is None or ABUNDANCE in centre:  # which leaves the detected share unknown
         return None
     cut = correction.cut if analysis.selection else correction.kept[0]
@@ -290,38 +378,6 @@ def _shares(parameters: Parameters, likelihood: Likelihood) -> Array:
     weights = log_weights(likelihood.model, parameters, likelihood.data)
     parts = zip(weights, correction.integral.log_terms(of, {}), strict=False)
     return sum((jnp.exp(weight).mean() * jnp.exp(terms) for weight, terms in parts), jnp.zeros(()))
-
-
-def error_budget(analysis: Analysis, mode: Mode) -> xr.Dataset | None:
-    """Returns the `share` of each parameter's variance that each group of systematics adds.
-
-    In a normal posterior, a coefficient of unit prior variance adds the square of its covariance
-    with the parameter. The Laplace approximation gives that without the noise of draws.
-    """
-    described = analysis.described.items()
-    names = [
-        n for n, quantity in described if quantity.rank == "headline" and n in analysis.reported
-    ]
-    if not names or not (sources := [n for n in MEASURED_NORMALS if n in analysis.labels]):
-        return None
-
-    def values(positions: Matrix) -> Matrix:
-        found = analysis.quantities(positions)
-        return np.column_stack([found[name] for name in (*names, *sources)])
-
-    own, coefficients = np.hsplit(slopes_at(mode, values)[1], [len(names)])
-    each = pd.DataFrame((coefficients.T @ own) ** 2 / np.sum(own**2, axis=0), columns=names)
-    kinds = [group_of(label) for label in analysis.labels.get(COEFFICIENTS, ())]
-    groups = each.groupby(kinds + ["simulations"] * (len(each) - len(kinds))).sum()
-    return xr.Dataset(
-        {"share": (("group", "parameter"), groups.to_numpy())},
-        {"group": groups.index.to_numpy(object), "parameter": np.array(names, object)},
-    )
-
-
-def group_of(systematic: str) -> str:
-    """Returns its name up to a separator, and without a final number or letter."""
-    return re.sub(r"[_:|/].*|[ .-]\w$|[ .-]*\d+$", "", systematic) or systematic
 
 
 def probe_pulls(analysis: Analysis, best_fit: Vector) -> xr.Dataset | None:

@@ -39,6 +39,11 @@ _TENSION = (
     "Under this cosmology the probes may disagree, and their joint errors then mean little. Fit "
     "each alone, check their covariances, or choose a cosmology with more freedom."
 )
+_A_LITTLE_LARGE = (
+    "So high a p says that the errors look a little too large. That is usual for published "
+    "distances, whose errors are set with care or widened for contamination, and whose outliers "
+    "are clipped. It makes the parameters' errors slightly too large as well."
+)
 _FAILED = "its simulator failed"
 _CAUSES = {
     POOR: "The errors may be too small, or a covariance or column the wrong one; or the model may "
@@ -127,7 +132,10 @@ def described(goodness: Mapping[str, Any]) -> str:
         POOR: "The model does NOT fit the data",
         TOO_GOOD: "The model fits the data TOO WELL",
     }[goodness["verdict"]]
-    return f"{verdict}: {', '.join(figures)}." if figures else f"{verdict}."
+    sentence = f"{verdict}: {', '.join(figures)}." if figures else f"{verdict}."
+    if goodness["verdict"] == GOOD and goodness.get("p_value", 0) > _TOO_GOOD_ABOVE:
+        return f"{sentence} {_A_LITTLE_LARGE}"
+    return sentence
 
 
 def warnings_about(goodness: Mapping[str, Any]) -> list[str]:

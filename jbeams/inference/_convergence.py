@@ -25,6 +25,13 @@ def bulk_ess(draws: Floats) -> Floats:
     return _ess(_normal_scores(_halves(draws)))
 
 
+def tail_ess(draws: Floats) -> Floats:
+    """Returns the lesser of those of the 5 % and the 95 % quantile."""
+    xp = namespace(draws)
+    ends = xp.quantile(draws, xp.array([0.05, 0.95]), axis=(0, 1))
+    return xp.minimum(*(_ess(_halves(1.0 * (draws <= end))) for end in ends))
+
+
 def mean_ess(values: Floats) -> float:
     """Returns the one for the error of the mean of chain × draw."""
     return float(_ess(_halves(values[..., None]))[0])
@@ -90,19 +97,22 @@ MAX_DIVERGENT_SHARE = 0.005
 
 
 class Criteria(NamedTuple):
-    """That every quantity must meet (Vehtari et al. 2021)."""
+    """That every quantity must meet (Vehtari et al. 2021), in its bulk and perhaps its `tails`."""
 
     max_rhat: float = 1.01
     min_ess: float = 400
+    tails: bool = True
 
 
 class Assessment(NamedTuple):
-    """The last three arrays go by quantity. `mixed` says which meet the criteria."""
+    """The last four arrays go by quantity. `ess` is the bulk's, `least_ess` the one that the
+    criteria judge, and `mixed` says which quantities meet those."""
 
     draws: Draws
     reported: np.ndarray
     weights: Weights | None
     ess: Vector
+    least_ess: Vector
     rhat: Vector
     mixed: np.ndarray
 
@@ -111,12 +121,15 @@ class Assessment(NamedTuple):
         by_chain, xp = target.report(draws["position"]), namespace(draws)
         pooled = by_chain.reshape(-1, by_chain.shape[-1])
         weights = Weights.of(draws[LOG_WEIGHT]) if LOG_WEIGHT in draws else None
-        ess = bulk_ess(by_chain) * (1 if weights is None else weights.efficiency(pooled))
+        efficiency = 1 if weights is None else weights.efficiency(pooled)
+        ess = efficiency * bulk_ess(by_chain)
         # What is derived from fixed parameters alone has nothing to converge to.
         constant = (xp.ptp(pooled, axis=0) == 0) & xp.ptp(draws["position"], axis=(0, 1)).all()
         ess, ratios = xp.where(constant, len(pooled), ess), xp.where(constant, 1, rhat(by_chain))
-        mixed = (ratios <= criteria.max_rhat) & (ess >= criteria.min_ess)  # NaN fails
-        return cls(draws, by_chain, weights, ess, ratios, mixed)
+        tails = xp.where(constant, ess, efficiency * tail_ess(by_chain)) if criteria.tails else ess
+        least = xp.minimum(ess, tails)
+        mixed = (ratios <= criteria.max_rhat) & (least >= criteria.min_ess)  # NaN fails
+        return cls(draws, by_chain, weights, ess, least, ratios, mixed)
 
     def summary(self, names: Sequence[str]) -> pd.DataFrame:
         columns = [*estimates(self.reported, self.weights, LEVELS), self.ess, self.rhat]
@@ -152,18 +165,20 @@ class Assessment(NamedTuple):
             "divergences": int(self.draws["diverging"].sum()),
             "chains": len(self.draws["diverging"]),
             "draws": self.length,
+            "least_ess": float(np.nan_to_num(self.least_ess).min()),
             "mean_steps": float(self.draws["n_steps"].mean()),
         }
 
     def warnings(self, names: Sequence[str], criteria: Criteria, mixing_remedy: str) -> list[str]:
         messages = []
         if not self.mixed.all():
-            unmixed = self.summary(names)[~self.mixed].sort_values("ess", na_position="first")
+            unmixed = self.summary(names).assign(ess=self.least_ess)[~self.mixed]
+            unmixed = unmixed.sort_values("ess", na_position="first")
             messages.append(
                 f"Not converged after {self.length} draws a chain: "
                 f"{listing(list(unmixed.index))} did not reach R-hat <= {criteria.max_rhat} "
-                f"and ESS >= {criteria.min_ess} (worst: {unmixed['rhat'].max():.3f} and "
-                f"{unmixed['ess'].min():.0f}). {mixing_remedy}"
+                f"and ESS >= {criteria.min_ess} in bulk and tails (worst: "
+                f"{unmixed['rhat'].max():.3f} and {unmixed['ess'].min():.0f}). {mixing_remedy}"
             )
         diverging = self.draws["diverging"]
         count = f"{diverging.sum()} of {diverging.size} draws diverged"

@@ -324,7 +324,7 @@ def _draw(
 def more_draws(state: Assessment, drawn: Any, criteria: Criteria) -> Any:
     """Returns how many each chain should add to those that it has drawn."""
     xp = namespace(state)
-    shortfall = xp.nan_to_num(1.2 * criteria.min_ess / state.ess.min() - 1, nan=1)
+    shortfall = xp.nan_to_num(1.2 * criteria.min_ess / state.least_ess.min() - 1, nan=1)
     return xp.ceil(drawn * xp.clip(shortfall, 0.3, 1)).astype(int)
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
+from jbeams._configuration import Configured
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._columns import Column
 
@@ -69,7 +70,7 @@ def merged(*parts: Data) -> Data:
     return Data(*({key: v for each in field for key, v in each.items()} for field in fields))
 
 
-class Model(pydantic.BaseModel, abc.ABC):
+class Model(Configured, abc.ABC):
     """The base of all models. Subclasses define `columns`, `priors` and `log_terms`.
 
     A model's settings are its annotated fields. It is immutable, and equal models share their

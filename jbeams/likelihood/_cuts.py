@@ -12,6 +12,7 @@ import pydantic
 from jax import Array
 from pydantic import Field, FiniteFloat
 
+from jbeams._configuration import Configured
 from jbeams.likelihood._contract import Data, Model, Parameters, Priors
 from jbeams.likelihood._pytrees import pytree, static
 from jbeams.likelihood._species import from_normals, normal_names
@@ -21,7 +22,7 @@ from jbeams.tables._catalogue import Catalogue
 Method = Literal["closed-form", "injections", "fresh-draws"]
 
 
-class Edges(pydantic.BaseModel):
+class Edges(Configured):
     """A cut on `coefficients` @ the measured columns."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid")

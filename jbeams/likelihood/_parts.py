@@ -8,6 +8,7 @@ import pandas as pd
 import pydantic
 from jax import Array
 
+from jbeams._configuration import Configured
 from jbeams._errors import InputError
 from jbeams.likelihood._capabilities import (
     Adaptive,
@@ -31,7 +32,7 @@ from jbeams.tables._table import Table
 Kind = TypeVar("Kind")
 
 
-class Part(pydantic.BaseModel, Adaptive, Described, Constrained, Reviewing):
+class Part(Configured, Adaptive, Described, Constrained, Reviewing):
     """A piece of a model, such as its cosmology. Its settings are its fields.
 
     Its methods mean what a model's do. By default each joins the results of the parts that this

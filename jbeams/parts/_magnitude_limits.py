@@ -1,6 +1,6 @@
 """Samples, and the soft plane in (mB, x1, c) by which each selects (Rubin et al. 2015, eq. B2)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +20,35 @@ from jbeams.likelihood._parts import Part
 from jbeams.likelihood._simulator import MOST_ATTEMPTS, first_accepted
 from jbeams.parts._light_curves import observed
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._columns import Column
+from jbeams.tables._columns import Column, matching
 
 SAMPLE = Column("sample", kind="text", required=False, aliases=("IDSURVEY", "set"))
+
+
+# SNANA's numbers of surveys, as Pantheon+ lists them (Scolnic et al. 2022).
+_SURVEYS = {1: "SDSS", 4: "SNLS", 5: "CSP", 10: "DES", 15: "PS1MD", 18: "CNIa0.02", 50: "LOWZ"}
+_SURVEYS |= {51: "LOSS1", 56: "SOUSA", 57: "LOSS2", 61: "CfA1", 62: "CfA2", 63: "CfA3S"}
+_SURVEYS |= {64: "CfA3K", 65: "CfA4p2", 66: "CfA4p3", 100: "HST", 101: "SNAP", 106: "CANDELS"}
+_SURVEYS |= {150: "Foundation"}
+
+
+def survey_names(catalogue: Catalogue, samples: Iterable[str]) -> list[str]:
+    """Returns what figures call these samples."""
+    is_numbered = _sample_header(catalogue).upper() == "IDSURVEY"
+    known = {str(number): name for number, name in _SURVEYS.items() if is_numbered}
+    return [known.get(sample, sample) for sample in samples]
+
+
+def surveys_of(catalogue: Catalogue) -> NDArray[np.object_]:
+    """Returns each object's, even if the fit reads no samples."""
+    header = _sample_header(catalogue)
+    samples = catalogue.table.text(header, catalogue.rows) if header else [""] * catalogue.rows.size
+    return np.array(survey_names(catalogue, samples), object)
+
+
+def _sample_header(catalogue: Catalogue) -> str:
+    usual = matching(catalogue.table, [SAMPLE.role, *SAMPLE.aliases])
+    return catalogue.headers.get(SAMPLE.role, usual[0] if usual else "")
 
 
 def samples_of(catalogue: Catalogue) -> tuple[NDArray[np.int_], tuple[str, ...]]:

@@ -30,6 +30,8 @@ _FAR_OUT = 2.5  # times the span of the middle 96 %
 
 def numbers_for(result: FitNumbers, name: str, otherwise: str) -> xr.Dataset:
     stored = result._figure_data()
+    if not stored and result._config.get("blind"):
+        raise NotApplicable("The result is blinded, or was saved without this figure's numbers.")
     if not stored:
         raise NotApplicable("The result was saved without the numbers behind this figure.")
     if name not in stored:

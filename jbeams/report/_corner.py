@@ -131,7 +131,7 @@ def corner(
         if row == count - 1:
             ax.set_xlabel(label(x, record_with(x, fits)))
         if column == 0:
-            ax.set_ylabel(label(y, record_with(y, fits)) if row else "density")
+            ax.set_ylabel(label(y, record_with(y, fits)) if row else "density / peak")
     figure.align_labels()
     truths = [Line2D([], [], label="truth", **_TRUTH)] * bool(marks)
     if handles := [*legend_of(fits), *truths]:
@@ -141,7 +141,7 @@ def corner(
         )
     return captioned(
         figure,
-        "Each parameter's density, with its 68 % interval shaded.",
+        "Each parameter's density, scaled to its peak, with its 68 % interval shaded.",
         "Below them, each pair's 68 % and 95 % regions." * (count > 1),
         "They are from the Laplace approximation."
         * all(f._record["method"] == "map" for f in fits.values()),

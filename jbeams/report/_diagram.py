@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -16,6 +16,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from jbeams._arrays import Floats
+from jbeams.fitting._figure_data import bin_weights
 from jbeams.report._catalogue import first_species, framed, marker_size, numbers_for
 from jbeams.report._style import (
     BLUE,
@@ -27,6 +28,7 @@ from jbeams.report._style import (
     captioned,
     column_label,
     new_figure,
+    plain,
     styled,
     unit_of,
 )
@@ -37,20 +39,23 @@ _WITH_ERROR_BARS, _WITH_ALL_BARS = 3500, 100
 _MARKERS, _APART = "osD^v", 0.012
 # Strokes of a bar, a shaft and two barbs.
 _ARROW = np.array([(-3, 0), (3, 0), (0, 0), (0, 10), (-3, 6), (0, 10), (3, 6), (0, 10)])
-_BINS, _IN_A_BIN = 14, 20
+_MOST_SURVEYS = 12
+_SURE, _MOSTLY = 0.9, 0.9  # with so many objects so sure of their species, colours go by survey
 
 
 @styled
 def data(result: FitNumbers) -> Figure:
     """The objects, the fitted model, and the residuals from it, one by one and in bins."""
     shown = numbers_for(result, "objects", "")
+    bins, mixed = _binned(shown), result._membership.shape[1] > 1
     shown = shown.sortby(-shown["posterior"])  # the doubtful ones on top
+    if np.mean(shown["posterior"] > _SURE) < _MOSTLY or {"kind", "limit"} & {*shown}:
+        shown = shown.drop_vars("survey", errors="ignore")
     kinds = [kind for kind in ("y", "residual") if kind in shown]
     if "fitted" in shown and shown.attrs["x_role"] and (shown["fitted"] == 1).all():
         kinds = ["y"]  # ratios, whose residuals would be the same picture
     if not kinds:
         raise NotApplicable("The model has no column to draw.")
-    bins, mixed = _binned(shown), result._membership.shape[1] > 1
     heights = [{"y": 2.9, "residual": 1.7}[kind] for kind in kinds] + [1.1] * (bins is not None)
     figure = new_figure(sum(heights) + 0.6)
     axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
@@ -63,7 +68,15 @@ def data(result: FitNumbers) -> Figure:
             _model(ax, shown)
         ax.set_ylabel(axis_label(result, shown, kind))
     if axes[0].get_legend_handles_labels()[0]:
-        axes[0].legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=5, columnspacing=1)
+        axes[0].legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 0.98),
+            ncols=6 if "survey" in shown else 5,
+            columnspacing=1,
+            handletextpad=0.3,
+            markerscale=2 if "survey" in shown else 1,
+            fontsize=8,
+        )
     if bins is not None:
         axes[-1].axhline(0, color="black", linewidth=0.9)
         axes[-1].errorbar(*bins, fmt="o", color=BLUE, markersize=3.5, linewidth=1)
@@ -72,7 +85,7 @@ def data(result: FitNumbers) -> Figure:
     x = shown["x"].values
     if shown.attrs["x_role"] == "z":
         _by_redshift(axes[-1], x)
-    if mixed:
+    if mixed and "survey" not in shown:
         title = f"probability of {first_species(result)}"
         figure.colorbar(points, ax=axes, aspect=40, pad=0.02, label=title)
     if x.size < len(result._membership):
@@ -101,7 +114,10 @@ def _about_objects(
     correlated = bool({"cov", "sys_cov"} & {*result._record["provenance"].get("inputs", ())})
     return [
         subject,
-        f"Colours give the probability{whose}." * bool(species),
+        f"Colours give the probability{whose}." * (bool(species) and "survey" not in shown),
+        f"Crosses are less likely than not to be {species}." * bool(_crossed(shown).any()),
+        "Rings mark the calibrators, at the redshifts of their distances."
+        * ("calibrator" in shown),
         f"{bar} is the scatter that is expected{whose}." * has_bars,
         "The errors are correlated, which the bars do not show." * (has_bars and correlated),
         "Open points have errors too large for the panel." * bool(_vague(shown).any()),
@@ -112,9 +128,14 @@ def _about_objects(
 
 def _about_bins(result: FitNumbers, shown: xr.Dataset, species: str) -> list[str]:
     whose = f" of {species}" * bool(species)
+    bars = (
+        "are their scatter about the fit, under the whole covariance"
+        if "bin_errors" in shown.attrs
+        else "take the objects for independent"
+    )
     cut = result._figure_data().get("selection", xr.Dataset()).sizes.get("object", 0) > 0
     return [
-        f"The bins are weighted means{whose}, and their bars take the objects for independent.",
+        f"The bins are weighted means{whose}, and their bars {bars}.",
         "They are freed of the trend that errors in x cause in the fitted population."
         * ("expected_residual" in shown),
         "The selection may pull them off zero, even under the right model." * cut,
@@ -156,20 +177,36 @@ def _by_redshift(ax: Axes, z: Floats) -> None:
 
 
 def _binned(shown: xr.Dataset) -> Floats | None:
-    """Returns the place, the mean residual and its error, for bins of equally many objects. It is
-    None with limits, since the other objects alone would be biased."""
-    if not shown.attrs["x_role"] or "residual" not in shown or "limit" in shown:
+    """Returns each bin's place, its mean residual, and the error of that."""
+    if (weights := bin_weights(shown)) is None:
         return None
-    fair = shown.isel(object=shown["typical"].values == 1).sortby("x")
-    if (count := min(_BINS, fair.sizes["object"] // _IN_A_BIN)) < 4:
-        return None
-    fair["residual"] = fair["residual"] - fair.get("expected_residual", 0)
-    columns = np.array([fair[name].values for name in ("x", "residual", "error", "posterior")])
-    bins = []
-    for x, residual, error, member in np.array_split(columns, count, axis=1):
-        if (total := np.sum(weights := member / error**2)) > 0:
-            bins.append([weights @ x / total, weights @ residual / total, total**-0.5])
-    return np.transpose(bins) if bins else None
+    residuals = (shown["residual"] - shown.get("expected_residual", 0)).values
+    alone = ((weights > 0) @ (shown["posterior"] / shown["error"] ** 2).values) ** -0.5
+    return np.array(
+        [weights @ shown["x"].values, weights @ residuals, shown.attrs.get("bin_errors", alone)]
+    )
+
+
+def _surveys(shown: xr.Dataset) -> dict[str, tuple[NDArray[np.bool_], dict[str, Any]]]:
+    """Returns the objects and the look of each, from near to far. The smallest share one."""
+    if "survey" not in shown:
+        return {}
+    names = shown["survey"].to_pandas()
+    sizes = names.value_counts()
+    named = sizes.index[: _MOST_SURVEYS - (len(sizes) > _MOST_SURVEYS)]
+    order = shown["x"].to_pandas().groupby(names).median()[named].sort_values().index
+    looks = ({"marker": m, "color": c} for m in _MARKERS for c in COLOURS[:-1])
+    found = {
+        name: ((names == name).to_numpy(), look) for name, look in zip(order, looks, strict=False)
+    }
+    others = ~names.isin(named).to_numpy()
+    return (
+        {"others": (others, {"marker": "o", "color": "#999999"})} if others.any() else {}
+    ) | found
+
+
+def _crossed(shown: xr.Dataset) -> NDArray[np.bool_]:
+    return (shown["posterior"].values < 1 / 2) & ("survey" in shown)
 
 
 def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
@@ -184,7 +221,16 @@ def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
         note = f"{beyond} beyond the frame"
         ax.annotate(note, (0.01, 0.02), xycoords="axes fraction", color=GREY, fontsize=7.5)
     few, faint = x.size <= _WITH_ERROR_BARS, float(np.clip(60 / x.size, 0.12, 0.7))
-    bars: dict[str, Any] = {"colors": _MEMBERSHIP(odds), "linewidth": 0.6, "alpha": faint}
+    surveys = _surveys(shown)
+    tints = (
+        np.select(
+            [own[:, None] for own, _ in surveys.values()],
+            [to_rgba(look["color"]) for _, look in surveys.values()],
+        )
+        if surveys
+        else _MEMBERSHIP(odds)
+    )
+    bars: dict[str, Any] = {"colors": tints, "linewidth": 0.6, "alpha": faint}
     if few and (error := _errors(shown, kind)) is not None:
         error = np.where((limit == 0) & ~vague, error, 0)
         ax.vlines(x, y - error, y + error, **bars)
@@ -200,12 +246,31 @@ def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
             size = 9 * marker_size(x.size)
             ax.scatter(x[own], y[own], size, colours, marker=arrow, linewidths=0.7, label=name)
     if vague.any():
-        rims: dict[str, Any] = {
-            "facecolors": "none",
-            "edgecolors": _MEMBERSHIP(odds[vague]),
-            "linewidths": 0.4,
-        }
+        rims: dict[str, Any] = {"facecolors": "none", "edgecolors": tints[vague], "linewidths": 0.4}
         ax.scatter(x[vague], y[vague], marker_size(x.size), **rims)
+    if "calibrator" in shown:
+        own = shown["calibrator"].values == 1
+        ring: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.5}
+        ax.scatter(
+            x[own], y[own], 4 * marker_size(x.size), "none", label="calibrator", zorder=3.2, **ring
+        )
+    if (own := _crossed(shown)).any():
+        ax.scatter(
+            x[own], y[own], 3 * marker_size(x.size), "black", marker="x", linewidths=0.6, zorder=3.3
+        )
+    for name, (own, look) in surveys.items():
+        size = marker_size(x.size)
+        ax.scatter(
+            x[own & ~vague],
+            y[own & ~vague],
+            size,
+            label=plain(name),
+            linewidths=0,
+            zorder=3,
+            **look,
+        )
+    if surveys:
+        return None
     style |= {"s": marker_size(x.size), "linewidths": 0}
     kinds = shown["kind"].values if "kind" in shown else np.full(x.size, "")
     for name, marker in zip(np.unique(kinds), itertools.cycle(_MARKERS)):

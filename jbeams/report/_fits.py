@@ -1,6 +1,8 @@
 """One fit or several, by the names that legends and tables give them."""
 
 import copy
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +15,14 @@ from jbeams.report._style import COLOURS, MOST_MAIN, main_parameters
 from jbeams.results._display import labels_in, ranked
 from jbeams.results._fit import FitNumbers
 from jbeams.results._study import Study
+
+GREEK = {
+    letter: "\\" + (name.title() if letter.isupper() else name)
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+    for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
+}
+_COMMANDS = GREEK | {"µ": r"\mu", "⊙": r"\odot", "☉": r"\odot", "⊕": r"\oplus", "★": r"\star"}
+_COMMANDS |= {"×": r"\times", "−": "-", "±": r"\pm"}
 
 Fits = FitNumbers | Sequence[FitNumbers] | Mapping[str, FitNumbers]
 Shown = TypeVar("Shown", bound=FitNumbers | Study)
@@ -72,7 +82,7 @@ def record_with(name: str, fits: Mapping[str, FitNumbers]) -> Mapping[str, objec
 def caveats_of(fit: FitNumbers) -> list[str]:
     found = {
         "not converged": not fit.converged,
-        "does not fit its data": fit.fits_data is False,
+        fit._misfit: fit.fits_data is False,
         "Laplace approximation": fit._record["method"] == "map",
     }
     return [caveat for caveat, holds in found.items() if holds]
@@ -104,11 +114,19 @@ def nameable(result: FitNumbers | Study) -> set[str]:
 
 
 def _as_symbol(name: str, text: str) -> str:
+    """One that is typed without LaTeX, as σ_int, is put into it."""
+    symbol = text.strip("$")
+    if not re.search(r"[\\{]", symbol):
+        symbol = re.sub(r"_([A-Za-z]{2,})", r"_\\mathrm{\1}", symbol)
+    symbol = re.sub(
+        r"[^ -~]", lambda m: f"{{{_COMMANDS[m[0]]}}}" if m[0] in _COMMANDS else m[0], symbol
+    )
     try:
-        MathTextParser("path").parse(f"${(text := text.strip('$'))}$")
+        symbol.encode("ascii")
+        MathTextParser("path").parse(f"${symbol}$")
     except ValueError:
         raise InputError(
             f"The symbol of {name}, {text}, is no LaTeX that figures can show. Write it as in "
             r"\sigma_\mathrm{int}."
         ) from None
-    return text
+    return symbol

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jbeams.report._fits import Fits, caveats_of, named, record_with, shared_parameters
+from jbeams.report._fits import GREEK, Fits, caveats_of, named, record_with, shared_parameters
 from jbeams.results._display import label_of
 
 # LaTeX makes \@nodocument equal to \relax once a document has begun.
@@ -40,7 +40,6 @@ _SPECIAL = {
     "ł": r"\l{}",
 }
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
-_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 _ROWS_ON_A_PAGE, _FITS_ACROSS = 30, 4  # LaTeX lets a larger table run off the paper
 _DECIMALS = range(-3, 7)  # beyond which a power of ten is taken out
 
@@ -99,9 +98,8 @@ def as_text(text: str) -> str:
 def _character(character: str) -> str:
     if character in _SPECIAL or (character.isascii() and character.isprintable()):
         return _SPECIAL.get(character, character)
-    if character in _GREEK:
-        name = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
-        return f"$\\{name.title() if character.isupper() else name}$"
+    if character in GREEK:
+        return f"${GREEK[character]}$"
     parts = unicodedata.normalize("NFD", character)
     if parts[0].isascii() and parts[0].isalpha() and parts[1:] in _ACCENTS:
         return f"\\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"

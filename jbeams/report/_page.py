@@ -109,7 +109,7 @@ def _about_several(fits: Mapping[str, FitNumbers]) -> dict[str, Any]:
     return {
         "title": f"{len(fits)} fits together",
         "passed": not poor,
-        "verdict": f"Not converged, or not fitting the data: {listing(poor)}."
+        "verdict": f"Not converged, or fitting the data poorly or too well: {listing(poor)}."
         if poor
         else "All have converged.",
         "notes": [],
@@ -155,7 +155,7 @@ def _about_fit(result: FitNumbers) -> dict[str, Any]:
         "verdict": verdict,
         "notes": notes,
         "main": [_parameters("Main parameters", summary.loc[main]), *_parts(diagnostics)],
-        "more": [*_doubtful(result._membership), *more],
+        "more": [*_doubtful(result._membership), *_systematics(result.systematics()), *more],
     }
 
 
@@ -180,6 +180,13 @@ def _parts(diagnostics: Mapping[str, Any]) -> list[_Table]:
     parts = diagnostics.get("goodness_of_fit", {}).get("parts", [])
     rows = [[part["name"], f"{part['count']:,}", f"{part['chi2']:.1f}"] for part in parts]
     return [_Table("χ² at the best fit", ["data", "values", "χ²"], rows)] if rows else []
+
+
+def _systematics(table: pd.DataFrame) -> list[_Table]:
+    furthest = table.loc[table["mean"].abs().nlargest(_DOUBTFUL).index]
+    rows = [[str(name), _plus_minus(*row)] for name, row in furthest.iterrows()]
+    title = "Systematics that the data move furthest" if len(rows) < len(table) else "Systematics"
+    return [_Table(title, ["systematic", "coefficient; its prior is 0 ± 1"], rows)] * bool(rows)
 
 
 def _doubtful(membership: pd.DataFrame) -> list[_Table]:

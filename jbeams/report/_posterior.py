@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from jbeams._arrays import Floats
+from jbeams.fitting._budget import COVARIANCE, STATISTICAL
 from jbeams.parts._cosmology import LCDM, QUANTITIES
 from jbeams.report._catalogue import numbers_for
 from jbeams.report._corner import draw_regions, legend_of, moving_draws
@@ -18,8 +19,11 @@ from jbeams.report._style import (
     BLUE,
     COLOURS,
     GREY,
+    MOST_MAIN,
     PALE,
     NotApplicable,
+    captioned,
+    column_label,
     from_zero,
     label,
     main_parameters,
@@ -30,9 +34,11 @@ from jbeams.report._style import (
 )
 from jbeams.results._fit import FitNumbers
 from jbeams.results._getdist import draws_by_name
+from jbeams.tables._bao import KINDS
 
 _RANK_BINS = 20
 _MOST_GROUPS = 12
+_RESTS = {STATISTICAL: "statistical", COVARIANCE: "the covariance"}
 
 
 def _chosen(result: FitNumbers, parameters: Sequence[str] | None) -> dict[str, Floats]:
@@ -72,21 +78,22 @@ def ranks(result: FitNumbers, parameters: Sequence[str] | None = None) -> Figure
 
 @styled
 def error_budget(result: FitNumbers) -> Figure:
-    """The share of each cosmological parameter's variance that each source of error adds."""
-    found = numbers_for(
-        result, "budget", "The fit has no cosmological parameters with systematics."
+    """The share of each main parameter's variance that it would lose without each systematic."""
+    if not (budget := result._record.get("error_budget")):
+        raise NotApplicable(
+            "The fit has no systematics or no clear mode, or is of an earlier release."
+        )
+    shares = pd.DataFrame(budget).iloc[:, :MOST_MAIN]
+    rest, groups = (
+        shares.index[0],
+        shares[1:].loc[shares[1:].sum(axis=1).nlargest(_MOST_GROUPS).index],
     )
-    shares = found["share"].to_pandas()
-    shares = shares.loc[shares.sum(axis=1).sort_values(ascending=False).index]
-    names, values = ["statistical", *map(plain, shares.index)], shares.to_numpy()
-    if len(values) > _MOST_GROUPS:
-        names[_MOST_GROUPS:] = [f"{len(values) - _MOST_GROUPS + 1} other groups"]
-        values = np.vstack([values[: _MOST_GROUPS - 1], values[_MOST_GROUPS - 1 :].sum(axis=0)])
-    values = np.vstack([1 - values.sum(axis=0), values])
+    names = [_RESTS[rest], "all systematics", *(plain(g).replace("_", " ") for g in groups.index)]
+    values = np.vstack([shares.iloc[0], 1 - shares.iloc[0], groups])
     figure = new_figure(0.8 + 0.22 * len(names))
     axes = figure.subplots(1, shares.shape[1], sharey=True, squeeze=False)[0]
     for ax, parameter, column in zip(axes, shares.columns, values.T, strict=True):
-        bars = ax.barh(range(len(names)), column, color=[GREY, *[BLUE] * len(names)])
+        bars = ax.barh(range(len(names)), column, color=[GREY, "black", *[BLUE] * len(names)])
         ax.bar_label(bars, fmt="{:.1%}", padding=3, fontsize=8)
         symbol = label(parameter, result._record | {"blinded": False}, with_unit=False)
         ax.set_xlabel(f"share of the variance of {symbol}")
@@ -95,11 +102,17 @@ def error_budget(result: FitNumbers) -> Figure:
     axes[0].set_yticks(range(len(names)), names)
     axes[0].set_ylabel("source")
     axes[0].invert_yaxis()
-    return figure
+    return captioned(
+        figure,
+        "The share of the variance that a fit without each group of systematics would lack.",
+        "The first bar is what is left without any. The groups need not add up.",
+        f"summary.json has {len(shares) - 1 - len(groups)} smaller ones."
+        * (len(groups) < len(shares) - 1),
+    )
 
 
 _PLANE = ("w0", "wa")
-_BAO = re.compile(r"^D([MHV]) at (.*)")
+_BAO = re.compile(f"^({'|'.join(KINDS)}) at (.*)")
 
 
 @styled
@@ -158,4 +171,4 @@ def _titles(found: xr.Dataset) -> list[str]:
 def _symbol(name: str) -> str:
     if name in QUANTITIES:
         return f"${QUANTITIES[name].symbol}$"
-    return _BAO.sub(r"$D_\\mathrm{\1}(z = \2)$", plain(name))
+    return _BAO.sub(lambda m: f"{column_label(m[1])[:-1]}(z = {m[2]})$", plain(name))

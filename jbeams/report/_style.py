@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from jbeams._errors import InputError, suggestion
 from jbeams.results._display import label_of, ranked
 from jbeams.results._fit import FitNumbers
+from jbeams.tables._bao import KINDS
 
 Arguments = ParamSpec("Arguments")
 
@@ -116,7 +117,10 @@ _IN_MAGNITUDES = {
     "mB": "$m_B$",
     "mu": r"$\mu$",
 }
-_OTHERS = {"redshift": "redshift $z$", **{f"D{k}": rf"$D_\mathrm{{{k}}}$" for k in "MHV"}}
+_OTHERS = {
+    "redshift": "redshift $z$",
+    **{k: re.sub(r"D(\w)", r"D_\\mathrm{\1}", f"${k}$") for k in KINDS},
+}
 _VARIABLE = re.compile(r"(?<![\w\[])([cxy])(\d*)(?![\w\]])")
 
 

@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from jbeams.analysis._analysis import Analysis
 from jbeams.fitting._arguments import files_of, hashes_of
+from jbeams.fitting._budget import error_budget
 from jbeams.fitting._estimation import Findings
 from jbeams.fitting._fingerprint import Fingerprint, settings_of
 from jbeams.inference._arviz import as_tree
@@ -18,6 +20,7 @@ from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.likelihood._systematics import COEFFICIENTS
 from jbeams.results._display import labels_for
 from jbeams.results._folder import CATALOGUE, FORMAT, Stored
+from jbeams.results._objects import given_keys
 
 
 def config_of(analysis: Analysis) -> dict[str, Any]:
@@ -60,15 +63,19 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
         if at[0] not in analysis.secret
     }
     names = list(dict.fromkeys(name for name, _ in rows.values()))
+    with jax.enable_x64():
+        budget, free = error_budget(analysis, shown.mode, rows), analysis.parameters.free
     record: dict[str, Any] = header | {
         **({"blinded": True} if blinded else {}),
         "n_objects": len(shown.membership),
         "parameters": {row: for_json(v) for row, v in shown.summary.to_dict("index").items()},
         "diagnostics": shown.diagnostics,
         **({"log_evidence": for_json(shown.log_evidence)} if shown.log_evidence else {}),
+        **({"error_budget": budget} if budget else {}),
         "warnings": shown.warnings,
         "notes": analysis.notes,
         "bounds": {row: ends for row, ends in bounds.items() if ends != [None, None]},
+        "derived": [row for row, (name, _) in rows.items() if not {row, name} & free.keys()],
         "quantities": labels_for(analysis.described, names),
         **identity_of(analysis, fingerprint),
     }
@@ -101,6 +108,8 @@ def _tree(analysis: Analysis, shown: Findings, names: list[str]) -> xr.DataTree:
     if shown.log_likelihood is not None:
         own = as_tree({"own": {"objects": shown.log_likelihood}}, {})["own"].to_dataset()
         tree["log_likelihood"] = own.rename(objects_dim_0="object")
+    for name, keys in given_keys(analysis.catalogue).items():
+        tree[name] = keys
     if shown.latents is not None:
         tree["latent"] = xr.Dataset({n: (("draw", "object"), v) for n, v in shown.latents.items()})
     return tree

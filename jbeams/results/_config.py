@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from jbeams._configuration import checked
 from jbeams._errors import InputError
-from jbeams.analysis._settings import Settings, checked
+from jbeams.analysis._settings import Settings
 from jbeams.fitting._arguments import FILE_KEYS
 from jbeams.fitting._fingerprint import CLASSES
 from jbeams.likelihood._contract import Model

@@ -11,6 +11,8 @@ from jbeams.likelihood._capabilities import Described, Quantity
 from jbeams.models._registry import MODELS
 from jbeams.models._symbols import usual_label
 
+_SHORT = 40
+
 
 def with_error(value: float, error: float) -> str:
     return "" if math.isnan(value) else f"{rounded(value, error)} +/- {rounded(error, error)}"
@@ -72,3 +74,15 @@ def ranked(record: Mapping[str, Any], names: Collection[str], rank: str) -> list
     """Returns those of a summary's `names` that have this rank, a vector's elements too."""
     chosen = (name for name, own in labels_in(record).items() if own.get("rank") == rank)
     return [name for quantity in chosen for name in names if name.partition("[")[0] == quantity]
+
+
+def main_rows(record: Mapping[str, Any], summary: pd.DataFrame) -> pd.DataFrame:
+    """Returns those of a summary that are worth printing, the highest rank first."""
+    main = [name for rank in ("headline", "main") for name in ranked(record, summary.index, rank)]
+    return without_vectors(summary.loc[list(dict.fromkeys([*main, *summary.index]))])
+
+
+def without_vectors(summary: pd.DataFrame) -> pd.DataFrame:
+    """A short summary keeps them."""
+    scalars = summary[["[" not in name for name in summary.index]]
+    return summary if len(summary) <= _SHORT or scalars.empty else scalars

@@ -57,6 +57,7 @@ class Stored(NamedTuple):
     draws: xr.DataTree
     membership: pd.DataFrame
     config: dict[str, Any]
+    residuals: pd.DataFrame | None = None
 
 
 def write_result(folder: Path, result: Stored) -> None:
@@ -67,12 +68,15 @@ def write_result(folder: Path, result: Stored) -> None:
         "summary.json": summary_text(result.summary),
     }
     names = result.membership.index.astype(str).str.replace(_FORMULA, r"'\1", regex=True)
+    objects = result.membership.set_axis(names)
+    if result.residuals is not None:
+        objects = objects.assign(**{name: v.to_numpy() for name, v in result.residuals.items()})
     with written_aside(folder, result_files(distances is not None), stale_files(folder)) as paths:
         for path in paths:
             if path.name == "posterior.nc":  # in memory, since HDF5 copes badly with a full disk
                 path.write_bytes(result.draws.to_netcdf(engine="h5netcdf"))
             elif path.name == "objects.csv":
-                result.membership.set_axis(names).to_csv(path, lineterminator="\n")
+                objects.to_csv(path, lineterminator="\n")
             else:
                 path.write_text(texts[path.name], encoding="utf-8")
     with suppress(OSError):  # unless it is empty
@@ -153,7 +157,11 @@ def read_result(folder: Path) -> Stored:
             raise ValueError(f"it has {len(membership)} of {summary['n_objects']} rows")
     if "provenance" in summary:  # results without it have no apostrophes either
         membership.index = membership.index.str.replace(f"^'{_FORMULA[1:]}", r"\1", regex=True)
-    return Stored(summary, draws, membership, read_settings(folder))
+    residuals = membership.filter(["residual", "pull"]).reset_index(drop=True)
+    membership = membership.drop(columns=residuals.columns)
+    return Stored(
+        summary, draws, membership, read_settings(folder), None if residuals.empty else residuals
+    )
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """Draws by the names of a summary, and as the text files that GetDist reads."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jbeams._arrays import Floats
@@ -29,6 +30,17 @@ def draws_by_name(summary: Mapping[str, Any], tree: xr.DataTree) -> dict[str, Fl
     return {name: found[name] for name in summary["parameters"]}
 
 
+def _derived(draws: Mapping[str, Floats], known: Collection[str]) -> set[str]:
+    """Adds those that are linear in earlier ones, as the last of some shares is. GetDist's
+    matrices would be singular with them."""
+    values = pd.DataFrame({name: v.ravel() for name, v in draws.items() if name not in known})
+    if len(values) <= values.shape[1] or values.empty:
+        return {*known}
+    centred = (values - values.mean()).to_numpy()
+    left = np.abs(np.diag(np.linalg.qr(centred, mode="r")))
+    return {*known, *values.columns[left <= 1e-8 * np.linalg.norm(centred, axis=0)]}
+
+
 def write_chains(
     root: Path, summary: Mapping[str, Any], tree: xr.DataTree, overwrite: bool
 ) -> None:
@@ -43,12 +55,15 @@ def write_chains(
         tags[name] = f"{tag}_{len(tags)}" if tag in tags.values() else tag
     labels = {name: "\\mathrm{" + tag.replace("_", "\\_") + "}" for name, tag in tags.items()}
     labels |= {name: own["symbol"] for name, own in labels_in(summary).items() if "symbol" in own}
+    derived = _derived(draws, summary.get("derived", ()))
     texts = {
         f"{root.name}.ranges": [
             " ".join([tags[name], *("N" if end is None else repr(end) for end in ends)])
             for name, ends in summary.get("bounds", {}).items()
         ],
-        f"{root.name}.paramnames": [f"{tags[name]} {labels[name]}" for name in draws],
+        f"{root.name}.paramnames": [
+            f"{tags[name]}{'*' * (name in derived)} {labels[name]}" for name in draws
+        ],
     }
     chains = [f"{root.name}_{index + 1}.txt" for index in range(len(table))]
     try:

@@ -14,13 +14,17 @@ from jbeams._errors import InputError, listing
 from jbeams.results._getdist import draws_by_name
 
 
+def require_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"The level is a share, such as 0.68 or 0.95, not {level!r}.")
+
+
 def predicted(
     record: Mapping[str, Any], tree: xr.DataTree, config: Mapping[str, Any], x: Any, level: float
 ) -> pd.DataFrame:
     if not {"x", "components"} <= config.keys():
         raise InputError(f"Only the model regression predicts, and this is {record['model']}.")
-    if not 0 < level < 1:
-        raise InputError(f"The level is a share, such as 0.68 or 0.95, not {level!r}.")
+    require_level(level)
     predictors, fixed = list(config["x"]), config.get("fix", {})
     draws = {name: values.ravel() for name, values in draws_by_name(record, tree).items()}
     names = ["slope"] if predictors == ["x"] else [f"slope[{name}]" for name in predictors]

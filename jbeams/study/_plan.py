@@ -51,7 +51,7 @@ from jbeams.study._settings import StudySettings, Variant
 from jbeams.study._simulation import Design, Source
 from jbeams.tables._table import as_table
 
-_CRITERIA = Criteria(max_rhat=1.05, min_ess=100)
+_CRITERIA = Criteria(max_rhat=1.05, min_ess=100, tails=False)  # coverage averages over the runs
 _BLOCK = 250
 _CURVED = 2.2  # even a slight bend: all runs share the cost of compiling for it
 _CHECKED_DRAWS = 100

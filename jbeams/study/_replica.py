@@ -135,7 +135,7 @@ class Replica:
             means, hidden = posterior_means(analysis, result.summary()["mean"])
         caveats = {
             "has not converged": not result.converged,
-            "does not fit its data": result.fits_data is False,
+            result._misfit: result.fits_data is False,
         }
         warnings = [
             f"The fit {caveat}, so these catalogues may be unlike the real one."

@@ -10,8 +10,9 @@ import numpy as np
 import pydantic
 from pydantic import Field
 
+from jbeams._configuration import checked
 from jbeams._errors import InputError, listing, suggestion
-from jbeams.analysis._settings import Settings, checked
+from jbeams.analysis._settings import Settings
 from jbeams.fitting._arguments import INPUT_KEYS, files_of, opened
 from jbeams.fitting._fingerprint import fields_of
 from jbeams.inference._laplace import MANY_COORDINATES

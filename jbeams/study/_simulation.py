@@ -11,11 +11,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
+from jbeams._configuration import checked
 from jbeams._errors import InputError, listing
 from jbeams.analysis import _selecting as selecting
 from jbeams.analysis._injections import Injected, read_injections
 from jbeams.analysis._preparation import Inputs, Prepared, prepare
-from jbeams.analysis._settings import Settings, TableSettings, checked
+from jbeams.analysis._settings import Settings, TableSettings
 from jbeams.fitting._arguments import inputs_of
 from jbeams.inference._programs import compiled_quickly
 from jbeams.likelihood._contract import Model, Parameters

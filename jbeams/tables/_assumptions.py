@@ -52,7 +52,7 @@ def _assumptions(
         "an object's errors are uncorrelated": measured - len(exact) > 1
         and lacks_all("corr_", "cov_"),
         "no row is a limit": response is not None and not has_limits,
-        "no row has a probability of its species": lacks_all("prob", "chi2_"),
+        "no probabilities are given": lacks_all("prob", "chi2_"),
         "all rows are of one sample": "sample" in lacking,
     }
     return [assumption for assumption, holds in found.items() if holds]

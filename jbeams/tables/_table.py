@@ -82,6 +82,7 @@ class Table(Mapping[str, NDArray[Any]]):
     """
 
     _is_keyed = False
+    _index: pd.Index | None = None  # of the DataFrame that it was
     _covariance: Floats | None = None  # if the file holds that too
 
     def __init__(
@@ -129,6 +130,18 @@ class Table(Mapping[str, NDArray[Any]]):
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {n: c if isinstance(c, np.ndarray) else self[n] for n, c in self._cells.items()}
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Returns the same columns as a DataFrame. So does `pandas.DataFrame(table)`."""
+        return pd.DataFrame(dict(self.items()), self._index)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Passes for a dict, since pandas takes any other mapping for the list of its keys."""
+        return dict
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ({}, self.source), vars(self)
 
     @functools.cached_property
     def file_hash(self) -> str | None:
@@ -212,7 +225,9 @@ def as_table(columns: Any, source: str) -> Table:
     if len(shapes) != 1 or len(shapes.pop()) != 1:
         found = ", ".join(f"{name} {column.shape}" for name, column in cells.items()) or "none"
         raise InputError(f"{source} needs one-dimensional columns of one length. Found: {found}.")
-    return Table(cells, source)
+    table = Table(cells, source)
+    table._index = columns.index if isinstance(columns, pd.DataFrame) else None
+    return table
 
 
 def _unmasked(column: Any) -> NDArray[Any]:

@@ -32,7 +32,7 @@ def test_hoggs_table_with_flat_priors(hogg):
         error = 1.5 * np.sqrt(2) * row["sd"] / np.sqrt(row["ess"])  # of a quantile, in both fits
         np.testing.assert_allclose(row[["q16", "median", "q84"]], expected, atol=SIGMAS * error)
     assert summary.loc["fraction", "median"] == pytest.approx(0.72, abs=0.02)
-    assert list(result.membership.index[result.membership["p_outlier"] > 0.99]) == ["2", "3", "4"]
+    assert list(result.membership.index[result.membership["p_outlier"] > 0.99]) == [2, 3, 4]
 
 
 @pytest.mark.parametrize(("y_unit", "x_origin"), [(1, 0), (1e-6, 0), (1, 2_450_000)])

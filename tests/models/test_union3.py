@@ -5,7 +5,7 @@ import pytest
 
 import jbeams
 from jbeams.models import UnityDust
-from tests.support import analysed
+from tests.support import SIGMAS, analysed
 
 
 @pytest.fixture
@@ -32,3 +32,8 @@ def test_the_default_fit_gives_the_published_result(union3, command):
     assert 0.022 < summary.loc["omega_m", "sd"] < 0.027
     offsets = (summary.loc[reference.index, "mean"] - reference["mean"]) / reference["sd"]
     assert offsets.abs().max() < 0.3
+    alone = jbeams.fit(UnityDust(), table).summary().loc["omega_m"]
+    left = (alone["sd"] / summary.loc["omega_m", "sd"]) ** 2
+    by_chance = left * (8 / alone["ess"] + 8 / summary.loc["omega_m", "ess"]) ** 0.5
+    budget = json.loads(out)["error_budget"]["omega_m"]
+    assert budget["statistical"] == pytest.approx(left, abs=SIGMAS * by_chance)

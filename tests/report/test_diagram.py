@@ -11,7 +11,7 @@ from jbeams import report
 from jbeams.analysis._analysis import prepared_for
 from jbeams.analysis._settings import Settings
 from jbeams.fitting._arguments import inputs_of
-from jbeams.models import Bao, Hubble, Regression, Unity, UnityDust
+from jbeams.models import Bao, Hubble, Regression, Selected, Unity, UnityDust
 from jbeams.models._symbols import usual_label
 from jbeams.report._diagram import _binned
 from jbeams.study._scenarios import PhotometricScenario, RegressionScenario
@@ -99,3 +99,39 @@ def test_each_parameter_has_a_symbol_of_its_own(model):
     assert len(set(symbols.values())) == len(symbols)
     for symbol in symbols.values():
         MathTextParser("path").parse(f"${symbol}$")
+
+
+def supernovae(count=200):
+    z = np.geomspace(0.005, 1, count)
+    table = {"CID": np.arange(count), "z": z, "mu": FlatLambdaCDM(70, 0.3).distmod(z).value}
+    return table | {"IDSURVEY": np.where(z < 0.1, 150, 7), "mu_err": np.full(count, 0.1)}
+
+
+def test_bins_have_the_scatter_that_a_covariance_leaves_about_the_fit():
+    table = supernovae()
+    wave = 0.05 * np.sin(3 * np.log(table["z"]))
+    cov = 0.01 * np.eye(200) + np.outer(wave, wave) + 0.1
+    shown = fit_quietly(Hubble(), table, cov=cov, **QUICK)._figure_data()["objects"]
+    near, far = (FlatLambdaCDM(70, each).distmod(table["z"]).value for each in (0.29, 0.31))
+    design = np.column_stack([np.ones(200), far - near])
+    fitted = design @ np.linalg.solve(design.T @ np.linalg.solve(cov, design), design.T)
+    weights = (1 / np.diag(cov)).reshape(10, 1, 20)
+    blocks = np.einsum("aiaj->aij", (cov - fitted).reshape(10, 20, 10, 20))
+    expected = np.sqrt(weights @ blocks @ weights.mT).ravel() / weights.sum(axis=2).ravel()
+    np.testing.assert_allclose(_binned(shown)[2], expected, rtol=0.01)
+
+
+@pytest.mark.integration
+def test_a_hubble_diagram_names_its_surveys_and_marks_its_calibrators():
+    table = supernovae()
+    table["mu_calibrator"] = np.where(table["z"] < 0.008, table["mu"], np.nan)
+    ax = report.data(fit_quietly(Hubble(calibrators=True), table, **QUICK)).axes[0]
+    drawn = {each.get_label(): len(each.get_offsets()) for each in ax.collections}
+    assert (drawn["Foundation"], drawn["7"], drawn["calibrator"]) == (113, 87, 18)
+
+
+def test_two_measured_columns_are_drawn_against_each_other():
+    table = dict(zip(("y1", "y2"), np.random.default_rng(0).normal(size=(2, 50)), strict=True))
+    shown = fit_quietly(Selected(), table, **QUICK)._figure_data()["objects"]
+    np.testing.assert_allclose([shown["y"], shown["x"]], list(table.values()), atol=1e-12)
+    assert (shown.attrs["y_label"], shown.attrs["x_label"]) == ("y1", "y2")

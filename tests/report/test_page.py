@@ -4,12 +4,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.cosmology import FlatLambdaCDM
 
 import jbeams
 from jbeams import report
-from jbeams.fitting._figure_data import group_of
-from jbeams.models import Beams, Hubble, Selected
+from jbeams.models import Beams, Selected
 from jbeams.report import _figures
 from jbeams.study._scenarios import HubbleScenario
 from tests.support import SIGMAS, beams_table, fit_quietly
@@ -111,23 +109,3 @@ def test_simulations_and_curves_follow_the_selection(by_injections):
     curve = result._figure_data()["selection"].squeeze()
     clear = (abs(curve["x"] - 98) > 2) & (curve["x"] < 115)
     np.testing.assert_allclose(curve["detected"][clear], curve["x"][clear] > 98, atol=0.12)
-
-
-def test_the_error_budget_is_the_variance_that_a_systematic_adds():
-    z = np.linspace(0.02, 1, 300)
-    mu = FlatLambdaCDM(70, 0.4).distmod(z).value
-    table = pd.DataFrame({"name": range(300), "z": z, "mu": mu, "mu_err": 0.05})
-    shifts = pd.DataFrame({"name": table["name"], "systematic": "dust_z", "d_mu": 0.01 * z})
-    without, result = (
-        fit_quietly(Hubble(), table, systematics=s, method="map", starts=1) for s in (None, shifts)
-    )
-    share = result._figure_data()["budget"]["share"].sel(group="dust", parameter="omega_m")
-    ratio = without.summary().loc["omega_m", "sd"] / result.summary().loc["omega_m", "sd"]
-    # The two modes differ a little, and distances are not quite linear in omega_m.
-    assert float(share) == pytest.approx(1 - ratio**2, abs=0.02)
-
-
-def test_systematics_are_grouped_by_the_start_of_their_names():
-    names = ["Zeropoint_SDSS|g", "zero point g", "zero point 12", "BULK_007", "dust", "7"]
-    groups = ["Zeropoint", "zero point", "zero point", "BULK", "dust", "7"]
-    assert list(map(group_of, names)) == groups

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jbeams._configuration import checked
 from jbeams._errors import InputError, suggestion
-from jbeams.analysis._settings import checked
 from jbeams.study._scenarios.base import Scenario
 from jbeams.study._scenarios.survey import LadderScenario, PhotometricScenario
 from jbeams.study._scenarios.toys import (
