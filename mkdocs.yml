@@ -37,6 +37,7 @@ nav:
       - Fit:
           - models.md
           - files.md
+          - rows.md
           - fitting.md
           - weights.md
           - selection.md

@@ -16,7 +16,7 @@ posterior = jbeams.build_posterior(jbeams.models.Selected(), table, selection={"
 def chain(key):
     warmup_key, sampling_key = jax.random.split(key)
     warmup = blackjax.window_adaptation(blackjax.nuts, posterior.log_density)
-    (state, tuning), _ = warmup.run(warmup_key, np.zeros(posterior.size), num_steps=500)
+    (state, tuning), _ = warmup.run(warmup_key, posterior.mode(), num_steps=500)
     sampler = blackjax.nuts(posterior.log_density, **tuning)
 
     def step(state, key):
