@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 import pydantic
 from jax import Array
 
@@ -64,6 +63,7 @@ class Bao(NormalSpecies, Composite):
 
     cosmology: Family = "flat-lcdm"
     on_demand: frozenset[str] = pydantic.Field(default=frozenset(), exclude=True, repr=False)
+    fiducial: float | None = pydantic.Field(default=None, exclude=True, repr=False)
 
     def parts(self) -> Mapping[str, Part]:
         return {"_cosmology": self._cosmology, **super().parts()}
@@ -80,7 +80,8 @@ class Bao(NormalSpecies, Composite):
 
     def for_catalogue(self, catalogue: Catalogue) -> Self:
         keep_distances(catalogue)
-        return super().for_catalogue(catalogue)
+        fiducial = self.fiducial or fiducial_of(catalogue)
+        return super().for_catalogue(catalogue).model_copy(update={"fiducial": fiducial})
 
     def covariance_file(self, table: Table) -> Path | None:
         return super().covariance_file(table) if "value_err" in table else covariance_file(table)
@@ -89,8 +90,7 @@ class Bao(NormalSpecies, Composite):
         values, errors = catalogue["value"], catalogue["value_err"]
         for message in warnings_about_errors(values, errors, catalogue.source):
             catalogue.warn(message)
-        fiducial = {"fiducial": np.array(fiducial_of(catalogue))}
-        kinds = Data({"kind": kinds_of(catalogue)}, fiducial, {"kind": KINDS})
+        kinds = Data({"kind": kinds_of(catalogue)}, labels={"kind": KINDS})
         return merged(super().prepare(catalogue), kinds)
 
     def species_names(self) -> Sequence[str]:
@@ -99,7 +99,7 @@ class Bao(NormalSpecies, Composite):
     def normals(self, parameters: Parameters, data: Data, role: str) -> Sequence[Normal]:
         background = (cosmology := self._cosmology).background(parameters)
         ruler = parameters["h_rd"] if "h_rd" in cosmology.names else background.h * background.r_d
-        values = predicted_values(background, ruler / data["fiducial"], data["z"], data["kind"])
+        values = predicted_values(background, ruler / (self.fiducial or 1), data["z"], data["kind"])
         return [(values, data["value_err"] ** 2)]
 
     def residuals(self, parameters: Parameters, data: Data) -> Mapping[str, Array]:

@@ -121,8 +121,8 @@ class BAO(NormalProbe):
         return ("h_rd",)
 
     def predicted(self, parameters: Parameters) -> Array:
-        ruler = parameters["h_rd"] / self._fiducial
-        return predicted_values(Background.of(parameters), ruler, self.z, self.kinds)
+        background, ruler = Background.of(parameters), parameters["h_rd"] / self._fiducial
+        return predicted_values(background, ruler, self.z, self.kinds)
 
     def _checked(self, cov: Any, catalogue: Catalogue) -> np.ndarray:
         source = str(self._cov_file or "bao_cov")

@@ -26,7 +26,7 @@ EXEMPT = {
     "they carry the other settings": "model table data config assignments",
     "tests/pairs has them beside every feature": "devices precision blind",
     "they decide how a file is read, before any likelihood": "drop_incomplete cov_form",
-    "the engine sets them from other settings": "on_demand learning learned by_intercept",
+    "the engine sets them from other settings": "on_demand learning learned by_intercept fiducial",
     "it only gives a warning": "field",
     "they are other forms of a column: see test_conventions.py": "cov_x1_x0 cov_c_x0",
     "the model bao has no objects to vary: see tests/probes": "value value_err quantity",

@@ -15,7 +15,7 @@ from jbeams.probes import BAO, BBN, CMB
 from jbeams.probes._terms import warnings_about_horizons
 from tests.cosmology import reference
 from tests.probes.made_up import COSMOS, COV, MEAN, R_D, SUPERNOVAE, TRUTH, write
-from tests.support import SIGMAS, analysed, beams_table
+from tests.support import SIGMAS, analysed, beams_table, fit_quietly
 
 POINT = TRUTH | {"omega_k": 0.01, "w0": -0.9, "wa": -0.4, "offset": 0.1}
 
@@ -221,3 +221,23 @@ def test_doubtful_inputs_are_warned_of():
 def test_leaving_the_fitting_formulas(changes, words):
     draws = {name: np.full((2, 5), v) for name, v in (TRUTH | {"r_d": 147} | changes).items()}
     assert [words in message for message in warnings_about_horizons(draws)] == [True] * bool(words)
+
+
+@pytest.mark.integration
+def test_the_study_of_a_file_with_growth_and_errors_is_compiled(tmp_path):
+    mean = MEAN.assign(error=np.sqrt(np.diag(COV)))
+    pd.concat([mean, mean[:1].assign(quantity="f_sigma8")]).to_csv(
+        path := tmp_path / "b.csv", index=False
+    )
+    for arguments, settings in [
+        ((Bao(), path), {}),
+        ((Hubble(), tmp_path / "sn.csv"), {"bao": path}),
+    ]:
+        SUPERNOVAE.to_csv(tmp_path / "sn.csv", index=False)
+        result = fit_quietly(*arguments, method="map", starts=1, **settings)
+        result.save(tmp_path / "fit", overwrite=True, report=False)
+        with pytest.warns(jbeams.FitWarning, match="f_sigma8"):
+            study = jbeams.study.run(jbeams.load(tmp_path / "fit"), 50)
+        found = study.summary().loc["h_rd"]
+        assert study.runs["on_host"].sum() == 0
+        assert abs(found["bias"]) < SIGMAS * found["bias_err"]
