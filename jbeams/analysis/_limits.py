@@ -57,7 +57,7 @@ def with_flags_of_limits(
             names += [f"{own}_is_detected", *["delta"] * response.response]
         flags = [found for name in names for found in matching(table, [name])]
         candidates = [
-            *(header for header in signs if role in (limits_marked_in(table, header) or ())),
+            *(header for header in signs if role in limits_marked_in(table, header)),
             *(header for header in flags if np.isin(flags_in(table, header), (0, 1)).all()),
         ]
         if candidates:

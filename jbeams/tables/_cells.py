@@ -30,6 +30,7 @@ _CELL = re.compile(
     re.VERBOSE,
 )
 _LONGEST = 200
+_ODD = re.compile(r"[<>+^\x80-\U0010ffff]|\\x")  # the last is how bytes print such a letter
 
 
 class Parts(NamedTuple):
@@ -78,7 +79,7 @@ def _may_have_parts(table: Table, header: str) -> bool:
     if header.lower() in NAMES or isinstance(cells, Converted):
         return False
     if isinstance(cells, np.ndarray):
-        return cells.dtype.kind in "OUST"
+        return cells.dtype.kind in "OUST" and bool(_ODD.search(" ".join(map(str, cells.tolist()))))
     held = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in cells.chunks)
     return any(np.any((codes < 0) | np.isin(codes, list(b"<>+^"))) for codes in held)
 
@@ -139,14 +140,8 @@ def flags_in(table: Table, header: str, role: str = "") -> Floats:
     return 1 - values if inverted else values
 
 
-def limits_marked_in(table: Table, header: str) -> set[str] | None:
-    """Returns the kinds of limit that a column of signs holds, or None if it holds other things."""
-    if isinstance(cells := table._cells[header], Converted) or (
-        isinstance(cells, np.ndarray) and cells.dtype.kind not in "OUST"
-    ):
-        return None
-    allowed = {*SIGNS, *NO_LIMIT, *MISSING}
-    for rows in (slice(100), slice(None)):  # the first few rule out most columns
-        if not (held := {cell.lower() for cell in table.text(header, rows)}) <= allowed:
-            return None
-    return {SIGNS[sign] for sign in held & SIGNS.keys()}
+def limits_marked_in(table: Table, header: str) -> set[str]:
+    """Returns the kinds of limit whose signs stand alone in some cell of a column."""
+    if not _may_have_parts(table, header):
+        return set()
+    return {SIGNS[sign] for sign in SIGNS.keys() & {*table.text(header)}}

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing, suggestion
-from jbeams.tables._cells import COMPOSITE_MARKS
+from jbeams.tables._cells import COMPOSITE_MARKS, SIGNS
 from jbeams.tables._table import SENTINELS, Table
 
 
@@ -215,7 +215,8 @@ def broken_rules(
     `may_drop` if the setting `drop_incomplete` applies to this table.
     """
     if column.kind == "flag":
-        return {"must be 0 or 1.": (values != 0) & (values != 1)}
+        signs = ", or the sign of a limit" * (column.role in SIGNS.values())
+        return {f"must be 0 or 1{signs}.": (values != 0) & (values != 1)}
     if _is_clean(column, values):  # a study checks thousands of tables
         return {}
     finite, (low, high) = np.isfinite(values), column.within

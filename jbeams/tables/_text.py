@@ -85,7 +85,7 @@ def _without_repeats(data: bytes, start: int, dialect: Dialect) -> bytes:
 def _without_footnotes(data: bytes, start: int, dialect: Dialect) -> tuple[bytes, list[str]]:
     """Also returns those lines. They start as a note does, or follow an empty row; and none of
     them has the numbers of a row."""
-    first = max(start, data.find(b"\n", max(len(data) - _TAIL, 0)) + 1)
+    first = max(start, data.find(b"\n", max(len(data) - _TAIL, 0)) + 1 or len(data))
     lines = data[first:].split(b"\n")
     cells = [[c for c in split(line.decode(), dialect.delimiter) if c] for line in lines]
     is_note = [bool(own and _NOTE.match(" ".join(own))) for own in cells]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jbeams._errors import listing
 from jbeams.tables._catalogue import Catalogue
-from jbeams.tables._cells import LOWER, UPPER, flags_in, limits_marked_in
+from jbeams.tables._cells import LOWER, SIGNS, UPPER, flags_in, limits_marked_in
 from jbeams.tables._columns import Column, response_of
 from jbeams.tables._table import SENTINELS
 
@@ -19,7 +19,7 @@ _COVARIANCE = re.compile(
 )
 # The first two are a light curve's goodness of fit, and BBC's own result.
 _PROBABILITY = re.compile(r"(?!fitprob|.*_beams$|.*err$)(.*prob(?!e).*|p(nn)?_?(ia|mem\w*|cc))")
-_LIMIT = re.compile(r"lim|cens|det|upper|lower|(^|_)(u|ul|ll|nd|lt)(_|$)")
+_LIMIT = re.compile(r"^l_|lim|cens|det|upper|lower|(^|_)(u|ul|ll|nd|lt)(_|$)")
 _OF_OTHER_USES = re.compile(r"true_.*|confirmed|is_calibrator|in_cluster")
 _FEW = 12  # unused columns. Among more, as in a survey's table, some resemble anything by chance.
 
@@ -96,12 +96,9 @@ def _warn_of_limits(catalogue: Catalogue, names: Names, columns: Sequence[Column
                 f"{subject} {only} limits, so these count as values, which biases the fit. Choose "
                 "other roles, or leave those rows out with the setting where."
             )
-    if response is not None and (blank := np.isnan(catalogue[response.role])).any():
-        of_the_response += [
-            header
-            for header in names.keys() - {*of_the_response}
-            if np.array_equal(np.isfinite(table.numbers(header)[catalogue.rows]), blank)
-        ]
+    if response is not None:
+        others = [header for header in names if header not in of_the_response]
+        of_the_response += _filled_where_lacking(catalogue, others, response.role)
     if response is not None and of_the_response:
         catalogue.warn(
             f"{_subject(of_the_response, 'may mark limits')} If so, have each limit's value in the "
@@ -110,13 +107,27 @@ def _warn_of_limits(catalogue: Catalogue, names: Names, columns: Sequence[Column
         )
 
 
+def _filled_where_lacking(catalogue: Catalogue, headers: list[str], role: str) -> list[str]:
+    """Returns those that single out the rows which lack a value, or have an error of zero."""
+    lacking = np.isnan(catalogue[role]) | (catalogue.get(f"{role}_err", 1) == 0)
+    lacking &= catalogue.get(UPPER, 0) + catalogue.get(LOWER, 0) == 0
+    if lacking.all() or not lacking.any():
+        return []
+    numbers = {header: catalogue.table.numbers(header)[catalogue.rows] for header in headers}
+    return [
+        header
+        for header, values in numbers.items()
+        if any(
+            np.array_equal(rows, lacking) for rows in (~np.isnan(values), values == 1, values == 0)
+        )
+    ]
+
+
 def _may_mark_limits(catalogue: Catalogue, header: str, by_content: bool) -> bool:
-    """Signs always may. Two or three values may if their words or the `by_content` says so."""
+    """Signs always may. Two or three values may under a telling name, or else `by_content`."""
     table, is_named = catalogue.table, bool(_LIMIT.search(_plain(header)))
     if limits_marked_in(table, header):
-        return bool(flags_in(table, header, UPPER)[catalogue.rows].any()) or bool(
-            flags_in(table, header, LOWER)[catalogue.rows].any()
-        )
+        return not SIGNS.keys().isdisjoint(table.text(header, catalogue.rows))
     if not (is_named or by_content) or len({*table.text(header, slice(100))}) > 3:
         return False
     held = {cell.lower() for cell in table.text(header, catalogue.rows)}

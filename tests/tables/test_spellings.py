@@ -200,8 +200,9 @@ def test_latex_keeps_every_row_and_its_words_for_signs(saved):
         (PLAIN.assign(y=["<1", *Y[1:]]), "row 1, column y: '<1' is a limit"),
         (BARE.assign(y=JOINED["y"]), "row 1, column y: .* in two places"),
         (BARE.assign(y_is_detected=[0, 1, 1, 1, 1, None]), "row 6, column y_is_detected"),
+        (BARE.assign(l_y=["<", ":", "", "", "", ""]), "row 2, column l_y: ':' must be 0 or 1, or"),
     ],
-    ids=["on x", "beside a flag", "errors twice", "unknown detection"],
+    ids=["on x", "beside a flag", "errors twice", "unknown detection", "unknown sign"],
 )
 def test_what_the_fit_could_not_heed_is_refused(table, message):
     chosen = {"upper_limit": "y_is_detected"} if "y_is_detected" in table else {}

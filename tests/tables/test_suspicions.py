@@ -58,6 +58,12 @@ def test_a_column_with_the_values_of_the_limits():
     assert "Column q may mark limits" in warnings_of(table)
 
 
+def test_in_a_wide_table_a_flag_of_the_rows_without_errors():
+    flags = pd.DataFrame(RNG.integers(2, size=(60, 30))).add_prefix("flag")
+    table = TABLE.assign(y_err=0.2 * ~SOME, q=~SOME).join(flags)
+    assert "Column q may mark limits" in warnings_of(table)
+
+
 @pytest.mark.parametrize("flag", [{"x_upper_limit": SOME}, {"l_x": np.where(SOME, ">", "")}])
 def test_limits_on_a_predictor(flag):
     assert "may mark limits on x, and is not used. Only y" in warnings_of(TABLE.assign(**flag))
