@@ -11,6 +11,7 @@ from jbeams.likelihood._capabilities import Weighted
 from jbeams.likelihood._integrals import Injections
 from jbeams.likelihood._species import measured_roles
 from jbeams.tables._catalogue import Catalogue
+from jbeams.tables._choice import choose, lacking
 from jbeams.tables._columns import Column
 from jbeams.tables._table import Table
 
@@ -40,14 +41,14 @@ def read_injections(table: Table, injected: int, prepared: Prepared) -> Injected
     for role, limits in catalogue.cuts.items():  # those on measured columns are in the integral
         if role in rows and role not in measured_roles(model):
             rows.cut(role, *limits)
-    for condition in catalogue._conditions:
-        if absent := rows._lacks(condition):
+    for condition in catalogue._choice.conditions:
+        if absent := lacking(rows, condition):
             catalogue.warn(
                 f"{table.source} lacks {listing(absent)}, so {condition.setting} is not applied to "
                 "it. The correction is right only if that has no bearing on what is detected."
             )
         else:
-            refuse(rows._choose(condition))
+            refuse(choose(rows, condition))
     with np.errstate(divide="ignore"):
         log_weights = np.log(rows.get("p_detect", 1.0)) - rows["log_q"]
     rows.reject(

@@ -98,7 +98,7 @@ class Prepared:
         errors for a covariance to go with."""
         first = self.catalogue
         headers = {role: header for role, header in first.headers.items() if header in table}
-        cuts, where = first._choice
+        cuts, where = first._choice.cuts, first._choice.where
         catalogue = Catalogue(
             table, self.columns, headers, cuts, drop_incomplete=first.drop_incomplete, where=where
         )

@@ -167,7 +167,9 @@ def for_objects(
 
 def measured_cuts(model: Model, cuts: Mapping[str, Sequence[float]]) -> Window:
     edges = {
-        r: Edges(lower=cuts[r][0], upper=cuts[r][1]) for r in measured_roles(model) if r in cuts
+        r: Edges(lower=cuts[r][0], upper=cuts[r][1])
+        for r in measured_roles(model)
+        if len(cuts.get(r, ())) == 2
     }
     return tuple(Cut.of(each, (role,)) for role, each in edges.items() if each._cuts)
 

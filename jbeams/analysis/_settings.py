@@ -25,15 +25,15 @@ _RANGE = pydantic.TypeAdapter(tuple[float | None, float | None])
 
 
 def _range_or_labels(kept: Any) -> tuple[Any, ...]:
-    """An end of None is open. Two labels that are numbers in order are a range."""
+    """An end of None is open."""
+    labels = [kept] if isinstance(kept, str) else kept
+    if isinstance(labels, list | tuple) and {*map(type, labels)} == {str}:
+        return tuple(labels)
     with contextlib.suppress(pydantic.ValidationError):
         low, high = _RANGE.validate_python(kept)
         low, high = -math.inf if low is None else low, math.inf if high is None else high
         if low < high:
             return low, high
-    labels = [kept] if isinstance(kept, str) else kept
-    if isinstance(labels, list | tuple) and {*map(type, labels)} == {str}:
-        return tuple(labels)
     raise ValueError("give [LOW, HIGH], with LOW below HIGH, or labels between quotes")
 
 

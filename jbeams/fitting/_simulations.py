@@ -115,9 +115,9 @@ def _choice_of_rows(
     table: Table, catalogue: Catalogue, headers: Mapping[str, str]
 ) -> tuple[dict[str, Any], list[str]]:
     """Returns the catalogue's `cuts` and `where`, as far as the simulations have their columns."""
-    (cuts, where), warnings = catalogue._choice, []
+    cuts, where, warnings = catalogue._choice.cuts, catalogue._choice.where, []
     choice: dict[str, Any] = {"cuts": dict(catalogue.cuts), "where": None}
-    for condition in catalogue._conditions:
+    for condition in catalogue._choice.conditions:
         if absent := [n for n in condition.names if n not in headers and not matching(table, [n])]:
             warnings.append(
                 f"there is no {listing(absent)}, so {condition.setting} is not applied."

@@ -238,7 +238,7 @@ class Designer:
         measured = {role: ours.data[role] for role, *_ in self.observer.ranges}
         return (
             (ours.model, ours.catalogue.headers) == (theirs.model, theirs.catalogue.headers)
-            and not (any(ours.catalogue._choice) or ours.error_role)
+            and not (ours.catalogue.cuts or ours.catalogue._choice.conditions or ours.error_role)
             and np.array_equal(ours.catalogue.rows, theirs.catalogue.rows)
             and are_equal(ours.data, theirs.data.with_objects(measured))
         )

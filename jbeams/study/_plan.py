@@ -150,7 +150,7 @@ class Plan:
         design, truth = self.variant.simulation._drawn(rng)
         analyses = (self.pilot.prepared, self.designer.source.prepared)
         if len(design) > 1 and not any(
-            a.directions.labels or a.catalogue._conditions for a in analyses
+            a.directions.labels or a.catalogue._choice.conditions for a in analyses
         ):
             design.pop("name", None)  # nothing else reads names, and they are slow to check
         return design, truth

@@ -31,6 +31,7 @@ from jbeams.results._fit import FitNumbers
 from jbeams.results._origin import Origin
 from jbeams.study._simulation import Design, Source
 from jbeams.tables._cells import LOWER, UPPER
+from jbeams.tables._choice import tested_headers
 from jbeams.tables._table import Table
 
 Truth = dict[str, Floats]
@@ -238,7 +239,11 @@ class _TableSource(Source):
         headers = {role: h for role, h in catalogue.headers.items() if role not in _FLAGS}
         cells = {headers.get(role, role): values for role, values in measured.items()}
         table = self.inputs.table._with_cells(catalogue.rows, cells, "the simulation")
-        stale = {*catalogue.headers.values()} - {*headers.values(), *cells, *catalogue._tested()}
+        stale = {*catalogue.headers.values()} - {
+            *headers.values(),
+            *cells,
+            *tested_headers(catalogue),
+        }
         table._cells = {name: own for name, own in table._cells.items() if name not in stale}
         return table
 

@@ -8,7 +8,7 @@ from jbeams._errors import listing
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._cells import LOWER, UPPER, marks_detections
 from jbeams.tables._columns import Column, response_of
-from jbeams.tables._unused import without_errors
+from jbeams.tables._unused import unused_headers, without_errors
 
 
 def understanding_of(
@@ -24,7 +24,7 @@ def understanding_of(
         lines.append(f"{role[:5].title()} limits: {count}, marked by {mark} {header}")
     if hard := _count_hard_bounds(catalogue):
         lines.append(f"Limits without an error, which are hard bounds: {hard}")
-    if unused := catalogue._unused():
+    if unused := unused_headers(catalogue):
         lines.append(f"Columns not used: {listing(unused, limit=12)}")
     return lines
 

@@ -11,16 +11,15 @@ from numpy.typing import NDArray
 from jbeams._arrays import Floats
 from jbeams._errors import InputError, listing, refuse, shortened, suggestion
 from jbeams.tables._cells import SIGNS, flags_in
+from jbeams.tables._choice import Choice
 from jbeams.tables._columns import (
     NAME,
     Column,
     broken_rules,
     find_headers,
     lacks_value,
-    matching,
     with_formulas,
 )
-from jbeams.tables._conditions import UNDECIDED, Cells, Condition
 from jbeams.tables._table import SENTINELS, Table
 
 _ROWS_SHOWN = 5
@@ -87,15 +86,8 @@ class Catalogue(Mapping[str, NDArray[Any]]):
             if drop_incomplete:
                 self._drop_incomplete(declared)
         self.cuts: dict[str, tuple[float, float]] = {}
-        self._choice = (dict(cuts or {}), where)
-        self._conditions = [] if where is None else [Condition(where)]
-        for name, kept in (cuts or {}).items():
-            self._add_cut(name, kept)
-        for role, limits in self.cuts.items():
-            self.cut(role, *limits)
-        for condition in self._conditions:
-            if not problems or not self._lacks(condition):
-                problems += self._choose(condition)
+        self._choice = Choice(dict(cuts or {}), where)
+        problems += self._choice.apply(self, leniently=bool(problems))
         problems += [line for role in self.headers for line in self._check(declared[role])]
         refuse(problems)
         text = (v for role, v in self.items() if (asked | declared)[role].kind == "text")
@@ -213,75 +205,11 @@ class Catalogue(Mapping[str, NDArray[Any]]):
         self._values = {role: values[~gone] for role, values in self.items()}
         return [f"{cause} removed {gone.sum()} of {gone.size} rows: {rows}."] * bool(rows)
 
-    def _header_of(self, name: str) -> str | None:
-        """Finds a column by its role, or else by its header."""
-        if name in self.headers:
-            return self.headers[name]
-        return found[0] if len(found := matching(self.table, [name])) == 1 else None
-
-    def _add_cut(self, name: str, kept: Sequence[Any]) -> None:
-        header = self._header_of(name)
-        roles = [name] if name in self else [r for r, h in self.headers.items() if h == header]
-        if isinstance(kept[0], str) or not roles or self[roles[0]].dtype.kind != "f":
-            self._conditions.append(Condition.of_cut(name, kept))
-            return
-        low, high = self.cuts.get(roles[0], kept)
-        self.cuts[roles[0]] = max(low, kept[0]), min(high, kept[1])
-
-    def _lacks(self, condition: Condition) -> list[str]:
-        return [n for n in condition.names if n not in self and self._header_of(n) is None]
-
-    def _choose(self, condition: Condition) -> list[str]:
-        """Keeps the rows for which it holds. Returns the faults of those that it cannot judge."""
-        for name in self._lacks(condition):
-            raise InputError(
-                f"Setting {condition.shown}: {self.source} has no column '{name}'. "
-                f"{suggestion(name, [*self, *self.table])} A label goes between quotes."
-            )
-
-        def numbers(name: str) -> Floats:
-            if (header := self._header_of(name)) is None:
-                return self[name].astype(float)
-            is_limit = self.table._signs.get(header, "") != ""
-            return np.where(is_limit, np.nan, self.table.numbers(header))[self.rows]
-
-        def text(name: str) -> NDArray[Any]:
-            header = self._header_of(name)
-            return self[name].astype(str) if header is None else self.table.text(header, self.rows)
-
-        def unseen(name: str, label: str) -> None:
-            hint = suggestion(label, dict.fromkeys(text(name)[:1000]))
-            self.warn(f"{condition.setting}: no row has '{shortened(label)}' for {name}. {hint}")
-
-        holds = condition.holds(Cells(numbers, text, unseen))
-        problems, undecided = [], holds == UNDECIDED
-        if self.drop_incomplete:
-            self.drop(undecided, "drop_incomplete")
-            holds = holds[~undecided]
-        elif undecided.any():
-            problem = (
-                f"leaves {condition.setting} undecided. Say what holds for such rows, as in "
-                "NAME != '' and NAME > 0, or leave them out with the setting drop_incomplete=true."
-            )
-            headers = [h for name in condition.names if (h := self._header_of(name))]
-            problems = self._about_cells(undecided, headers, problem)
-        removed = self._without(holds == 0, condition.shown)
-        self.notes += removed or [f"{condition.shown} removed no row."]
-        return problems
-
     def keep_only(self, columns: Sequence[Column]) -> None:
         """Forget all other columns."""
         sources = [source for each in self._formulas.values() for source in each.sources]
         for role in set(self.headers) - {column.role for column in (NAME, *columns, *sources)}:
             del self.headers[role], self._values[role]
-
-    def _tested(self) -> set[str | None]:
-        """Returns the headers that conditions read."""
-        return {self._header_of(name) for each in self._conditions for name in each.names}
-
-    def _unused(self) -> list[str]:
-        used = {*self.headers.values(), *self._tested()}
-        return [header for header in self.table if header not in used]
 
     def require(self, roles: Sequence[str]) -> None:
         """Raises an `InputError` if one of these columns is absent."""

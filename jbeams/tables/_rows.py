@@ -11,6 +11,7 @@ from jbeams._arrays import Floats
 from jbeams._errors import InputError
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._cells import LOWER, UPPER
+from jbeams.tables._choice import header_of
 from jbeams.tables._columns import Column
 
 _FITTED = re.compile(r"mu|mures|m_b_corr|.*(resid|pull).*", re.IGNORECASE)
@@ -20,9 +21,9 @@ _FEWEST, _MOST = 10, 5000  # rows, to judge that by
 
 def refuse_conditions_on(catalogue: Catalogue, role: str) -> None:
     """Only a range in `cuts` is corrected for."""
-    for condition in catalogue._conditions:
+    for condition in catalogue._choice.conditions:
         own = {role, catalogue.headers.get(role, role)}
-        if any(own & {name, catalogue._header_of(name)} for name in condition.names):
+        if any(own & {name, header_of(catalogue, name)} for name in condition.names):
             raise InputError(
                 f"Setting {condition.shown}: {role} is measured, so a condition on it is a "
                 f"selection. Give that as cuts.{role}=[LOW, HIGH], which the fit corrects for."
@@ -37,9 +38,9 @@ def check_conditions(catalogue: Catalogue, columns: Sequence[Column]) -> None:
     tied = {UPPER, LOWER, *(s.role for c in measured if c.formula for s in c.formula.sources)}
     of_roles = {header: role for role, header in catalogue.headers.items()}
     chosen = [(f"cuts.{role}", role) for role in catalogue.cuts]
-    chosen += [(each.setting, name) for each in catalogue._conditions for name in each.names]
+    chosen += [(each.setting, name) for each in catalogue._choice.conditions for name in each.names]
     for setting, name in chosen if measured else ():
-        header = catalogue._header_of(name)
+        header = header_of(catalogue, name)
         if header is None or (header in of_roles and of_roles[header] not in tied):
             continue
         if header in of_roles or _follows(catalogue, header, [c.role for c in measured]):

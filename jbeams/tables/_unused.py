@@ -9,6 +9,7 @@ import numpy as np
 from jbeams._errors import listing
 from jbeams.tables._catalogue import Catalogue
 from jbeams.tables._cells import LOWER, SIGNS, UPPER, flags_in, limits_marked_in
+from jbeams.tables._choice import tested_headers
 from jbeams.tables._columns import Column, response_of
 from jbeams.tables._table import SENTINELS
 
@@ -30,7 +31,7 @@ Names = dict[str, str]
 def warn_of_unused(catalogue: Catalogue, columns: Sequence[Column], has_covariance: bool) -> None:
     # What a formula would have needed only repeats a column that is used.
     spare = {source.role for c in columns if c.formula for source in c.formula.sources}
-    names = {header: _plain(header) for header in catalogue._unused()}
+    names = {header: _plain(header) for header in unused_headers(catalogue)}
     names = {h: n for h, n in names.items() if not (n in spare or _OF_OTHER_USES.fullmatch(n))}
     if not names:
         return
@@ -55,6 +56,11 @@ def warn_of_unused(catalogue: Catalogue, columns: Sequence[Column], has_covarian
                 f"{_subject(telling, f'may hold {kind}')} If the fit should allow for that, name "
                 f"the role with columns.{example}=NAME, or choose a model or setting that has one."
             )
+
+
+def unused_headers(catalogue: Catalogue) -> list[str]:
+    used = {*catalogue.headers.values(), *tested_headers(catalogue)}
+    return [header for header in catalogue.table if header not in used]
 
 
 def _plain(header: str) -> str:
