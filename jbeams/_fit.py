@@ -19,8 +19,9 @@ from jbeams.analysis._settings import CovForm, Method, Settings
 from jbeams.fitting._arguments import INPUT_KEYS, inputs_for
 from jbeams.fitting._disclosure import disclosed
 from jbeams.fitting._estimation import estimate
-from jbeams.fitting._figure_data import figure_data, residuals_of
+from jbeams.fitting._figure_data import figure_data
 from jbeams.fitting._fingerprint import fingerprint, flattened
+from jbeams.fitting._residuals import residuals_of
 from jbeams.fitting._simulations import analysed
 from jbeams.inference._progress import Checkpoint, showing_progress
 from jbeams.inference._store import code_digest

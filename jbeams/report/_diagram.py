@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -16,7 +16,8 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from jbeams._arrays import Floats
-from jbeams.fitting._figure_data import bin_weights
+from jbeams.fitting._residuals import bin_weights
+from jbeams.report import _surveys
 from jbeams.report._catalogue import first_species, framed, marker_size, numbers_for
 from jbeams.report._style import (
     BLUE,
@@ -28,7 +29,6 @@ from jbeams.report._style import (
     captioned,
     column_label,
     new_figure,
-    plain,
     styled,
     unit_of,
 )
@@ -39,7 +39,6 @@ _WITH_ERROR_BARS, _WITH_ALL_BARS = 3500, 100
 _MARKERS, _APART = "osD^v", 0.012
 # Strokes of a bar, a shaft and two barbs.
 _ARROW = np.array([(-3, 0), (3, 0), (0, 0), (0, 10), (-3, 6), (0, 10), (3, 6), (0, 10)])
-_MOST_SURVEYS = 12
 _SURE, _MOSTLY = 0.9, 0.9  # with so many objects so sure of their species, colours go by survey
 
 
@@ -115,7 +114,7 @@ def _about_objects(
     return [
         subject,
         f"Colours give the probability{whose}." * (bool(species) and "survey" not in shown),
-        f"Crosses are less likely than not to be {species}." * bool(_crossed(shown).any()),
+        f"Crosses are less likely than not to be {species}." * bool(_surveys.crossed(shown).any()),
         "Rings mark the calibrators, at the redshifts of their distances."
         * ("calibrator" in shown),
         f"{bar} is the scatter that is expected{whose}." * has_bars,
@@ -187,28 +186,6 @@ def _binned(shown: xr.Dataset) -> Floats | None:
     )
 
 
-def _surveys(shown: xr.Dataset) -> dict[str, tuple[NDArray[np.bool_], dict[str, Any]]]:
-    """Returns the objects and the look of each, from near to far. The smallest share one."""
-    if "survey" not in shown:
-        return {}
-    names = shown["survey"].to_pandas()
-    sizes = names.value_counts()
-    named = sizes.index[: _MOST_SURVEYS - (len(sizes) > _MOST_SURVEYS)]
-    order = shown["x"].to_pandas().groupby(names).median()[named].sort_values().index
-    looks = ({"marker": m, "color": c} for m in _MARKERS for c in COLOURS[:-1])
-    found = {
-        name: ((names == name).to_numpy(), look) for name, look in zip(order, looks, strict=False)
-    }
-    others = ~names.isin(named).to_numpy()
-    return (
-        {"others": (others, {"marker": "o", "color": "#999999"})} if others.any() else {}
-    ) | found
-
-
-def _crossed(shown: xr.Dataset) -> NDArray[np.bool_]:
-    return (shown["posterior"].values < 1 / 2) & ("survey" in shown)
-
-
 def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
     x, y, odds = (shown[name].values for name in ("x", kind, "posterior"))
     if "kind" in shown:  # set apart, or the bars at one x would merge
@@ -221,15 +198,8 @@ def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
         note = f"{beyond} beyond the frame"
         ax.annotate(note, (0.01, 0.02), xycoords="axes fraction", color=GREY, fontsize=7.5)
     few, faint = x.size <= _WITH_ERROR_BARS, float(np.clip(60 / x.size, 0.12, 0.7))
-    surveys = _surveys(shown)
-    tints = (
-        np.select(
-            [own[:, None] for own, _ in surveys.values()],
-            [to_rgba(look["color"]) for _, look in surveys.values()],
-        )
-        if surveys
-        else _MEMBERSHIP(odds)
-    )
+    surveys = _surveys.looks_in(shown)
+    tints = _surveys.tints_of(surveys) if surveys else _MEMBERSHIP(odds)
     bars: dict[str, Any] = {"colors": tints, "linewidth": 0.6, "alpha": faint}
     if few and (error := _errors(shown, kind)) is not None:
         error = np.where((limit == 0) & ~vague, error, 0)
@@ -248,27 +218,7 @@ def _objects(ax: Axes, shown: xr.Dataset, kind: str) -> Any:
     if vague.any():
         rims: dict[str, Any] = {"facecolors": "none", "edgecolors": tints[vague], "linewidths": 0.4}
         ax.scatter(x[vague], y[vague], marker_size(x.size), **rims)
-    if "calibrator" in shown:
-        own = shown["calibrator"].values == 1
-        ring: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.5}
-        ax.scatter(
-            x[own], y[own], 4 * marker_size(x.size), "none", label="calibrator", zorder=3.2, **ring
-        )
-    if (own := _crossed(shown)).any():
-        ax.scatter(
-            x[own], y[own], 3 * marker_size(x.size), "black", marker="x", linewidths=0.6, zorder=3.3
-        )
-    for name, (own, look) in surveys.items():
-        size = marker_size(x.size)
-        ax.scatter(
-            x[own & ~vague],
-            y[own & ~vague],
-            size,
-            label=plain(name),
-            linewidths=0,
-            zorder=3,
-            **look,
-        )
+    _surveys.draw(ax, shown, kind, surveys, ~vague)
     if surveys:
         return None
     style |= {"s": marker_size(x.size), "linewidths": 0}
