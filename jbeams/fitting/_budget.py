@@ -7,7 +7,7 @@ for any group that matters, the Laplace approximation is made again with its coe
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -30,14 +30,12 @@ _MATTERS = 0.01  # a smaller share is not worth another mode
 _STEP, _TOLERANCE = 1e-4, 0.01
 
 
-def error_budget(
-    analysis: Analysis, mode: Mode, shown: Collection[str]
-) -> dict[str, dict[str, float]]:
-    """Returns shares by parameter and group, for those of the highest rank that are `shown`."""
+def error_budget(analysis: Analysis, mode: Mode) -> dict[str, dict[str, float]]:
+    """Returns shares by parameter and group, for the parameters of the highest rank."""
     sources = [
         n for n in MEASURED_NORMALS if n in analysis.labels.keys() & analysis.parameters.free
     ]
-    if not (sources and mode.settled and (rows := _main_rows(analysis, shown))):
+    if not (sources and mode.settled and (rows := _main_rows(analysis))):
         return {}
 
     def values(positions: Matrix) -> Matrix:
@@ -75,8 +73,9 @@ def error_budget(
     return pd.DataFrame(table, np.array(list(rows))[varying]).clip(0, 1).to_dict("index")
 
 
-def _main_rows(analysis: Analysis, shown: Collection[str]) -> dict[str, tuple[str, int]]:
-    rows = [(row, at) for row, at in analysis.reported.items() if row in shown]
+def _main_rows(analysis: Analysis) -> dict[str, tuple[str, int]]:
+    hidden = analysis.blinding.hidden if analysis.blinding else ()
+    rows = [(row, at) for row, at in analysis.reported.items() if at[0] not in hidden]
     for rank in ("headline", "main"):
         ranked = [name for name, own in analysis.described.items() if own.rank == rank]
         if chosen := [(row, at) for row, at in rows if at[0] in ranked]:

@@ -16,6 +16,7 @@ from jbeams.analysis._analysis import Analysis
 from jbeams.analysis._layout import laid_out
 from jbeams.analysis._settings import MANY_OBJECTS
 from jbeams.analysis._transform import Transform
+from jbeams.fitting._budget import error_budget
 from jbeams.fitting._catalogues import Catalogues
 from jbeams.fitting._goodness import GOODNESS, chi2_at, compile_goodness, goodness_of_fit
 from jbeams.fitting._maximum import MAXIMUM, best_fit, compile_maximum, likeliest
@@ -95,6 +96,7 @@ class Findings:
     log_evidence: dict[str, float] | None = None
     approximate: Arrays | None = None
     latents: Arrays | None = None
+    budget: dict[str, dict[str, float]] | None = None
 
 
 def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> Findings:
@@ -115,7 +117,8 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
             found = _by_nuts(analysis, modes, kept_nodes, rng, progress, checkpoint)
         progress.begin("Checking the fit to the data")
         maximum = likeliest(analysis, modes[0])
-        found = replace(found, best_fit=best_fit(analysis, modes[0], maximum))
+        best, budget = best_fit(analysis, modes[0], maximum), error_budget(analysis, modes[0])
+        found = replace(found, best_fit=best, budget=budget)
         goodness = goodness_of_fit(analysis, found.best_fit, found.catalogues)
     found.diagnostics[GOODNESS] = goodness
     if np.isfinite(log_value := maximum.log_likelihood):

@@ -6,13 +6,11 @@ from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from jbeams.analysis._analysis import Analysis
 from jbeams.fitting._arguments import files_of, hashes_of
-from jbeams.fitting._budget import error_budget
 from jbeams.fitting._estimation import Findings
 from jbeams.fitting._fingerprint import Fingerprint, settings_of
 from jbeams.inference._arviz import as_tree
@@ -63,15 +61,15 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
         if at[0] not in analysis.secret
     }
     names = list(dict.fromkeys(name for name, _ in rows.values()))
-    with jax.enable_x64():
-        budget, free = error_budget(analysis, shown.mode, rows), analysis.parameters.free
+    free = analysis.parameters.free
     record: dict[str, Any] = header | {
         **({"blinded": True} if blinded else {}),
         "n_objects": len(shown.membership),
         "parameters": {row: for_json(v) for row, v in shown.summary.to_dict("index").items()},
         "diagnostics": shown.diagnostics,
         **({"log_evidence": for_json(shown.log_evidence)} if shown.log_evidence else {}),
-        **({"error_budget": budget} if budget else {}),
+        **({"error_budget": shown.budget} if shown.budget else {}),
+        **({"systematics": _coefficients(analysis, shown)} if COEFFICIENTS in shown.values else {}),
         "warnings": shown.warnings,
         "notes": analysis.notes,
         "bounds": {row: ends for row, ends in bounds.items() if ends != [None, None]},
@@ -89,6 +87,12 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
     if path := files_of({"data": analysis.inputs.table}).get("data"):
         tree.attrs[CATALOGUE] = path  # not in the summary, which is the same wherever it is made
     return Stored(record, tree, shown.membership, config)
+
+
+def _coefficients(analysis: Analysis, shown: Findings) -> dict[str, dict[str, float | None]]:
+    draws = np.concatenate(shown.values[COEFFICIENTS]).T
+    pairs = zip(analysis.labels[COEFFICIENTS], draws, strict=True)
+    return {str(name): for_json({"mean": own.mean(), "sd": own.std()}) for name, own in pairs}
 
 
 def for_json(numbers: Mapping[str, float]) -> dict[str, float | None]:

@@ -42,6 +42,9 @@ def test_each_share_is_what_a_fit_without_that_group_lacks():
     labels = [label.get_text() for label in report.error_budget(whole).axes[0].get_yticklabels()]
     assert sorted(labels) == ["all systematics", "dust", "low z step", "statistical"]
     assert whole.systematics().loc["low_z_step", "mean"] == pytest.approx(-0.06, abs=0.01)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(whole._record["systematics"]).T, whole.systematics(), check_names=False
+    )
 
 
 def test_a_whole_covariance_is_not_called_statistical():
