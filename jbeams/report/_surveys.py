@@ -50,7 +50,8 @@ def draw(
 ) -> None:
     def mark(rows: NDArray[np.bool_], scale: float, **style: Any) -> None:
         size = scale * marker_size(rows.size)
-        ax.scatter(shown["x"].values[rows], shown[kind].values[rows], size, **{"zorder": 3} | style)
+        style.setdefault("zorder", 3)
+        ax.scatter(shown["x"].values[rows], shown[kind].values[rows], size, **style)
 
     for name, members, colour, marker in surveys:
         mark(members & filled, 1, color=colour, marker=marker, label=plain(name), linewidths=0)
