@@ -42,7 +42,7 @@ def test_the_result_files_keep_their_format(command):
     assert float(arviz().ess(stored)["mu_a"]) == pytest.approx(mu_a["ess"])
 
     objects = pd.read_csv(folder / "objects.csv")
-    assert list(objects) == ["name", "p_a", "p_b"]
+    assert list(objects) == ["name", "p_a", "p_b", "residual", "pull"]
     assert list(objects["name"]) == list(range(1, 1011))
     np.testing.assert_array_equal(objects["p_a"][:10], 1)
 

@@ -61,7 +61,7 @@ def test_many_coordinates_keep_what_further_draws_add_and_claim_no_more(monkeypa
         Whitening, "corrected", lambda w, p: counts.append(len(p)) or corrected(w, p)
     )
     aim = target_of(analysed(*target({"x": dist.Normal(np.zeros(size), 1.0)}, lambda p: 0.0)))
-    effort = Effort(1, 20, 40, 640, 0, Criteria(max_rhat=1.05, min_ess=65))
+    effort = Effort(1, 20, 40, 640, 0, Criteria(max_rhat=1.05, min_ess=65, tails=False))
     mode = Mode(np.zeros(size), np.float64(size * np.log(2 * np.pi) / 2), np.eye(size), np.True_)
     one = functools.partial(_compiled_nuts.sample, target=aim, mode=mode, effort=effort)
     found = jax.device_get(jax.lax.map(one, KEYS))
