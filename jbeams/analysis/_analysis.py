@@ -49,6 +49,7 @@ MEASURED_NORMALS = (COEFFICIENTS, PULLS)
 """Parameters whose unit normal priors stand for measurements."""
 
 _TRIALS, _SPANNING = 8, 100
+_MOST_MAIN = 10
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,17 @@ class Analysis:
         known = self.model.quantities() if isinstance(self.model, Described) else {}
         names = {name for name, _ in self.reported.values()}
         return {name: quantity for name, quantity in known.items() if name in names}
+
+    @functools.cached_property
+    def main_rows(self) -> dict[str, tuple[str, int]]:
+        """The first few of `reported` that have the highest rank, and that no blinding hides."""
+        hidden = self.blinding.hidden if self.blinding else ()
+        rows = [(row, at) for row, at in self.reported.items() if at[0] not in hidden]
+        for rank in ("headline", "main"):
+            ranked = [name for name, own in self.described.items() if own.rank == rank]
+            if chosen := [(row, at) for row, at in rows if at[0] in ranked]:
+                return dict(chosen[:_MOST_MAIN])
+        return dict(rows[:_MOST_MAIN])
 
     def with_padding(self, likelihood: Likelihood) -> Likelihood:
         """Pads this catalogue, or a part of it, so that other lengths can share its programs."""

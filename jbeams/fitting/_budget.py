@@ -25,7 +25,6 @@ from jbeams.likelihood._systematics import COEFFICIENTS
 STATISTICAL, COVARIANCE = "statistical", "covariance"
 """What is left without any systematics. A covariance that is kept whole may hold others."""
 
-_MOST_PARAMETERS = 10
 _MATTERS = 0.01  # a smaller share is not worth another mode
 _STEP, _TOLERANCE = 1e-4, 0.01
 
@@ -35,7 +34,7 @@ def error_budget(analysis: Analysis, mode: Mode) -> dict[str, dict[str, float]]:
     sources = [
         n for n in MEASURED_NORMALS if n in analysis.labels.keys() & analysis.parameters.free
     ]
-    if not (sources and mode.settled and (rows := _main_rows(analysis))):
+    if not (sources and mode.settled and (rows := analysis.main_rows)):
         return {}
 
     def values(positions: Matrix) -> Matrix:
@@ -71,16 +70,6 @@ def error_budget(analysis: Analysis, mode: Mode) -> dict[str, dict[str, float]]:
     rest = STATISTICAL if analysis.prepared.dense is None else COVARIANCE
     table = {rest: 1 - shares[-1], **dict(zip(names, shares, strict=False))}
     return pd.DataFrame(table, np.array(list(rows))[varying]).clip(0, 1).to_dict("index")
-
-
-def _main_rows(analysis: Analysis) -> dict[str, tuple[str, int]]:
-    hidden = analysis.blinding.hidden if analysis.blinding else ()
-    rows = [(row, at) for row, at in analysis.reported.items() if at[0] not in hidden]
-    for rank in ("headline", "main"):
-        ranked = [name for name, own in analysis.described.items() if own.rank == rank]
-        if chosen := [(row, at) for row, at in rows if at[0] in ranked]:
-            return dict(chosen[:_MOST_PARAMETERS])
-    return dict(rows[:_MOST_PARAMETERS])
 
 
 def _variances(

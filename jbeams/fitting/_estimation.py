@@ -21,6 +21,7 @@ from jbeams.fitting._catalogues import Catalogues
 from jbeams.fitting._goodness import GOODNESS, chi2_at, compile_goodness, goodness_of_fit
 from jbeams.fitting._maximum import MAXIMUM, best_fit, compile_maximum, likeliest
 from jbeams.fitting._objects import Objects, assess_objects, compile_objects, draw_latents
+from jbeams.fitting._prior_pulls import Pulls, compile_prior_pulls, prior_pulls
 from jbeams.fitting._pruning import nodes_to_keep, pruned
 from jbeams.fitting._search import (
     for_nuts,
@@ -97,6 +98,7 @@ class Findings:
     approximate: Arrays | None = None
     latents: Arrays | None = None
     budget: dict[str, dict[str, float]] | None = None
+    prior_pulls: Pulls | None = None
 
 
 def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> Findings:
@@ -118,7 +120,8 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
         progress.begin("Checking the fit to the data")
         maximum = likeliest(analysis, modes[0])
         best, budget = best_fit(analysis, modes[0], maximum), error_budget(analysis, modes[0])
-        found = replace(found, best_fit=best, budget=budget)
+        pulls, about_priors = prior_pulls(analysis, found.values)
+        found = replace(found, best_fit=best, budget=budget, prior_pulls=pulls)
         goodness = goodness_of_fit(analysis, found.best_fit, found.catalogues)
     found.diagnostics[GOODNESS] = goodness
     if np.isfinite(log_value := maximum.log_likelihood):
@@ -128,6 +131,7 @@ def estimate(analysis: Analysis, progress: Progress, checkpoint: Checkpoint) -> 
             **maximum.notes,
         }
     found.warnings.extend(warnings_about_information(analysis, found.positions, found.membership))
+    found.warnings.extend(about_priors)
     found.warnings.extend(warnings_about_horizons(found.values))
     if not analysis.model.is_density:
         found.diagnostics["chi2"] = chi2_at(analysis, found.best_fit)
@@ -139,7 +143,7 @@ def _compilations(analysis: Analysis, kept_nodes: int) -> list[Callable[[], None
     if analysis.settings.devices > 1 or analysis.n_objects >= MANY_OBJECTS:
         return []
     first = [partial(_compile_sampler, analysis, kept_nodes)] * (analysis.settings.method == "nuts")
-    steps = (compile_objects, compile_maximum, compile_goodness)
+    steps = (compile_objects, compile_maximum, compile_prior_pulls, compile_goodness)
     return [*first, *(partial(step, analysis) for step in steps)]
 
 

@@ -15,7 +15,7 @@ from jbeams._errors import listing
 from jbeams.report import _studies
 from jbeams.report._figures import Subject, gallery, settled
 from jbeams.report._fits import shared_parameters
-from jbeams.report._style import main_parameters
+from jbeams.report._style import MOST_MAIN, main_parameters
 from jbeams.results._claims import PAGE, require_own
 from jbeams.results._display import rounded, with_error
 from jbeams.results._fit import FitNumbers
@@ -155,7 +155,12 @@ def _about_fit(result: FitNumbers) -> dict[str, Any]:
         "verdict": verdict,
         "notes": notes,
         "main": [_parameters("Main parameters", summary.loc[main]), *_parts(diagnostics)],
-        "more": [*_doubtful(result._membership), *_systematics(result.systematics()), *more],
+        "more": [
+            *_doubtful(result._membership),
+            *_systematics(result.systematics()),
+            *_prior_pulls(record),
+            *more,
+        ],
     }
 
 
@@ -187,6 +192,17 @@ def _systematics(table: pd.DataFrame) -> list[_Table]:
     rows = [[str(name), _plus_minus(*row)] for name, row in furthest.iterrows()]
     title = "Systematics that the data move furthest" if len(rows) < len(table) else "Systematics"
     return [_Table(title, ["systematic", "coefficient; its prior is 0 ± 1"], rows)] * bool(rows)
+
+
+def _prior_pulls(record: Mapping[str, Any]) -> list[_Table]:
+    if not (found := record.get("prior_pulls")):
+        return []
+    errors = [record["parameters"][name]["sd"] or math.nan for name in found]
+    pulls = (pd.DataFrame(found) / errors).iloc[:, :MOST_MAIN]
+    largest = pulls.loc[pulls.abs().max(axis=1).nlargest(_DOUBTFUL).index]
+    rows = [*largest.iterrows(), *[("all together", pulls.sum())] * (len(pulls) > 1)]
+    cells = [[str(name), *(_number(pull, "+z.2f") for pull in row)] for name, row in rows]
+    return [_Table("How far the priors pull, in standard deviations", ["prior", *pulls], cells)]
 
 
 def _doubtful(membership: pd.DataFrame) -> list[_Table]:

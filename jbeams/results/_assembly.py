@@ -69,6 +69,7 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
         "diagnostics": shown.diagnostics,
         **({"log_evidence": for_json(shown.log_evidence)} if shown.log_evidence else {}),
         **({"error_budget": shown.budget} if shown.budget else {}),
+        **({"prior_pulls": shown.prior_pulls} if shown.prior_pulls else {}),
         **({"systematics": _coefficients(analysis, shown)} if COEFFICIENTS in shown.values else {}),
         "warnings": shown.warnings,
         "notes": analysis.notes,

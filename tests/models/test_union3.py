@@ -37,3 +37,6 @@ def test_the_default_fit_gives_the_published_result(union3, command):
     by_chance = left * (8 / alone["ess"] + 8 / summary.loc["omega_m", "ess"]) ** 0.5
     budget = json.loads(out)["error_budget"]["omega_m"]
     assert budget["statistical"] == pytest.approx(left, abs=SIGMAS * by_chance)
+    pulls = json.loads(out)["prior_pulls"]["omega_m"]
+    assert max(pulls, key=pulls.get) == "m_cut"
+    assert sum(pulls.values()) == pytest.approx(0.007, abs=0.003)
