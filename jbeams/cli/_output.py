@@ -13,7 +13,13 @@ import rich.console
 import rich.table
 
 from jbeams._result import Result
-from jbeams.results._display import main_rows, rounded, with_error, without_vectors
+from jbeams.results._display import (
+    about_dark_energy,
+    main_rows,
+    rounded,
+    with_error,
+    without_vectors,
+)
 from jbeams.results._folder import REPORT
 from jbeams.results._study import Study
 
@@ -66,6 +72,8 @@ def print_summary(result: Result) -> None:
     ]
     print_rows(("parameter", *summary.columns), rows)
     _mention_rest(summary, shown)
+    for line in about_dark_energy(result._record):
+        print(line)
     if result._record.get("blinded"):
         print("BLINDED: the cosmological parameters are shifted by hidden amounts.")
     if "chi2" in (diagnostics := result._record["diagnostics"]):
@@ -112,6 +120,8 @@ def print_study(study: Study) -> None:
         ]
         print_rows(("parameter", "truth", "mean", "bias", "mean_sd", *rates, "ess"), rows)
         _mention_rest(table, shown)
+        for line in about_dark_energy(part):
+            print(line)
         if calibration := part.get("calibration"):
             verdict = "passed" if calibration["passed"] else "FAILED"
             print(f"ranks of the log-likelihood: p = {calibration['log_likelihood_p']:.2g}")

@@ -17,7 +17,7 @@ from jbeams.report._figures import Subject, gallery, settled
 from jbeams.report._fits import shared_parameters
 from jbeams.report._style import MOST_MAIN, main_parameters
 from jbeams.results._claims import PAGE, require_own
-from jbeams.results._display import rounded, with_error
+from jbeams.results._display import about_dark_energy, rounded, with_error
 from jbeams.results._fit import FitNumbers
 from jbeams.results._folder import FORMAT, written_aside
 from jbeams.results._study import Study
@@ -147,6 +147,7 @@ def _about_fit(result: FitNumbers) -> dict[str, Any]:
         notes = [result._goodness.replace("chi2", "χ²")]
     if (evidence := result.log_evidence) and None not in evidence:
         notes.append(f"Log-evidence: {_plus_minus(*evidence)}")
+    notes += [line.replace("+/-", "±") for line in about_dark_energy(record)]
     main = main_parameters(record, summary.index)
     more = [_parameters("All parameters", summary)] if len(main) < len(summary) else []
     return {
@@ -243,6 +244,7 @@ def _about_study(study: Study) -> dict[str, Any]:
         chosen = table.loc[[name for name in names if name in table.index]]
         main.append(_biases(f"Main parameters{where}", chosen))
         more += [_biases(f"All parameters{where}", table)] * (len(chosen) < len(table))
+        notes += [line.replace("+/-", "±") for line in about_dark_energy(part, where)]
         notes += [
             f"{name} is biased{where}, by {row['bias'] / row['mean_sd']:.2g} of one fit's error."
             for name, row in chosen.iterrows()

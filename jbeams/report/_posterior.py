@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from jbeams._arrays import Floats
+from jbeams.cosmology._pivot import PLANE
 from jbeams.fitting._budget import COVARIANCE, STATISTICAL
 from jbeams.parts._cosmology import LCDM, QUANTITIES
 from jbeams.report._catalogue import numbers_for
@@ -111,7 +112,6 @@ def error_budget(result: FitNumbers) -> Figure:
     )
 
 
-_PLANE = ("w0", "wa")
 _BAO = re.compile(f"^({'|'.join(KINDS)}) at (.*)")
 
 
@@ -119,14 +119,14 @@ _BAO = re.compile(f"^({'|'.join(KINDS)}) at (.*)")
 def dark_energy(result: Fits) -> Figure:
     """The 68 % and 95 % regions of dark energy's equation of state, w = w0 + wa (1 − a)."""
     every = {name: (fit, moving_draws(fit)) for name, fit in named(result).items()}
-    fits = {name: fit for name, (fit, draws) in every.items() if {*_PLANE} <= draws.keys()}
+    fits = {name: fit for name, (fit, draws) in every.items() if {*PLANE} <= draws.keys()}
     if not fits:
         raise NotApplicable("No fit varies both w0 and wa.")
     figure = new_figure(3.6, 4.2)
     ax, places = figure.add_subplot(), {name: place for place, name in enumerate(every)}
     for name in sorted(fits, key=lambda name: -every[name][1]["wa"].std()):
-        draw_regions(ax, _PLANE, *every[name], colour_of(places[name]))
-    w0, wa = (LCDM[name] for name in _PLANE)
+        draw_regions(ax, PLANE, *every[name], colour_of(places[name]))
+    w0, wa = (LCDM[name] for name in PLANE)
     for line, value in ((ax.axvline, w0), (ax.axhline, wa)):
         line(value, color=GREY, linewidth=0.7, linestyle="--")
     star = ax.plot(w0, wa, "*", color="black", markersize=10, label=r"$\Lambda$CDM")

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jbeams.analysis._analysis import Analysis
+from jbeams.cosmology._pivot import DARK_ENERGY, PLANE, pivot
 from jbeams.fitting._arguments import files_of, hashes_of
 from jbeams.fitting._estimation import Findings
 from jbeams.fitting._fingerprint import Fingerprint, settings_of
@@ -70,6 +71,7 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
         **({"log_evidence": for_json(shown.log_evidence)} if shown.log_evidence else {}),
         **({"error_budget": shown.budget} if shown.budget else {}),
         **({"prior_pulls": shown.prior_pulls} if shown.prior_pulls else {}),
+        **({DARK_ENERGY: _dark_energy(shown)} if {*PLANE} <= rows.keys() else {}),
         **({"systematics": _coefficients(analysis, shown)} if COEFFICIENTS in shown.values else {}),
         "warnings": shown.warnings,
         "notes": analysis.notes,
@@ -88,6 +90,11 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
     if path := files_of({"data": analysis.inputs.table}).get("data"):
         tree.attrs[CATALOGUE] = path  # not in the summary, which is the same wherever it is made
     return Stored(record, tree, shown.membership, config)
+
+
+def _dark_energy(shown: Findings) -> dict[str, float | None]:
+    draws = np.array([shown.values[name].ravel() for name in PLANE])
+    return for_json(pivot(draws.mean(axis=1), np.cov(draws)))
 
 
 def _coefficients(analysis: Analysis, shown: Findings) -> dict[str, dict[str, float | None]]:

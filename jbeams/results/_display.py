@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jbeams.cosmology._pivot import DARK_ENERGY, FIELDS
 from jbeams.likelihood._capabilities import Described, Quantity
 from jbeams.models._registry import MODELS
 from jbeams.models._symbols import usual_label
@@ -26,6 +27,17 @@ def rounded(value: float, sd: float) -> str:
     if -4 <= decimals <= 7:
         return f"{value:.{max(decimals, 0)}f}"
     return f"{value:.{max(decimals + math.floor(math.log10(abs(value) or sd)), 0)}e}"
+
+
+def about_dark_energy(record: Mapping[str, Any], where: str = "") -> list[str]:
+    """Returns a sentence about a fit, or a part of a study, that has both w0 and wa."""
+    z, w, sd, merit = map(record.get(DARK_ENERGY, {}).get, FIELDS)
+    if merit is None:
+        return []
+    start = f"In the median run{where}, w" if "runs" in record else "w"
+    place = "at a negative scale factor" if z is None else f"at z = {z:.2f}"
+    best = f"{start} is best measured {place}, as {with_error(w, sd)}."
+    return [f"{best} The figure of merit is {merit:.4g}."]
 
 
 def html_table(title: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:

@@ -16,7 +16,7 @@ from jbeams.fitting._figure_data import FigureData
 from jbeams.fitting._goodness import GOOD, GOODNESS, POOR, TOO_GOOD, UNCHECKED, described
 from jbeams.inference._arviz import as_inference_data
 from jbeams.likelihood._systematics import COEFFICIENTS
-from jbeams.results._display import html_table, main_rows, rounded, with_error
+from jbeams.results._display import about_dark_energy, html_table, main_rows, rounded, with_error
 from jbeams.results._distances import binned_distances
 from jbeams.results._folder import CATALOGUE, TRUTH, Stored
 from jbeams.results._getdist import draws_by_name, write_chains
@@ -202,6 +202,7 @@ class FitNumbers:
             for name, row in main_rows(self._record, summary).iterrows()
         }
         more = [f"{len(summary) - len(rows)} more are in summary()."] * (len(rows) < len(summary))
+        more += about_dark_energy(self._record)
         table = pd.DataFrame.from_dict(rows, "index").to_string()
         warnings = (f"warning: {warning}" for warning in self.warnings)
         return "\n".join([repr(self)[1:-1], *self.notes, table, *more, *warnings])

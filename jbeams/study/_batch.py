@@ -12,6 +12,7 @@ from jax import Array
 
 from jbeams._errors import InputError
 from jbeams.analysis._analysis import Analysis, OtherGroups
+from jbeams.cosmology._pivot import DARK_ENERGY, FIELDS
 from jbeams.fitting._search import (
     for_the_search,
     modes_from,
@@ -41,6 +42,7 @@ from jbeams.study._run import (
     from_draws,
     labelled_as,
     likelihood_rank,
+    plane_of,
     run,
     simulate,
 )
@@ -76,6 +78,7 @@ def _fitted(
     analysis: Analysis, simulated: Simulated, plan: Plan, rng: np.random.Generator
 ) -> Outcome:
     settings, pilot, effort = plan.variant.settings, plan.mode, plan.experiment.effort
+    scheme = plan.experiment.scheme
     target = labelled_as(simulated.true_position, pilot, target_of(analysis))
     if settings.starts is not None:
         modes = search(analysis, target, settings.starts, rng, Silent())
@@ -83,7 +86,7 @@ def _fitted(
         modes = modes_from(target, [simulated.true_position, pilot.position], pilot.basis, Silent())
     best = modes if settings.starts else modes[:1]
     if settings.method == "map":
-        return at_mode(target, modes[0]) | {FAILURE: failure_of(set_apart(target, best)[0])}
+        return at_mode(target, modes[0], scheme) | {FAILURE: failure_of(set_apart(target, best)[0])}
 
     found, outcome = None, Outcome()
     if settings.method == "importance":
@@ -94,7 +97,7 @@ def _fitted(
         found = estimate_by_nuts(target, best, effort, rng, Silent(), Checkpoint())
     positions = np.concatenate(found.positions)
     ranked = evenly_spaced(len(positions))
-    outcome |= from_draws(np.concatenate(found.reported), None, ranked, simulated.truth)
+    outcome |= from_draws(np.concatenate(found.reported), None, ranked, simulated.truth, scheme)
     outcome |= {key: found.summary[key].to_numpy() for key in ("mean", "sd", "ess", "rhat")}
     if settings.calibrate:
         outcome |= likelihood_rank(analysis.padded, positions[ranked], simulated.true_position)
@@ -112,6 +115,8 @@ def run_batch(plan: Plan, indices: Sequence[int]) -> pd.DataFrame:
     by_quantity += ["ess", "rhat", "rank"] * (settings.method != "map")
     single = [LIKELIHOOD_RANK] * settings.calibrate
     single += ["pareto_k", BY_NUTS] * (settings.method == "importance")
+    if plane_of(plan.experiment.scheme).size:
+        single += [f"{DARK_ENERGY}.{field}" for field in FIELDS]
     fields: Outcome = {field: np.full((count, len(names)), np.nan) for field in by_quantity}
     fields |= {field: np.full(count, np.nan) for field in single}
     failures, on_host = np.full(count, "", object), np.ones(count, bool)

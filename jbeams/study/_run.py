@@ -15,6 +15,7 @@ from jbeams._arrays import Matrix, Vector
 from jbeams._errors import InputError
 from jbeams.analysis._posterior import Posterior, log_likelihood_at, quantities
 from jbeams.analysis._settings import Method
+from jbeams.cosmology._pivot import DARK_ENERGY, PLANE, pivot
 from jbeams.fitting._pruning import pruned
 from jbeams.fitting._search import Scheme
 from jbeams.fitting._selection import log_weights, under
@@ -22,7 +23,7 @@ from jbeams.inference._compiled_nuts import sample
 from jbeams.inference._density import at_each
 from jbeams.inference._importance import weighted_draws
 from jbeams.inference._laplace import Mode
-from jbeams.inference._map import interval_ends, linearised
+from jbeams.inference._map import interval_ends, linearised, slopes_at
 from jbeams.inference._modes import find_one_mode
 from jbeams.inference._nuts import Effort, pooled
 from jbeams.inference._programs import compiled, compiled_quickly
@@ -139,7 +140,7 @@ def _fitted(key: Array, exact: Posterior, simulated: Simulated, experiment: Expe
     by_nuts = experiment.method == "nuts"  # whose warm-up corrects the whitening
     mode, has_rival = find_one_mode(target, starts, basis, roughly=by_nuts)
     if experiment.method == "map":
-        return at_mode(target, mode) | {"ok": mode.settled & ~has_rival}
+        return at_mode(target, mode, scheme) | {"ok": mode.settled & ~has_rival}
 
     key, resampling_key = jax.random.split(key)
     weights: Weights | None
@@ -163,7 +164,7 @@ def _fitted(key: Array, exact: Posterior, simulated: Simulated, experiment: Expe
     picked = evenly_spaced(len(positions))
     if weights is not None:
         picked = weights.picked(RANKED_DRAWS, jax.random.uniform(resampling_key))
-    outcome |= from_draws(reported, weights, picked, simulated.truth)
+    outcome |= from_draws(reported, weights, picked, simulated.truth, scheme)
     if experiment.calibrates:
         outcome |= likelihood_rank(exact, positions[picked], simulated.true_position)
     return outcome
@@ -178,10 +179,23 @@ def labelled_as(truth: Vector, pilot: Mode, target: Target) -> Target:
     return replace(target, preferred=nearest)
 
 
-def at_mode(target: Target, mode: Mode) -> Outcome:
+def at_mode(target: Target, mode: Mode, scheme: Scheme) -> Outcome:
     mean, sd, steps = linearised(target, mode)
     ends = interval_ends(target, mode, steps, list(SIGMAS.values()))
-    return {"mean": mean, "sd": sd, **dict(zip(SIGMAS, ends, strict=True))}
+    found = {"mean": mean, "sd": sd, **dict(zip(SIGMAS, ends, strict=True))}
+    if (plane := plane_of(scheme)).size:
+        found |= _dark_energy(mean[plane], slopes_at(mode, target.report)[1][:, plane])
+    return found
+
+
+def plane_of(scheme: Scheme) -> np.ndarray:
+    """Returns the places of w0 and wa among the quantities, or none unless both are there."""
+    found = [scheme.places.index((name, 0)) for name in PLANE if (name, 0) in scheme.places]
+    return np.array(found if len(found) == len(PLANE) else [], int)
+
+
+def _dark_energy(mean: Vector, root: Matrix) -> Outcome:
+    return {f"{DARK_ENERGY}.{key}": v for key, v in pivot(mean, root.T @ root).items()}
 
 
 def evenly_spaced(count: int) -> np.ndarray:
@@ -189,10 +203,16 @@ def evenly_spaced(count: int) -> np.ndarray:
     return np.linspace(0, count - 1, RANKED_DRAWS).astype(int)
 
 
-def from_draws(reported: Matrix, weights: Weights | None, ranked: Any, truth: Vector) -> Outcome:
+def from_draws(
+    reported: Matrix, weights: Weights | None, ranked: Any, truth: Vector, scheme: Scheme
+) -> Outcome:
     xp, found = namespace(reported), estimates(reported, weights, ndtr(list(SIGMAS.values())))
     ranks = xp.where(xp.isnan(truth), np.nan, xp.sum(reported[ranked] < truth, axis=0))
-    return dict(zip(("mean", "sd", *SIGMAS), found, strict=True)) | {"rank": ranks}
+    outcome = dict(zip(("mean", "sd", *SIGMAS), found, strict=True)) | {"rank": ranks}
+    if (plane := plane_of(scheme)).size:
+        mean, shares = found[0][plane], 1 / len(reported) if weights is None else weights.shares
+        outcome |= _dark_energy(mean, ((reported[:, plane] - mean).T * shares**0.5).T)
+    return outcome
 
 
 def likelihood_rank(posterior: Posterior, ranked: Matrix, truth: Vector) -> Outcome:

@@ -9,6 +9,7 @@ import scipy
 
 from jbeams._arrays import Floats
 from jbeams._errors import listing
+from jbeams.cosmology._pivot import DARK_ENERGY, FIELDS
 from jbeams.results._assembly import for_json
 from jbeams.results._study import BY_NUTS, LOG_LIKELIHOOD, ON_HOST, RANKED_DRAWS
 
@@ -33,6 +34,8 @@ def summarise(rows: pd.DataFrame, names: Sequence[str], calibrate: bool) -> dict
     }
     if BY_NUTS in rows and rows[BY_NUTS].notna().any():
         summary[BY_NUTS] = int(rows[BY_NUTS].sum())
+    if forecast := {f: rows[key] for f in FIELDS if (key := f"{DARK_ENERGY}.{f}") in rows}:
+        summary[DARK_ENERGY] = for_json(pd.DataFrame(forecast)[~failed].median().to_dict())
     if calibrate:
         ranked = rows[rows[f"{LOG_LIKELIHOOD}.rank"].notna()]
         varied = [name for name in names if ranked[f"{name}.truth"].nunique() > 1]
