@@ -20,6 +20,7 @@ if typing.TYPE_CHECKING:
     from jbeams._fit import fit
     from jbeams._posterior import Posterior, build_posterior, numpyro_model
     from jbeams._result import Result, load
+    from jbeams._tension import tension
     from jbeams.likelihood._capabilities import (
         Adaptive,
         Axes,
@@ -98,6 +99,7 @@ __all__ = [
     "report",
     "selection",
     "study",
+    "tension",
 ]
 
 # Names load on first use, from the first of these modules that defines them. So `jbeams --help` and
@@ -105,7 +107,7 @@ __all__ = [
 _HOMES = (
     "_errors tables._columns tables._catalogue tables._covariance tables._reading "
     "likelihood._contract likelihood._capabilities likelihood._term likelihood._cuts "
-    "likelihood._mixture likelihood._parts _result _fit _compare _posterior"
+    "likelihood._mixture likelihood._parts _result _fit _compare _tension _posterior"
 )
 
 

@@ -1,7 +1,6 @@
 """Which of several fits of the same data is the better model: by evidence, PSIS-LOO or χ²."""
 
 import itertools
-import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jbeams._errors import FitWarning, InputError, listing
 from jbeams._result import Result
 from jbeams.fitting._fingerprint import difference_of_data, differences, stored_fingerprints
 from jbeams.fitting._maximum import MAXIMUM
+from jbeams.inference._difference import in_sigmas, log_chi2_tail
 from jbeams.inference._weights import MAX_PARETO_K
 from jbeams.parts._cosmology import LCDM
 from jbeams.results._folder import Stored, read_result
@@ -133,7 +132,8 @@ def _require_same_data(records: Mapping[str, dict[str, Any]]) -> None:
         if difference := difference_of_data(a, b):
             raise InputError(
                 f"{first} and {second} are fits of different data: {difference}. Only fits of the "
-                "same rows, in the same order, can be compared."
+                "same rows, in the same order, can be compared. To see whether fits of "
+                "independent data agree, ask for their tension."
             )
 
 
@@ -182,21 +182,11 @@ def ratio_tests(fits: Mapping[str, Candidate]) -> tuple[pd.DataFrame, list[str]]
         gain, extra = (
             fit.maximum[k] - known[base].maximum[k] for k in ("log_likelihood", "parameters")
         )
-        rows[name], rows[base] = (base, extra, -2 * gain, sigmas(2 * gain, extra)), (base, 0, 0, 0)
+        sigma = in_sigmas(log_chi2_tail(2 * gain, extra))  # Wilks (1938)
+        rows[name], rows[base] = (base, extra, -2 * gain, sigma), (base, 0, 0, 0)
         messages += _warnings_about(name, fit, base, known[base], -2 * gain)
     columns = ["against", "extra_parameters", "delta_chi2", "sigma"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns), messages
-
-
-def sigmas(chi2: float, extra: float) -> float:
-    """Returns the N at which a normal's two tails hold the chance of so large a χ² (Wilks 1938)."""
-    if chi2 <= 0:
-        return 0.0
-    if (chance := special.chdtrc(extra, chi2)) > 1e-300:
-        return float(-special.ndtri(chance / 2))
-    shape, half = extra / 2, chi2 / 2  # the tail's leading term, where the chance underflows
-    log_chance = (shape - 1) * math.log(half) - half - math.lgamma(shape)
-    return float(-special.ndtri_exp(log_chance - math.log(2)))
 
 
 def _warnings_about(

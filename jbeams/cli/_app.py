@@ -187,17 +187,25 @@ def study(
 
 
 @app.command
-def compare(*folders: Path, json: bool = False) -> int:
+def compare(
+    *folders: Path, tension: bool = False, parameter: list[str] | None = None, json: bool = False
+) -> int:
     """Rank fits of the same data by their evidence and PSIS-LOO, and test nested ones by chi2.
 
     Example: `jbeams compare two-species three-species`
 
     Args:
         folders: Results of jbeams fit. For the evidence, fit with --evidence.
+        tension: Say instead how far two fits of independent data disagree, in sigma.
+        parameter: A parameter for --tension. Repeat it for more. By default, the main ones.
         json: Print the table as JSON, and nothing else.
     """
-    from jbeams.cli._commands import run_compare
+    from jbeams.cli._commands import run_compare, run_tension
 
+    if tension:
+        return run_tension(folders, parameter, as_json=json)
+    if parameter:
+        raise InputError("--parameter goes with --tension. Add that, or drop it.")
     return run_compare(folders, as_json=json)
 
 

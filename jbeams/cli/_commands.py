@@ -12,6 +12,7 @@ from jbeams._compare import comparison
 from jbeams._configuration import checked
 from jbeams._errors import InputError, suggestion
 from jbeams._result import Result, load
+from jbeams._tension import tension_of
 from jbeams.analysis._settings import Settings
 from jbeams.cli import _output
 from jbeams.cli._fitting import Destination
@@ -21,6 +22,7 @@ from jbeams.cli._output import (
     print_comparison,
     print_predictions,
     print_study,
+    print_tension,
     say,
 )
 from jbeams.results._config import apply_assignments, overruled, read_config
@@ -110,6 +112,20 @@ def run_compare(folders: Sequence[Path], as_json: bool) -> int:
     else:
         print_comparison(table)
     for warning in warnings:
+        say(f"warning: {warning}")
+    return 0
+
+
+def run_tension(folders: Sequence[Path], parameters: Sequence[str] | None, as_json: bool) -> int:
+    if len(folders) != 2:
+        raise InputError(f"--tension is between two fits, not {len(folders)}.")
+    found = tension_of(folders[0], folders[1], parameters)
+    if as_json:
+        differences = found.differences.to_dict("index")
+        sys.stdout.write(summary_text(found._asdict() | {"differences": differences}))
+    else:
+        print_tension(found, f"{folders[0]} minus {folders[1]}")
+    for warning in found.warnings:
         say(f"warning: {warning}")
     return 0
 

@@ -13,6 +13,7 @@ import rich.console
 import rich.table
 
 from jbeams._result import Result
+from jbeams._tension import Tension
 from jbeams.results._display import (
     about_dark_energy,
     main_rows,
@@ -164,6 +165,12 @@ def print_comparison(table: pd.DataFrame) -> None:
             f"{name} against {row['against']}: delta chi2 = {row['delta_chi2']:.2f} for {count} "
             f"more parameter{'s' * (count > 1)}, {row['sigma']:.1f} sigma"
         )
+
+
+def print_tension(found: Tension, title: str) -> None:
+    rows = [(str(name), with_error(*row)) for name, row in found.differences.iterrows()]
+    print_rows(("parameter", title), rows)
+    print(f"tension: {found.sigma:.1f} sigma (p = {found.p_value:.2g})")
 
 
 def print_predictions(table: pd.DataFrame, level: float) -> None:

@@ -19,7 +19,7 @@ from jbeams.inference._weights import LOG_WEIGHT
 from jbeams.likelihood._systematics import COEFFICIENTS
 from jbeams.results._display import labels_for
 from jbeams.results._folder import CATALOGUE, FORMAT, Stored
-from jbeams.results._objects import given_keys
+from jbeams.results._objects import ROW_HASHES, given_keys, row_hashes
 
 
 def config_of(analysis: Analysis) -> dict[str, Any]:
@@ -81,6 +81,7 @@ def assembled(analysis: Analysis, fingerprint: Fingerprint, shown: Findings) -> 
         **identity_of(analysis, fingerprint),
     }
     tree = _tree(analysis, shown, [*names, COEFFICIENTS])
+    tree[ROW_HASHES] = row_hashes(analysis.catalogue, fingerprint["data"]["hashes"])
     for node in (tree, tree["posterior"]):  # ArviZ 0.23 shows only the group's attributes
         node.attrs = header | {
             "inference_library": "jbeams",

@@ -1,6 +1,7 @@
-"""The keys by which the user knows the objects: a DataFrame's index, and names that are numbers."""
+"""The keys of the objects: a DataFrame's index, names that are numbers, and hashes of the rows."""
 
 import json
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,18 @@ from jbeams.tables._catalogue import Catalogue
 
 INDEX, NAMES = "given_index", "given_names"
 """Groups beside the draws. A fit of a file has neither, since its names are text."""
+
+
+ROW_HASHES = "row_hashes"
+"""The group by which two fits show that they share objects, whatever their names."""
+
+
+def row_hashes(catalogue: Catalogue, roles: Collection[str]) -> xr.Dataset:
+    rows = pd.DataFrame({role: catalogue[role] for role in sorted(roles) if role in catalogue})
+    rows = rows.astype(np.float32)  # saving a table as text may change its last digits
+    return xr.Dataset(
+        {"hash": ("object", pd.util.hash_pandas_object(rows, index=False).to_numpy())}
+    )
 
 
 def given_keys(catalogue: Catalogue) -> dict[str, xr.Dataset]:
