@@ -1,6 +1,7 @@
 """What two fits have in common that makes them depend on each other."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from jbeams.results._objects import ROW_HASHES
 
 _COUNTING = 10  # names up to so many times the number of objects only count the rows
 _CORRELATING = ("cov", "sys_cov", "systematics", "simulations")
+_UNIFORM = re.compile(r"\s*uniform", re.IGNORECASE)
 
 
 def checked_independence(first: FitNumbers, second: FitNumbers) -> list[str]:
@@ -52,7 +54,7 @@ def _kinds_of_inputs(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def _informative_priors(config: Mapping[str, Any]) -> dict[str, Any]:
     given = config.get("prior", {}).items()
-    single = {f"prior.{name}": text for name, text in given if not text.startswith("uniform")}
+    single = {f"prior.{name}": text for name, text in given if not _UNIFORM.match(text)}
     return single | {key: config[key] for key in ["gaussian_prior"] if key in config}
 
 
