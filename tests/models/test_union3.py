@@ -1,11 +1,12 @@
 import json
 
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
 import jbeams
 from jbeams.models import UnityDust
-from tests.support import SIGMAS, analysed
+from tests.support import SIGMAS, analysed, fit_quietly
 
 
 @pytest.fixture
@@ -40,3 +41,22 @@ def test_the_default_fit_gives_the_published_result(union3, command):
     pulls = json.loads(out)["prior_pulls"]["omega_m"]
     assert max(pulls, key=pulls.get) == "m_cut"
     assert sum(pulls.values()) == pytest.approx(0.007, abs=0.003)
+
+
+class WiderLimits(UnityDust):
+    """The prior of the limits has half its weight."""
+
+    def priors(self, data):
+        own = (found := dict(super().priors(data)))["m_cut"]
+        mean, sd = own.base_dist.loc, own.base_dist.scale * 2**0.5
+        return found | {"m_cut": dist.TruncatedNormal(mean, sd, low=own.low, high=own.high)}
+
+
+@pytest.mark.slow
+def test_a_wider_prior_takes_back_its_part_of_the_pull(union3):
+    settings = {"systematics": union3[1], "draws": 1000, "loo": False}
+    fits = [fit_quietly(model, union3[0], **settings) for model in (UnityDust(), WiderLimits())]
+    usual, wider = (fit.summary().loc["omega_m"] for fit in fits)
+    error = usual["sd"] * (1 / usual["ess"] + 1 / wider["ess"]) ** 0.5
+    pull = fits[0]._record["prior_pulls"]["omega_m"]["m_cut"]
+    assert usual["mean"] - wider["mean"] == pytest.approx(pull / 2, abs=SIGMAS * error)
