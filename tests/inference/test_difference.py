@@ -63,5 +63,10 @@ def test_a_skewed_difference_follows_its_long_tail():
     assert found == pytest.approx(expected, abs=0.2)  # a normal gives 3.1 for 2.6
 
 
-def test_no_gain_is_no_significance():
-    assert in_sigmas(log_chi2_tail(-0.01, 2)) == 0
+@pytest.mark.parametrize(("chi2", "extra"), [(13.79, 2), (4, 1), (1300, 3)])
+def test_a_chi2_in_sigmas(chi2, extra):
+    def sigmas(*given):
+        return in_sigmas(log_chi2_tail(*given))
+
+    assert 2 * stats.norm.sf(sigmas(chi2, extra)) == pytest.approx(stats.chi2.sf(chi2, extra))
+    assert (sigmas(2500, 1), sigmas(-0.01, 2)) == (pytest.approx(50, abs=1e-3), 0)

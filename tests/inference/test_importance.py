@@ -19,8 +19,8 @@ WIDE = dist.Normal(0.0, 100.0)
 
 # Skewed in either parameter, so that the Laplace approximation alone would be far off.
 SKEWED = target(
-    {"rate": dist.Gamma(1.0, 1.0), "share": dist.Uniform(0.0, 1.0)},
-    lambda p: 3 * jnp.log(p["rate"]) - p["rate"] + 9 * jnp.log(p["share"]),
+    {"rate": dist.Gamma(1.0, 0.1), "share": dist.Uniform(0.0, 1.0)},
+    lambda p: 3 * jnp.log(p["rate"]) - 1.9 * p["rate"] + 9 * jnp.log(p["share"]),
 )
 
 
@@ -28,7 +28,7 @@ def assert_exact(result):
     for name, exact in {"rate": stats.gamma(4, scale=0.5), "share": stats.beta(10, 1)}.items():
         assert_moments(result.summary().loc[name], exact.mean(), exact.std(), 3 + exact.stats("k"))
     value, error = result.log_evidence
-    assert abs(value - np.log(special.gamma(4) / 2**4 / 10)) < SIGMAS * error < 0.1
+    assert abs(value - np.log(special.gamma(4) / 2**4 / 100)) < SIGMAS * error < 0.1
 
 
 def test_moments_and_evidence_are_exact():

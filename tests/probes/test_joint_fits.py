@@ -8,7 +8,6 @@ import pytest
 from scipy import optimize, stats
 
 import jbeams
-from jbeams._compare import sigmas
 from jbeams.models import Bao, Hubble
 from tests.cosmology import reference
 from tests.probes.made_up import COV, MEAN, SUPERNOVAE, write
@@ -49,12 +48,6 @@ def test_delta_chi2_is_that_of_the_likelihood_whatever_the_prior():
     away = bao_fit("flat-wcdm", prior={"w0": "uniform(-0.5, -0.2)"})
     with pytest.warns(jbeams.FitWarning, match="worse than its special case"):
         jbeams.compare([fits["simple"], away])
-
-
-@pytest.mark.parametrize(("chi2", "extra"), [(13.79, 2), (4, 1), (1300, 3)])
-def test_sigmas(chi2, extra):
-    assert 2 * stats.norm.sf(sigmas(chi2, extra)) == pytest.approx(stats.chi2.sf(chi2, extra))
-    assert (sigmas(2500, 1), sigmas(-0.01, 2)) == (pytest.approx(50, abs=1e-3), 0)
 
 
 @pytest.mark.integration
