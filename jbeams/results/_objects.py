@@ -16,13 +16,14 @@ INDEX, NAMES = "given_index", "given_names"
 ROW_HASHES = "row_hashes"
 """The group by which two fits show that they share objects, whatever their names."""
 
+_DIGITS = 7
+
 
 def row_hashes(catalogue: Catalogue, roles: Collection[str]) -> xr.Dataset:
-    rows = pd.DataFrame({role: catalogue[role] for role in sorted(roles) if role in catalogue})
-    rows = rows.astype(np.float32)  # saving a table as text may change its last digits
-    return xr.Dataset(
-        {"hash": ("object", pd.util.hash_pandas_object(rows, index=False).to_numpy())}
-    )
+    shares, powers = np.frexp([catalogue[role] for role in sorted(roles) if role in catalogue])
+    rounded = np.ldexp(shares.round(_DIGITS), powers)  # a table saved as text may lose some
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(rounded.T), index=False)
+    return xr.Dataset({"hash": ("object", hashes.to_numpy())})
 
 
 def given_keys(catalogue: Catalogue) -> dict[str, xr.Dataset]:
